@@ -1,0 +1,34 @@
+"""The root of the product's errors, and the wording that they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class Error(Exception):
+    """Base of every error that flowtape raises on purpose."""
+
+
+class InputError(Error, ValueError):
+    """An argument, a name or a file is not usable. The message says which, and what to give instead."""
+
+
+class RecordingError(Error, TypeError):
+    """Code did something with a variable that a tape cannot hold."""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote the first few names, and count the rest."""
+    quoted = [repr(str(name)) for name in names]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the valid name nearest to a wrong one."""
+    names = list(known)
+    if not names:
+        return "There are none."
+    folded = {known_name.lower(): known_name for known_name in names}
+    close = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
+    offer = f"Did you mean {folded[close[0]]!r}? " if close else ""
+    return f"{offer}Valid names: {listing(names)}."

@@ -1,0 +1,1 @@
+"""The application: command line, instrument files, reports and bundled examples."""

@@ -1,0 +1,1 @@
+"""Searches: SQP, BFGS, direct search, fitting, coordination and synthesis."""
