@@ -1,0 +1,39 @@
+"""Timing by turns, and the row that every benchmark reports."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Row:
+    """One measurement. `target` is the least wanted ratio of the peer's figure to ours."""
+
+    work: str
+    ours: float
+    peer: float | None = None
+    peer_name: str = ""
+    target: float | None = None
+    unit: str = "s"
+    note: str = ""
+
+    @property
+    def ratio(self) -> float | None:
+        """The peer's figure over ours."""
+        return None if self.peer is None else self.peer / self.ours
+
+
+def seconds(work: Callable[[], object]) -> float:
+    """The wall time of one call."""
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def race(*runners: Callable[[], object], repeats: int = 20) -> tuple[float, ...]:
+    """The least time of each runner. They take turns, so that a noisy machine slows all alike."""
+    least = [math.inf] * len(runners)
+    for _ in range(repeats):
+        least = [min(best, seconds(runner)) for best, runner in zip(least, runners, strict=True)]
+    return tuple(least)
