@@ -1,0 +1,225 @@
+"""A session seen as a minimisation: its points, their derivatives, and the watch kept on a search."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from adjoint import ConvergenceError
+from optimize.result import Array, Progress, Status
+
+Matrix = Any  # a NumPy array or a SciPy sparse array
+Callback = Callable[[Progress], object]
+
+
+class SessionLike(Protocol):
+    """What a search needs of a model. `adjoint.session.Session` and `OpenPlant` are the usual ones.
+
+    The outputs are the criterion and then the constraints; derivatives are at the last `x` that had values.
+    Further members are used where they exist: `exact_hessian` with `hessian(weights)`; for large problems
+    `sparse_jacobian()`, `sparse_hessian(weights)` and `hessian_vector(weights, v)`; and `state()`.
+    """
+
+    x0: Array
+    lower: Array
+    upper: Array
+    constraint_lower: Array
+    constraint_upper: Array
+
+    @property
+    def sense(self) -> float:
+        """+1 to minimise the criterion, -1 to maximise it."""
+
+    @property
+    def names(self) -> Sequence[str]:
+        """The name of each variable."""
+
+    @property
+    def output_names(self) -> Sequence[str]:
+        """The name of each output."""
+
+    def values(self, x: Array, /) -> Array:
+        """Every output at `x`, or a `ConvergenceError`."""
+
+    def gradient(self, weights: Array, /) -> Array:
+        """The gradient of `weights @ outputs`."""
+
+    def jacobian(self) -> Array:
+        """The gradient of each output, one to a row."""
+
+
+class Point(NamedTuple):
+    """A point that has a steady state, in the user's units."""
+
+    x: Array
+    f: float  # the criterion, with the sign that makes less better
+    c: Array  # the constraints' values
+    excess: Array  # how far each lies above its upper limit (positive) or below its lower one (negative)
+
+    @property
+    def violation(self) -> float:
+        """The worst excess."""
+        return float(abs(self.excess).max()) if self.excess.size else 0.0
+
+
+class Outcome(NamedTuple):
+    """What a method hands back. `multipliers` are those of the Lagrangian f + multipliers @ c."""
+
+    point: Point
+    status: Status
+    message: str
+    multipliers: Array | None = None
+
+
+class Stop(Exception):
+    """Ends a search from outside its method: a limit was reached, or the callback asked."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(status, message)
+        self.status, self.message = status, message
+
+
+class Problem:
+    """Minimise f(x) with lower <= x <= upper and constraint_lower <= c(x) <= constraint_upper."""
+
+    def __init__(self, session: SessionLike, x0: Array | None = None) -> None:
+        self.session: Any = session
+        self.sense = float(session.sense)
+        self.lower, self.upper = session.lower, session.upper
+        self.constraint_lower, self.constraint_upper = session.constraint_lower, session.constraint_upper
+        self.x0 = self.clip(np.asarray(session.x0 if x0 is None else x0, dtype=float))
+        self.n, self.m = self.x0.size, self.constraint_lower.size
+        self.nfev = 0
+        self.deadline = math.inf
+        self.failure: ConvergenceError | None = None  # why the last failed point failed
+        self._current: Point | None = None
+
+    def clip(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def excess(self, c: Array) -> Array:
+        """The signed distance of constraint values from their limits."""
+        return c - np.minimum(np.maximum(c, self.constraint_lower), self.constraint_upper)
+
+    def evaluate(self, x: Array) -> Point | None:
+        """The point at `x`, or None where the plant has no steady state."""
+        if self.nfev and time.perf_counter() > self.deadline:
+            raise Stop(Status.TIME_LIMIT, "The time limit was reached. This is the best point so far.")
+        self.nfev += 1
+        self._current = None
+        try:
+            outputs = np.array(self.session.values(x))
+        except ConvergenceError as error:
+            self.failure = error
+            return None
+        if not math.isfinite(outputs.sum()):
+            return None
+        c = outputs[1:]
+        self._current = Point(x, self.sense * float(outputs[0]), c, self.excess(c))
+        return self._current
+
+    def start(self) -> Point:
+        """The starting point, moved a little into the bounds if it has no steady state itself."""
+        point = self.evaluate(self.x0)
+        failure = self.failure
+        for share in (1e-6, 1e-2):
+            point = point or self.evaluate(self.nudged(self.x0, share))
+        if point is None:
+            raise failure or ConvergenceError("The criterion or a constraint is not finite at the start.")
+        return point
+
+    def nudged(self, x: Array, share: float) -> Array:
+        """A point near `x`, off the bounds and off any symmetry between the variables."""
+        irregular = (np.arange(1, self.n + 1) * 0.6180339887) % 1  # the golden ratio never repeats
+        move = share * np.minimum(np.maximum(abs(x), 1), self.upper - self.lower) * (0.5 + irregular) / 2
+        return self.clip(np.where(x + move < self.upper, x + move, x - move))
+
+    def visit(self, point: Point) -> None:
+        """Bring the session to a point met before, so that derivatives are taken there."""
+        if point is not self._current:
+            self._current = None
+            self.session.values(point.x)
+            self._current = point
+
+    def weights(self, multipliers: Array, criterion: float = 1.0) -> Array:
+        """The weight of each output in criterion * f + multipliers @ c."""
+        weights = np.empty(self.m + 1)
+        weights[0], weights[1:] = self.sense * criterion, multipliers
+        return weights
+
+    def gradient(self, point: Point, multipliers: Array) -> Array | None:
+        """The gradient of f + multipliers @ c by one reverse sweep, or None where there is none."""
+        try:
+            self.visit(point)
+            gradient = np.array(self.session.gradient(self.weights(multipliers)))
+        except ConvergenceError as error:
+            self.failure = error
+            return None
+        return gradient if math.isfinite(gradient.sum()) else None
+
+    def derivatives(self, point: Point, sparse: bool = False) -> tuple[Array, Matrix] | None:
+        """The gradient of f and the Jacobian of c, or None where there are none."""
+        try:
+            self.visit(point)
+            if sparse:
+                from scipy.sparse import csr_array
+
+                rows = csr_array(getattr(self.session, "sparse_jacobian", self.session.jacobian)())
+                first, total = rows[[0]].toarray()[0], rows.data.sum()
+            else:
+                rows = np.array(self.session.jacobian())
+                first, total = rows[0], rows.sum()
+        except ConvergenceError as error:
+            self.failure = error
+            return None
+        return (self.sense * first, rows[1:]) if math.isfinite(total) else None
+
+    def constraint_names(self) -> Sequence[str]:
+        """The name of each constraint entry."""
+        names: Sequence[str] = self.session.output_names
+        return names[len(names) - self.m :]
+
+
+class Monitor:
+    """Keeps the history and the best point, calls the callback, and enforces the limits."""
+
+    def __init__(
+        self, problem: Problem, max_iterations: int, time_limit: float | None, callback: Callback | None
+    ) -> None:
+        self.problem, self.max_iterations, self.callback = problem, max_iterations, callback
+        self.history: list[Progress] = []
+        self.best: Point | None = None
+        self._best_rank = (math.inf, math.inf)
+        self._started = time.perf_counter()
+        if time_limit is not None:
+            problem.deadline = self._started + time_limit
+
+    def record(self, point: Point, optimality: float = math.nan, last: bool = False) -> None:
+        """Note one iteration; the first call is for the start. Raises `Stop`, unless this is the `last`."""
+        problem, violation, iteration = self.problem, point.violation, len(self.history)
+        rank = (violation if violation > 1e-6 else 0.0, point.f)
+        if rank <= self._best_rank:
+            self.best, self._best_rank = point, rank
+        seconds = time.perf_counter() - self._started
+        fun = problem.sense * point.f
+        progress = Progress(iteration, fun, violation, optimality, problem.nfev, seconds, point.x)
+        self.history.append(progress)
+        try:
+            answer = self.callback(progress) if self.callback else None
+        except StopIteration:  # SciPy's way to end a search
+            answer = True
+        if last:
+            return
+        if answer is True or answer is np.True_:
+            raise Stop(Status.STOPPED, "The callback stopped the search. This is the best point so far.")
+        if iteration >= self.max_iterations:
+            raise Stop(
+                Status.ITERATION_LIMIT,
+                f"No optimum within {self.max_iterations} iterations. This is the best point so far: "
+                "start again from it, or raise max_iterations.",
+            )
