@@ -1,5 +1,64 @@
 """Level 1: operations, variables, tapes, their derivatives and their machine code."""
 
+from ceo import numpy_support  # noqa: F401  (importing it teaches NumPy about variables)
+from ceo.custom import operation
 from ceo.errors import Error, InputError, RecordingError
+from ceo.functions import (
+    abs,
+    acos,
+    array,
+    asin,
+    atan,
+    atan2,
+    cos,
+    cosh,
+    erf,
+    exp,
+    expm1,
+    log,
+    log1p,
+    log10,
+    log_mean,
+    maximum,
+    minimum,
+    sin,
+    sinh,
+    sqrt,
+    tan,
+    tanh,
+    where,
+    zeros,
+)
+from ceo.variable import Var
 
-__all__ = ["Error", "InputError", "RecordingError"]
+__all__ = [
+    "Error",
+    "InputError",
+    "RecordingError",
+    "Var",
+    "abs",
+    "acos",
+    "array",
+    "asin",
+    "atan",
+    "atan2",
+    "cos",
+    "cosh",
+    "erf",
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "log10",
+    "log_mean",
+    "maximum",
+    "minimum",
+    "operation",
+    "sin",
+    "sinh",
+    "sqrt",
+    "tan",
+    "tanh",
+    "where",
+    "zeros",
+]

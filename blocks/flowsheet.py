@@ -1,0 +1,337 @@
+"""The flowsheet: how a user declares a plant."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from blocks.errors import FlowsheetError
+from blocks.graph import Bounded, Graph, Instance, Recycle, Specification, UnknownName, Wires
+from blocks.parts import REQUIRED, Block, Part, Unit, named_outputs
+from blocks.ports import SCALAR, Form, flatten, limits, nodes_of, spread
+from blocks.recording import Recording
+from blocks.stream import Stream
+from blocks.tables import Table, Tabular
+from ceo import Var
+from ceo.errors import listing, suggestion
+from ceo.tape import Tape
+from ceo.variable import node_on, plain, wrapped
+
+MOST_BLOCKS = 1_000_000
+MOST_WIRES = 20_000_000  # scalars: all ports, unknowns, constants and glue operations together
+
+
+class Outputs:
+    """The output ports of a block or a unit that was added, as attributes or by name in brackets."""
+
+    __slots__ = ("_graph", "_name")
+
+    def __init__(self, graph: Graph, name: str) -> None:
+        self._graph, self._name = graph, name
+
+    def _output_names(self) -> Sequence[str]:
+        units, blocks = self._graph.units, self._graph.blocks
+        return list(units[self._name] if self._name in units else blocks[self._name].recording.outputs)
+
+    def __getitem__(self, port: str) -> Any:
+        instance = self._graph.blocks.get(self._name)
+        if instance is not None and port in instance.recording.outputs:
+            form, wires = instance.port(instance.recording.outputs[port])
+        elif instance is None and port in self._graph.units[self._name]:
+            form, wires = self._graph.units[self._name][port]
+        else:
+            raise UnknownName(
+                f"Block {self._name!r} has no output port {port!r}. {suggestion(port, self._output_names())}"
+            )
+        return form.variables(self._graph.tape, wires)
+
+    def __getattr__(self, port: str) -> Any:
+        if port.startswith("__") or port in self.__slots__:
+            raise AttributeError(port)
+        return self[port]
+
+    def __dir__(self) -> Sequence[str]:
+        return self._output_names()
+
+    def __repr__(self) -> str:
+        return f"<{self._name!r} with outputs {listing(self._output_names())}>"
+
+
+def _fingerprint(setting: Any) -> Hashable:
+    """Equal for settings that give the same recording. Other objects count as themselves."""
+    if isinstance(setting, np.ndarray) and setting.dtype != object:
+        return setting.shape, setting.dtype.str, setting.tobytes()
+    if isinstance(setting, list | tuple):
+        return type(setting), *map(_fingerprint, setting)
+    if isinstance(setting, dict):
+        return dict, *map(_fingerprint, setting.items())
+    if setting is None or isinstance(setting, str | int | float | np.number):
+        return type(setting), setting
+    return id(setting)
+
+
+def _numbers(scalars: Sequence[Any], what: str) -> Any:
+    if any(isinstance(scalar, Var) for scalar in scalars):
+        raise FlowsheetError(f"{what} must be plain numbers. To tie it to another value, use `constrain`.")
+    return np.array(scalars, dtype=float)
+
+
+class Flowsheet(Tabular):
+    """A plant: blocks, the connections between them, and what is to be optimised."""
+
+    def __init__(self, name: str = "flowsheet") -> None:
+        self.name = name
+        self._graph = Graph(name, Tape(f"the flowsheet {name!r}"))
+        self._graph.tape.most = MOST_WIRES
+        self._prefix = ""  # the names of the units that are being added
+        self._recordings: dict[Hashable, tuple[Recording, object]] = {}
+        self._shared: dict[object, Recording] = {}
+        self._recycle_at: dict[int, str] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_recordings": {}, "_shared": {}}
+
+    def _new_name(self, name: str, kind: str, *tables: dict[str, Any]) -> str:
+        if not isinstance(name, str) or not name:
+            raise FlowsheetError(f"The first argument must be the name of the {kind}, not {name!r}.")
+        name = self._prefix + name
+        if any(name in table for table in tables or self._graph.values):
+            raise FlowsheetError(f"The name {name!r} is already in use. Give this {kind} another.")
+        return name
+
+    def _setting(self, kind: str, name: str, value: Any, lower: Any, upper: Any) -> Any:
+        name, tape = self._new_name(name, kind), self._graph.tape
+        if isinstance(value, np.ndarray):
+            tape.check_room(value.size)
+        form, scalars = flatten(value, f"The value of {name!r}")
+        start = _numbers(scalars, f"The value of {name!r}")
+        if not np.isfinite(start).all():
+            raise FlowsheetError(f"The {kind} {name!r} is {value}. Give finite numbers.")
+        low, high = (_numbers(side, f"The bounds of {name!r}") for side in limits(form, lower, upper, name))
+        wires = tape.inputs(form.size)
+        getattr(self._graph, kind + "s")[name] = Bounded(form, wires, low, high, start)
+        return form.variables(tape, wires)
+
+    def decision(self, name: str, value: Any, lower: Any = None, upper: Any = None) -> Any:
+        """A scalar or an array that a search may change within its bounds, starting from `value`."""
+        return self._setting("decision", name, value, lower, upper)
+
+    def parameter(self, name: str, value: Any) -> Any:
+        """A scalar or an array that no search changes, but that can be set and has a gradient."""
+        return self._setting("parameter", name, value, None, None)
+
+    def add(self, name: str, block: Part, /, **inputs: Any) -> Any:
+        """Add a block or a unit with its inputs and settings. The result has the output ports as attributes."""
+        graph = self._graph
+        name = self._new_name(name, "block", graph.blocks, graph.units)
+        if not isinstance(block, Block | Unit):
+            raise FlowsheetError(
+                f"{name!r} is given {block!r}, which is not a block type. Decorate it with @block."
+            )
+        if len(graph.blocks) >= MOST_BLOCKS:
+            raise FlowsheetError(
+                f"Block {name!r} passes the limit of {MOST_BLOCKS:,} blocks in a flowsheet. "
+                "Let each block do more, with array ports."
+            )
+        ports, settings = _bind(name, block, inputs)
+        if isinstance(block, Unit):
+            self._add_unit(name, block, ports, settings)
+            return Outputs(graph, name)
+        forms, wires = {}, []
+        for port, value in ports.items():
+            if value is None and block.inputs.get(port, REQUIRED) is None:
+                continue  # an optional port that is left open
+            forms[port], nodes = nodes_of(graph.tape, value, f"The input {port!r} of block {name!r}")
+            wires += nodes
+        key = (block, *forms.items(), *map(_fingerprint, settings.values()))
+        if key not in self._recordings:
+            recording = block.record(name, forms, settings)
+            # The settings are kept, so that no other object can take the id of one.
+            self._recordings[key] = self._shared.setdefault(recording.structure, recording), settings
+        recording = self._recordings[key][0]
+        own = graph.tape.inputs(recording.width - len(wires))
+        graph.blocks[name] = Instance(name, recording, wires, own.start, settings)
+        return Outputs(graph, name)
+
+    def _add_unit(self, name: str, unit: Unit, ports: dict[str, Any], settings: dict[str, Any]) -> None:
+        graph, outer = self._graph, self._prefix
+        wires = {}
+        for port, value in ports.items():
+            if value is not None:
+                wires[port] = Wires(*nodes_of(graph.tape, value, f"The input {port!r} of unit {name!r}"))
+                if isinstance(value, list | tuple):
+                    ports[port] = wrapped(plain(value))
+        tables = [table for table in vars(graph).values() if isinstance(table, dict)]
+        sizes = [len(table) for table in tables]
+        self._prefix = name + "."
+        try:
+            returned = named_outputs(unit.function(self, **ports, **settings), unit.name)
+            graph.units[name] = wires | {
+                port: Wires(*nodes_of(graph.tape, value, f"The output {port!r} of unit {name!r}"))
+                for port, value in returned.items()
+            }
+        except BaseException as error:
+            for table, size in zip(tables, sizes, strict=True):  # leave no half of a unit behind
+                while len(table) > size:
+                    table.popitem()
+            if isinstance(error, FlowsheetError) and name not in str(error):
+                error.args = (f"In unit {name!r}: {error}",)
+            raise
+        finally:
+            self._prefix = outer
+
+    def recycle(self, name: str, guess: Any, lower: Any = None, upper: Any = None) -> Any:
+        """A value to use now and `connect` later. It has the form of its guess; zeros usually do."""
+        name, tape = self._new_name(name, "recycle"), self._graph.tape
+        form, guesses = nodes_of(tape, guess, f"The guess of recycle {name!r}")
+        low, high = limits(form, lower, upper, name)
+        _numbers(low + high, f"The bounds of {name!r}")
+        wires = tape.inputs(form.size)
+        self._graph.recycles[name] = Recycle(form, wires, guesses, low, high, inner=bool(self._prefix))
+        self._recycle_at[wires.start] = name
+        return form.variables(tape, wires)
+
+    def connect(self, output: Any, recycle: Any) -> None:
+        """Close a recycle: at the steady state it equals `output`."""
+        graph = self._graph
+        _, wires = nodes_of(graph.tape, recycle, "The second argument of `connect`")
+        name = self._recycle_at.get(wires[0] if wires else -1)
+        if name not in graph.recycles or list(graph.recycles[name].wires) != wires:
+            waiting = [key for key, entry in graph.recycles.items() if entry.source is None]
+            raise FlowsheetError(
+                "The second argument of `connect(output, recycle)` must be a whole recycle, as `recycle` "
+                f"returned it. Recycles not yet connected: {listing(waiting) or 'none'}."
+            )
+        entry = graph.recycles[name]
+        form, source = nodes_of(graph.tape, output, f"The source of recycle {name!r}")
+        if entry.source is not None:
+            raise FlowsheetError(f"The recycle {name!r} is already connected. Join two streams with a mixer.")
+        if form != entry.form:
+            origin = next((f" ({key!r})" for key, port in graph.outputs() if list(port.wires) == source), "")
+            raise FlowsheetError(
+                f"The recycle {name!r} is {entry.form}, but is connected to {form}{origin}. "
+                "Give the recycle a guess of the same form as its source."
+            )
+        graph.recycles[name] = entry._replace(source=source)
+
+    def constrain(
+        self, name: str, value: Any, lower: Any = None, upper: Any = None, equals: Any = None
+    ) -> None:
+        """Have a search keep a scalar or an array within bounds, or equal to something.
+
+        A bound may be a variable, such as a parameter. The constraint's value is then `value` less that bound.
+        """
+        name = self._new_name(name, "constraint")
+        if (equals is None) == (lower is None and upper is None):
+            raise FlowsheetError(
+                f"The constraint {name!r} needs either `equals`, or `lower`, `upper` or both."
+            )
+        if equals is not None:
+            lower = upper = equals
+        form, scalars = flatten(value, f"The constraint {name!r}")
+        low, high = limits(form, lower, upper, name)
+        moving = [any(isinstance(bound, Var) for bound in side) for side in (low, high)]
+        if any(moving):
+            sides = [low] if equals is not None or upper is None else [high] if lower is None else [low, high]
+            scalars = [scalar - bound for side in sides for scalar, bound in zip(scalars, side, strict=True)]
+            zeros, free = [0.0] * form.size, [math.inf] * form.size
+            if len(sides) == 2:  # a row for each bound
+                form, low, high = Form((2, *form.shape)), zeros + [-x for x in free], free + zeros
+            else:
+                low, high = [-x for x in free] if lower is None else zeros, free if upper is None else zeros
+        wires = [node_on(self._graph.tape, scalar) for scalar in scalars]
+        self._graph.constraints[name] = Bounded(form, wires, np.array(low, float), np.array(high, float))
+
+    def specify(self, name: str, value: Any, equals: Any, vary: Any) -> None:
+        """Hold `value` at `equals` inside the steady-state solve, by freeing the decision `vary`."""
+        name, graph = self._new_name(name, "specification"), self._graph
+        form, wires = nodes_of(graph.tape, value, f"The specification {name!r}")
+        target = [node_on(graph.tape, scalar) for scalar in spread(equals, form, f"The target of {name!r}")]
+        if isinstance(vary, str):
+            varied = list(graph.find(vary).wires)
+        else:
+            varied = nodes_of(graph.tape, vary, f"`vary` of specification {name!r}")[1]
+        if not all(any(wire in entry.wires for entry in graph.decisions.values()) for wire in varied):
+            raise FlowsheetError(
+                f"The specification {name!r} must vary a decision itself, not a parameter, a port or an "
+                f"expression. Decisions: {listing(graph.decisions) or 'none'}."
+            )
+        if len(set(varied)) != form.size or len(varied) != form.size:
+            raise FlowsheetError(
+                f"The specification {name!r} fixes {form.size} values but frees {len(set(varied))}. "
+                "Free one entry of a decision for each."
+            )
+        for other, entry in graph.specifications.items():
+            if not set(entry.varied).isdisjoint(varied):
+                raise FlowsheetError(
+                    f"The specifications {other!r} and {name!r} vary the same decision. Give each its own."
+                )
+        graph.specifications[name] = Specification(form, wires, target, varied)
+
+    def minimize(self, criterion: Any) -> None:
+        """Set the scalar that a search makes as small as it can."""
+        self._set_criterion(criterion, 1)
+
+    def maximize(self, criterion: Any) -> None:
+        """Set the scalar that a search makes as large as it can."""
+        self._set_criterion(criterion, -1)
+
+    def _set_criterion(self, criterion: Any, sense: int) -> None:
+        form, wires = nodes_of(self._graph.tape, criterion, "The criterion")
+        if form.size != 1:
+            raise FlowsheetError(f"The criterion is {form}, but must be {SCALAR}. Sum it, or pick one entry.")
+        if self._graph.criterion is not None:
+            raise FlowsheetError(
+                f"The flowsheet {self.name!r} already has a criterion. Add the terms up, and call `minimize` "
+                "or `maximize` once."
+            )
+        self._graph.criterion, self._graph.sense = wires[0], sense
+
+    def tables(self) -> list[Table]:
+        """The blocks, and the values that have names."""
+        graph = self._graph
+        blocks = [
+            (name, b.recording.name, ", ".join(b.recording.inputs), ", ".join(b.recording.outputs))
+            for name, b in graph.blocks.items()
+        ]
+        kinds = ("decision", "parameter", "recycle", "constraint", "specification")
+        values = [
+            (name, kind, str(entry.form))
+            for kind, table in zip(kinds, graph.values, strict=True)
+            for name, entry in table.items()
+        ]
+        return [
+            Table(f"Flowsheet {self.name!r}", ("block", "type", "inputs", "outputs"), blocks),
+            Table("Named values", ("name", "kind", "form"), values),
+        ]
+
+
+def _bind(name: str, part: Part, given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The inputs and the settings of a new instance, with their defaults."""
+    ports = {port: given.get(port, default) for port, default in part.inputs.items()}
+    settings = {setting: given.get(setting, default) for setting, default in part.settings.items()}
+    for key, value in given.items():
+        if key in settings:
+            if isinstance(value, Var | Stream) and any(isinstance(s, Var) for s in flatten(value, key)[1]):
+                raise FlowsheetError(
+                    f"{key!r} of block {name!r} is a setting, fixed when the block is recorded, and cannot take "
+                    "a variable. Make it an input port: move it before the `*` in the function's parameters."
+                )
+        elif key not in ports:
+            if not part.any_inputs:
+                raise FlowsheetError(
+                    f"Block {name!r} has no input {key!r}. {suggestion(key, [*ports, *settings])}"
+                )
+            ports[key] = value
+    missing = [key for table in (ports, settings) for key, value in table.items() if value is REQUIRED]
+    if missing:
+        raise FlowsheetError(f"Block {name!r} is not given {listing(missing)}. Pass each by name to `add`.")
+    return ports, settings
+
+
+def graph_of(flowsheet: Flowsheet) -> Graph:
+    """A snapshot of what has been declared."""
+    if not isinstance(flowsheet, Flowsheet):
+        raise FlowsheetError(f"A Flowsheet is needed, not {type(flowsheet).__name__}.")
+    return flowsheet._graph.copy()

@@ -1,0 +1,34 @@
+"""A material stream."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blocks.errors import FlowsheetError
+from ceo.variable import plain, wrapped
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Component flows in mol/s, temperature in K and pressure in Pa. Each may be a number or a variable."""
+
+    flows: Any
+    T: Any
+    P: Any
+
+    __array_ufunc__ = None  # arithmetic on a whole stream has no meaning
+
+    def __post_init__(self) -> None:
+        flows = plain(self.flows)
+        if flows.ndim != 1 or np.ndim(self.T) or np.ndim(self.P):
+            raise FlowsheetError(
+                f"A Stream takes a list of flows, one T and one P, not shapes {flows.shape}, "
+                f"{np.shape(self.T)} and {np.shape(self.P)}. Write Stream([20, 80], T=300, P=1e5)."
+            )
+        object.__setattr__(self, "flows", wrapped(flows) if flows.dtype == object else flows.astype(float))
+
+    @property
+    def total(self) -> Any:
+        """The total flow in mol/s."""
+        return self.flows.sum()

@@ -1,0 +1,154 @@
+"""Instructions for the nodes of a tape, on scalars or on vectors."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+
+from ceo import operations as ops
+from ceo.custom import UserOperation
+from ceo.iteration import Loop, Pick
+from ceo.native import vector_math
+from ceo.native.ir import FLOAT, INT, Code, Type, Value
+from ceo.native.jit import has_fused_multiply_add
+from ceo.native.python_calls import call_python, lane_by_lane
+from ceo.operations import Operation
+from ceo.tape import Function, Tape
+
+
+def _extreme(a: Value, b: Value, first: Value) -> Value:
+    return a.code.select(first | a.differs(a), a, b)  # a NaN on either side is passed on, as in NumPy
+
+
+def _times(a: Value, b: Value) -> Value:
+    return a.code.select(a.differs(0.0) & b.differs(0.0), a * b, 0.0)
+
+
+# Operations that are a few instructions. The others call the C library's function of the same name.
+_INSTRUCTIONS: dict[Operation, Callable[..., Value]] = {
+    ops.ADD: lambda a, b: a.code.emit(a.type, f"fadd contract {a}, {b.name}"),
+    ops.SUBTRACT: lambda a, b: a - b,
+    ops.MULTIPLY: lambda a, b: a * b,
+    ops.DIVIDE: lambda a, b: a / b,
+    ops.NEGATIVE: lambda x: -x,
+    ops.TIMES: _times,
+    ops.SQRT: lambda x: x.code.intrinsic("sqrt", x),
+    ops.FLOOR: lambda x: x.code.intrinsic("floor", x),
+    ops.ABS: abs,
+    ops.SIGN: lambda x: x.code.select(x > 0.0, 1.0, x.code.select(x < 0.0, -1.0, abs(x))),
+    ops.MINIMUM: lambda a, b: _extreme(a, b, a < b),
+    ops.MAXIMUM: lambda a, b: _extreme(a, b, a > b),
+    ops.LESS: lambda a, b: a < b,
+    ops.LESS_EQUAL: lambda a, b: a <= b,
+    ops.EQUAL: lambda a, b: a.equals(b),
+    ops.FROZEN: lambda x: x,
+    ops.COPY: lambda x: x,
+}
+_LOGIC: dict[Operation, Callable[..., Value]] = {
+    ops.AND: lambda a, b: a & b,
+    ops.OR: lambda a, b: a | b,
+    ops.NOT: lambda x: ~x,
+}
+_VECTOR_MATH: dict[Operation, Callable[..., Value]] = {
+    ops.EXP: vector_math.exp,
+    ops.LOG: vector_math.log,
+    ops.POWER: vector_math.power,
+}
+_MOST_INLINED = 64  # vector functions in one kernel; more are calls, which compile sooner
+
+
+def _truth(value: Value) -> Value:
+    return value if value.type.scalar == "i1" else value.differs(0.0)
+
+
+class Emitter:
+    """Writes the nodes of tapes into one function.
+
+    Unless `careful`, the chain rule uses the plain product, which is much cheaper. Its results are the same
+    except for a NaN where the careful product has zero, so the caller can switch on seeing a NaN.
+    """
+
+    def __init__(self, code: Code, lanes: int, careful: bool = True) -> None:
+        self.code = code
+        self.type = Type("double", lanes)
+        self.careful = careful
+        self._inlined = 0
+
+    def number(self, tape: Tape, values: dict[int, Value], node: int) -> Value:
+        """A node's value as floats. Comparisons are kept as masks until a number is needed."""
+        return self.code.to(tape.constants[node] if node in tape.constants else values[node], self.type)
+
+    def run(self, tape: Tape, values: dict[int, Value], nodes: Iterable[int]) -> None:
+        """Add the values of the nodes to `values`, which holds their arguments."""
+        results: dict[int, Sequence[Value]] = {}  # of loops
+
+        def truth(node: int) -> Value:
+            return _truth(values[node] if node in values else self.number(tape, values, node))
+
+        for node in nodes:
+            operation, arguments = tape.operations[node], tape.arguments[node]
+            if not arguments:
+                continue
+            if isinstance(operation, Pick):
+                values[node] = results[arguments[0]][operation.index]
+            elif operation in _LOGIC:
+                values[node] = _LOGIC[operation](*map(truth, arguments))
+            elif operation is ops.WHERE:
+                branches = [self.number(tape, values, argument) for argument in arguments[1:]]
+                values[node] = self.code.select(truth(arguments[0]), *branches)
+            else:
+                numbers = [self.number(tape, values, argument) for argument in arguments]
+                if isinstance(operation, Loop):
+                    results[node] = self._loop(operation, numbers)
+                else:
+                    values[node] = self.apply(operation, numbers)
+
+    def inline(self, function: Function, inputs: Sequence[Value]) -> list[Value]:
+        """The outputs of a whole function."""
+        values = dict(enumerate(inputs))
+        self.run(function.tape, values, range(len(function.tape)))
+        return [self.number(function.tape, values, node) for node in function.outputs]
+
+    def apply(self, operation: Operation, arguments: list[Value]) -> Value:
+        """One operation on floats."""
+        code = self.code
+        if operation is ops.TIMES and not self.careful:
+            # Only the chain rule may fuse with a sum: in a value, a*b - a*b must be exactly 0.
+            return code.emit(self.type, f"fmul contract {arguments[0]}, {arguments[1].name}")
+        if operation in _INSTRUCTIONS:
+            return _INSTRUCTIONS[operation](*arguments)
+        if isinstance(operation, UserOperation):
+            if operation.body is not None:
+                return self.inline(operation.body, arguments)[0]
+            code.module.objects.append(operation.value)
+            handle = code.constant(id(operation.value), INT)
+            return lane_by_lane(code, self.type, partial(call_python, code, handle), arguments)
+        in_lanes = self.type.lanes > 1 and (operation is not ops.POWER or has_fused_multiply_add())
+        if in_lanes and operation in _VECTOR_MATH:
+            return self._vector_function(operation, arguments)
+        name = "pow" if operation is ops.POWER else operation.name
+        return lane_by_lane(code, self.type, partial(code.call, FLOAT, name), arguments)
+
+    def _vector_function(self, operation: Operation, arguments: list[Value]) -> Value:
+        self._inlined += 1
+        if operation is not ops.POWER and self._inlined <= _MOST_INLINED:
+            return _VECTOR_MATH[operation](*arguments)
+        name = f"{operation.name}.{self.type.suffix}"
+        if name not in self.code.module.definitions:
+            body = Code(self.code.module, name, self.type, [self.type] * len(arguments))
+            body.lines.append(f"ret {_VECTOR_MATH[operation](*body.parameters)}")
+            body.finish("internal")
+        return self.code.call(self.type, name, *arguments)
+
+    def _loop(self, loop: Loop, arguments: list[Value]) -> Sequence[Value]:
+        """Lanes that are done keep their state while the others go on."""
+        assert loop.body is not None
+        code, size = self.code, len(loop.body.outputs) - 1
+        nowhere = code.constant(0, Type("i1", self.type.lanes))
+        with code.repeat(code.constant(0, INT), nowhere, *arguments[:size]) as repeat:
+            count, finished, *state = repeat.values
+            *following, done = self.inline(loop.body, [*state, *arguments[size:]])
+            if self.type.lanes > 1:
+                following = [code.select(finished, *pair) for pair in zip(state, following, strict=True)]
+            count, finished = count + 1, finished | _truth(done)
+            repeat.following = (count, finished, *following)
+            repeat.again = (count < loop.most) & ~code.reduce("and", finished)
+        return following

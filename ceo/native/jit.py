@@ -1,0 +1,116 @@
+"""Turning IR into machine code for this processor, and freeing it when nothing uses it."""
+
+import ctypes
+import os
+import threading
+import weakref
+from collections import deque
+from functools import cache
+from typing import Any
+
+from ceo.errors import InputError
+from ceo.native.ir import Module
+
+_PYTHON_SYMBOLS = (
+    "PyEval_SaveThread PyEval_RestoreThread PyGILState_Ensure PyGILState_Release PyErr_Occurred "
+    "PyErr_CheckSignals PyObject_CallFunction PyFloat_AsDouble Py_DecRef"
+)
+# Past this many lines LLVM's careful code generator takes seconds, and its quick one is used.
+_LONG_MODULE = 25_000
+
+_lock = threading.RLock()
+_in_use: "weakref.WeakValueDictionary[tuple[str, str], MachineCode]" = weakref.WeakValueDictionary()
+_recent: "deque[MachineCode]" = deque(maxlen=96)  # spares a model that is built again its compilation
+
+
+@cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    for name in _PYTHON_SYMBOLS.split():
+        llvm.add_symbol(name, ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value)
+    return llvm
+
+
+@cache
+def _host() -> tuple[str, str]:
+    return _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
+
+
+def processor() -> tuple[str, str]:
+    """The name and the features of the processor to compile for. FLOWTAPE_CPU=generic asks for a plain one."""
+    return ("generic", "") if os.environ.get("FLOWTAPE_CPU") == "generic" else _host()
+
+
+def has_fused_multiply_add() -> bool:
+    """Whether a * b + c can be had with one rounding, in one instruction."""
+    return not {"+fma", "+neon"}.isdisjoint(processor()[1].split(","))
+
+
+def vector_lanes() -> int:
+    """How many numbers one vector holds. FLOWTAPE_LANES overrides the processor's width."""
+    chosen = os.environ.get("FLOWTAPE_LANES")
+    if chosen is None:
+        features = processor()[1].split(",")
+        return 8 if "+avx512f" in features else 4 if "+avx2" in features else 2
+    if chosen not in ("1", "2", "4", "8"):
+        raise InputError(f"FLOWTAPE_LANES is {chosen!r}. Set it to 1, 2, 4 or 8, or leave it unset.")
+    return int(chosen)
+
+
+class MachineCode:
+    """A compiled module. Its memory is freed with this object."""
+
+    def __init__(self, text: str, objects: list[object], optimise: bool) -> None:
+        llvm = _llvm()
+        name, features = processor()
+        level = 0 if text.count("\n") > _LONG_MODULE else 2 if optimise else 1
+        target = llvm.Target.from_default_triple()
+        machine = target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
+        context = llvm.create_context()  # its own, since a context never forgets a constant
+        module = llvm.parse_assembly(text, context)
+        module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
+        if optimise:
+            module.verify()
+            _tidy(llvm, module, machine)
+        self._engine = llvm.create_mcjit_compiler(module, machine)
+        self._engine.finalize_object()
+        self._objects = objects
+        weakref.finalize(self, _free, self._engine, context).atexit = False  # type: ignore[misc]
+
+    def address(self, name: str) -> int:
+        """Where a function starts."""
+        return int(self._engine.get_function_address(name))
+
+
+def _tidy(llvm: Any, module: Any, machine: Any) -> None:
+    """The few passes that structured code needs: variables into registers, and small routines inlined."""
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_always_inliner_pass()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_loop_rotate_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(module, builder)
+
+
+def _free(engine: Any, context: Any) -> None:
+    engine.close()  # before the context that its module lives in
+    context.close()
+
+
+def compile_module(module: Module, *, optimise: bool = False) -> MachineCode:
+    """Compile a module, or return the code of an identical one that is still in memory."""
+    text = str(module)
+    key = (processor()[0], text)
+    with _lock:
+        code = _in_use.get(key)
+        if code is None:
+            code = _in_use[key] = MachineCode(text, module.objects, optimise)
+            if len(text) < 1_000_000 and not module.objects:
+                _recent.append(code)
+    return code

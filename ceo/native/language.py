@@ -1,0 +1,126 @@
+"""The vocabulary of routines: the small part of Python in which our native loops are written.
+
+A `@routine` is an ordinary function with annotated parameters. It may use `if`, `while`, `for ... in
+range`, `break`, `continue`, `return`, arithmetic, `abs`, `min`, `max`, `int`, `float`, `math.sqrt` and its
+like, indexing, `array[k:]`, fields of records, constants of its module, other routines, and the functions
+below. A variable keeps the type of its first value, or of its annotation. Nothing is allocated and no index
+is checked.
+
+`Real` is one number for each lane. A routine compiled for several lanes works on several points at once.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Real: TypeAlias = float
+Reals: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int32]
+Addresses: TypeAlias = NDArray[np.int64]
+LANES = 1  # in machine code, the number of lanes
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_DTYPES = {"Reals": np.float64, "Floats": np.float64, "Ints": np.int32, "Addresses": np.int64}
+
+
+def routine(function: _Function) -> _Function:
+    """Mark a function as one that can be compiled. Its module needs `from __future__ import annotations`."""
+    function.__dict__["is_routine"] = True
+    return function
+
+
+def where(condition: Any, a: Real, b: Real) -> Real:
+    """Choose lane by lane."""
+    return a if condition else b
+
+
+def largest(x: Real) -> float:
+    """The largest of the lanes, or NaN if one is NaN."""
+    return x
+
+
+def lane(x: Real, index: int) -> float:
+    """One lane."""
+    return x
+
+
+def with_lane(x: Real, index: int, value: float) -> Real:
+    """`x` with one lane replaced."""
+    return value
+
+
+def call(address: int, *arguments: Any) -> int:
+    """Call machine code, such as a kernel, with integers and arrays, for an integer."""
+    raise NotImplementedError("Only machine code can call an address.")
+
+
+def call_python(handle: int, *arguments: float) -> float:
+    """Call the Python object whose `id` is `handle`, for a float. The result is NaN if it raised."""
+    raise NotImplementedError("Only machine code can call a handle.")
+
+
+def interrupted() -> bool:
+    """Whether Ctrl-C was pressed or a call to Python raised. The routine should then return at once."""
+    return False
+
+
+def address_of(value: Any, kind: str) -> int:
+    """Where an array or a record lies in memory."""
+    if isinstance(value, Record):
+        return value.address
+    if value.dtype != _DTYPES.get(kind, np.int64) or not value.flags.c_contiguous:
+        raise TypeError(f"{kind} cannot hold an array of {value.dtype}, or one with gaps.")
+    return int(value.__array_interface__["data"][0])
+
+
+class _Field:
+    """A field of a record: one 64-bit word that Python and machine code both read and write."""
+
+    def __init__(self, index: int, kind: str) -> None:
+        self.index, self.kind = index, kind
+
+    def __get__(self, record: "Record | None", owner: type) -> Any:
+        if record is None:
+            return self
+        if self.kind == "int":
+            return record._integers[self.index]
+        if self.kind == "float":
+            return record._floats[self.index]
+        return record._objects[self.index]
+
+    def __set__(self, record: "Record", value: Any) -> None:
+        if self.kind == "int":
+            record._integers[self.index] = int(value)
+        elif self.kind == "float":
+            record._floats[self.index] = float(value)
+        else:
+            record._objects[self.index] = value  # keeps the memory alive
+            if self.kind.startswith("list["):
+                value = record._objects[~self.index] = np.array([item.address for item in value], np.int64)
+            record._integers[self.index] = address_of(value, self.kind)
+
+
+class Record:
+    """Data shared with routines. Annotate fields as `int`, `float`, an array type, a record or a list of
+    records. Numbers start as zero. Machine code may change numbers and the contents of arrays."""
+
+    fields: ClassVar[dict[str, _Field]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls.fields = dict(cls.fields)
+        for name, kind in inspect.get_annotations(cls).items():
+            cls.fields[name] = _Field(len(cls.fields), kind)
+            setattr(cls, name, cls.fields[name])
+
+    def __init__(self, **values: Any) -> None:
+        words = np.zeros(len(self.fields), np.int64)
+        self._integers: Any = words.data
+        self._floats: Any = words.view(np.float64).data
+        self._objects: dict[int, Any] = {}
+        self.address = address_of(words, "Addresses")
+        for name, value in values.items():
+            self.fields[name].__set__(self, value)

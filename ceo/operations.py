@@ -1,0 +1,148 @@
+"""The table of elementary operations: one row for each, with its value and its partial derivatives.
+
+Partials take the arguments and then the result. They are plain arithmetic, so they run on numbers and
+on a tape alike.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class Traced:
+    """A scalar whose operations are written down, not carried out."""
+
+    __slots__ = ()
+
+    def record(self, operation: "Operation", arguments: Sequence[Any]) -> Any:
+        """Write down one operation that has this scalar among its arguments."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Operation:
+    """A conditionally elementary operation. With no partials it is piecewise constant."""
+
+    name: str
+    value: Callable[..., Any]
+    partials: Callable[..., Sequence[Any]] | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        for argument in arguments:
+            if isinstance(argument, Traced):
+                return argument.record(self, arguments)
+        return self.value(*arguments)
+
+    def __repr__(self) -> str:
+        return f"<operation {self.name}>"
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # Rows of the table are told apart by identity, which must survive pickling.
+        if OPERATIONS.get(self.name) is self:
+            return _row_named, (self.name,)
+        return super().__reduce_ex__(protocol)
+
+
+OPERATIONS: dict[str, Operation] = {}
+
+
+def _row_named(name: str) -> Operation:
+    return OPERATIONS[name]
+
+
+def _row(
+    name: str, value: Callable[..., Any], partials: Callable[..., Sequence[Any]] | None = None
+) -> Operation:
+    OPERATIONS[name] = Operation(name, value, partials)
+    return OPERATIONS[name]
+
+
+def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: test(*arguments) * 1.0
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def value(x: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(x)
+
+    return value
+
+
+def _times(a: Any, b: Any) -> Any:
+    return np.where((a == 0) | (b == 0), 0.0, np.multiply(a, b))[()]
+
+
+def _share(a: Any, b: Any) -> Any:
+    """1 where a is the smaller, 0 where b is, and a half at a tie."""
+    return 0.5 * (LESS(a, b) + LESS_EQUAL(a, b))
+
+
+def _division_partials(a: Any, b: Any, y: Any) -> tuple[Any, Any]:
+    reciprocal = 1 / b  # shared by every quotient with this denominator
+    return reciprocal, -TIMES(y, reciprocal)
+
+
+_ERF_SLOPE = 2 / math.sqrt(math.pi)
+
+# The leaves of a tape.
+INPUT = _row("input", np.asarray)
+CONSTANT = _row("constant", np.asarray)
+
+ADD = _row("add", np.add, lambda a, b, y: (1.0, 1.0))
+SUBTRACT = _row("subtract", np.subtract, lambda a, b, y: (1.0, -1.0))
+MULTIPLY = _row("multiply", np.multiply, lambda a, b, y: (b, a))
+DIVIDE = _row("divide", np.divide, _division_partials)
+NEGATIVE = _row("negative", np.negative, lambda x, y: (-1.0,))
+POWER = _row("power", np.power, lambda a, b, y: (TIMES(b, POWER(a, b - 1)), TIMES(y, LOG(a))))
+# The product of the chain rule. Zero wins over infinity and NaN, so an unused branch adds nothing.
+TIMES = _row("times", _times, lambda a, b, y: (b, a))
+
+EXP = _row("exp", np.exp, lambda x, y: (y,))
+EXPM1 = _row("expm1", np.expm1, lambda x, y: (EXP(x),))
+LOG = _row("log", np.log, lambda x, y: (1 / x,))
+LOG10 = _row("log10", np.log10, lambda x, y: (math.log10(math.e) / x,))
+LOG1P = _row("log1p", np.log1p, lambda x, y: (1 / (1 + x),))
+SQRT = _row("sqrt", np.sqrt, lambda x, y: (0.5 / y,))
+CBRT = _row("cbrt", np.cbrt, lambda x, y: (1 / (3 * y * y),))
+SIN = _row("sin", np.sin, lambda x, y: (COS(x),))
+COS = _row("cos", np.cos, lambda x, y: (-SIN(x),))
+TAN = _row("tan", np.tan, lambda x, y: (1 + y * y,))
+ASIN = _row("asin", np.arcsin, lambda x, y: (1 / SQRT((1 - x) * (1 + x)),))
+ACOS = _row("acos", np.arccos, lambda x, y: (-1 / SQRT((1 - x) * (1 + x)),))
+ATAN = _row("atan", np.arctan, lambda x, y: (1 / (1 + x * x),))
+ATAN2 = _row("atan2", np.arctan2, lambda a, b, y: (b / (a * a + b * b), -a / (a * a + b * b)))
+SINH = _row("sinh", np.sinh, lambda x, y: (COSH(x),))
+COSH = _row("cosh", np.cosh, lambda x, y: (SINH(x),))
+TANH = _row("tanh", np.tanh, lambda x, y: ((1 / COSH(x)) ** 2,))  # 1 - y*y loses the tails
+ASINH = _row("asinh", np.arcsinh, lambda x, y: (1 / COSH(y),))
+ACOSH = _row("acosh", np.arccosh, lambda x, y: (1 / SQRT((x - 1) * (x + 1)),))
+ATANH = _row("atanh", np.arctanh, lambda x, y: (1 / ((1 - x) * (1 + x)),))
+ERF = _row("erf", _special("erf"), lambda x, y: (_ERF_SLOPE * EXP(-x * x),))
+ERFC = _row("erfc", _special("erfc"), lambda x, y: (-_ERF_SLOPE * EXP(-x * x),))
+
+ABS = _row("abs", np.abs, lambda x, y: (SIGN(x),))
+MINIMUM = _row("minimum", np.minimum, lambda a, b, y: (_share(a, b), _share(b, a)))
+MAXIMUM = _row("maximum", np.maximum, lambda a, b, y: (_share(b, a), _share(a, b)))
+WHERE = _row(
+    "where",
+    lambda test, a, b: np.where(test != 0, a, b)[()],
+    lambda test, a, b, y: (0.0, WHERE(test, 1.0, 0.0), WHERE(test, 0.0, 1.0)),
+)
+
+SIGN = _row("sign", np.sign)
+FLOOR = _row("floor", np.floor)
+LESS = _row("less", _truth(np.less))
+LESS_EQUAL = _row("less_equal", _truth(np.less_equal))
+EQUAL = _row("equal", _truth(np.equal))
+AND = _row("and", _truth(np.logical_and))
+OR = _row("or", _truth(np.logical_or))
+NOT = _row("not", _truth(np.logical_not))
+
+# FROZEN passes a value on and stops its derivative. COPY makes a fresh node to differentiate by.
+FROZEN = _row("frozen", np.positive)
+COPY = _row("copy", np.positive, lambda x, y: (1.0,))

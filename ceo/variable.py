@@ -1,0 +1,244 @@
+"""Variables and arrays of them: they look like numbers and write what happens to them on a tape."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ceo import operations as ops
+from ceo.errors import RecordingError
+from ceo.operations import Operation, Traced
+from ceo.tape import Tape, caller, quote
+
+# NumPy's ufuncs and functions by name, as they act on variables. `ceo.numpy_support` fills both.
+UFUNCS: dict[str, Callable[..., Any]] = {}
+FUNCTIONS: dict[str, Callable[..., Any]] = {}
+
+_NUMBERS = (float, int, np.floating, np.integer, np.bool_)
+
+
+def _binary(operation: Operation, *, swap: bool = False) -> Callable[["Var", Any], Any]:
+    def method(self: "Var", other: Any) -> Any:
+        arguments = (other, self) if swap else (self, other)
+        if isinstance(other, (Var, *_NUMBERS)):
+            return self.record(operation, arguments)
+        if isinstance(other, np.ndarray | list | tuple):
+            return elementwise(operation, *arguments)
+        return NotImplemented
+
+    return method
+
+
+def _by_ufunc(name: str, *, swap: bool = False) -> Callable[[Any, Any], Any]:
+    return lambda self, other: elementwise(UFUNCS[name], *((other, self) if swap else (self, other)))
+
+
+class Var(Traced):
+    """A scalar on a tape. It takes Python's operators and NumPy's functions."""
+
+    __slots__ = ("node", "tape")
+    shape: tuple[int, ...] = ()
+    ndim = 0
+    size = 1
+
+    def __init__(self, tape: Tape, node: int) -> None:
+        self.tape = tape
+        self.node = node
+
+    def record(self, operation: Operation, arguments: Sequence[Any]) -> "Var":
+        """Write an operation on the innermost tape among its arguments."""
+        tape = innermost_tape(arguments) or self.tape
+        return Var(tape, tape.apply(operation, tuple([node_on(tape, argument) for argument in arguments])))
+
+    __add__, __radd__ = _binary(ops.ADD), _binary(ops.ADD, swap=True)
+    __sub__, __rsub__ = _binary(ops.SUBTRACT), _binary(ops.SUBTRACT, swap=True)
+    __mul__, __rmul__ = _binary(ops.MULTIPLY), _binary(ops.MULTIPLY, swap=True)
+    __truediv__, __rtruediv__ = _binary(ops.DIVIDE), _binary(ops.DIVIDE, swap=True)
+    __pow__, __rpow__ = _binary(ops.POWER), _binary(ops.POWER, swap=True)
+    __lt__, __gt__ = _binary(ops.LESS), _binary(ops.LESS, swap=True)
+    __le__, __ge__ = _binary(ops.LESS_EQUAL), _binary(ops.LESS_EQUAL, swap=True)
+    __and__ = __rand__ = _binary(ops.AND)
+    __or__ = __ror__ = _binary(ops.OR)
+    __mod__, __rmod__ = _by_ufunc("remainder"), _by_ufunc("remainder", swap=True)
+    __floordiv__, __rfloordiv__ = _by_ufunc("floor_divide"), _by_ufunc("floor_divide", swap=True)
+    __hash__ = object.__hash__
+
+    def __eq__(self, other: Any) -> Any:
+        return _binary(ops.EQUAL)(self, other)
+
+    def __ne__(self, other: Any) -> Any:
+        equal = self.__eq__(other)
+        return equal if equal is NotImplemented else ~equal
+
+    def __neg__(self) -> "Var":
+        return self.record(ops.NEGATIVE, (self,))
+
+    def __pos__(self) -> "Var":
+        return self
+
+    def __abs__(self) -> "Var":
+        return self.record(ops.ABS, (self,))
+
+    def __invert__(self) -> "Var":
+        return self.record(ops.NOT, (self,))
+
+    def __bool__(self) -> bool:
+        if self.node in self.tape.constants:
+            return bool(self.tape.constants[self.node])
+        raise RecordingError(
+            f"Python branches on a variable at {quote(caller())}. A tape is recorded once and must hold both "
+            "branches: write `ceo.where(condition, a, b)` for `a if condition else b`, `ceo.maximum` and "
+            "`ceo.minimum` for `max` and `min`, and `&`, `|`, `~` for `and`, `or`, `not`. To compare a list "
+            "or an `np.array([...])` of variables, make it with `ceo.array([...])`."
+        )
+
+    def _refuse_number(self, *_: object) -> NoReturn:
+        raise RecordingError(
+            f"A variable is turned into a plain number at {quote(caller())}, which would drop its derivative. "
+            "Use `ceo.exp` or `np.exp` in place of `math.exp`, leave out `float(...)`, and collect variables "
+            "with `ceo.array([...])` or in `ceo.zeros(n)`, not in `np.zeros(n)`. Make a count or an index a "
+            "keyword-only parameter. Wrap code that cannot be recorded in `blocks.external`."
+        )
+
+    __float__ = __int__ = __index__ = __complex__ = __round__ = __trunc__ = _refuse_number
+
+    def __format__(self, specification: str) -> str:
+        return repr(self)
+
+    def __repr__(self) -> str:
+        return f"Var({self.tape.operations[self.node].name} #{self.node})"
+
+    def __deepcopy__(self, memo: object) -> "Var":
+        return self
+
+    def sum(self, *_: object, **__: object) -> "Var":
+        """The variable itself, as for a NumPy scalar."""
+        return self
+
+    copy = item = conjugate = sum
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return _call_ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        return _call_function(function, arguments, options)
+
+
+class Array(np.ndarray[Any, np.dtype[np.object_]]):
+    """A NumPy array that may hold variables. Comparisons, `where` and `linalg` on it are recorded."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return _call_ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        return _call_function(function, arguments, options)
+
+
+def innermost_tape(scalars: Iterable[Any]) -> Tape | None:
+    """The most deeply nested tape among the variables, if there is any variable."""
+    tape = None
+    for scalar in scalars:
+        if isinstance(scalar, Var) and (tape is None or scalar.tape.depth > tape.depth):
+            tape = scalar.tape
+    return tape
+
+
+def node_on(tape: Tape, scalar: Any) -> int:
+    """The node that stands for a variable or a number on this tape."""
+    if not isinstance(scalar, Var):
+        if isinstance(scalar, np.ndarray) and scalar.ndim == 0:
+            return node_on(tape, scalar.item())
+        if isinstance(scalar, str | bytes | complex) or not hasattr(scalar, "__float__"):
+            raise RecordingError(f"{scalar!r} is not a real number or a variable, at {quote(caller())}.")
+        return tape.constant(float(scalar))
+    if scalar.tape is tape and tape.open:
+        return scalar.node
+    if tape.parent is None or not tape.open:
+        raise RecordingError(
+            f"A variable has escaped from its recording: it belongs to {scalar.tape.name} and is used outside "
+            f"it, at {quote(caller())}. Do not keep variables in globals or closures; pass values into a block "
+            "through its input ports, and out through the dict that it returns."
+        )
+    outer = node_on(tape.parent, scalar)
+    if outer not in tape.captured:
+        tape.captured[outer] = tape.inputs(1)[0]
+    return tape.captured[outer]
+
+
+def variables(tape: Tape, nodes: Iterable[int], shape: tuple[int, ...]) -> Any:
+    """The nodes as one variable, or as an array of that shape."""
+    scalars = [Var(tape, node) for node in nodes]
+    return np.fromiter(scalars, object, len(scalars)).reshape(shape).view(Array) if shape else scalars[0]
+
+
+def plain(value: Any) -> NDArray[Any]:
+    """Any number, variable or nesting of them as an ordinary array, on which NumPy calls no hook of ours."""
+    if isinstance(value, np.ndarray):
+        return np.asarray(value)
+    try:
+        return np.array(value)
+    except ValueError as error:
+        raise RecordingError(
+            f"Entries of different shapes do not make an array, at {quote(caller())}. "
+            "Join arrays and scalars with `np.hstack`."
+        ) from error
+
+
+def wrapped(result: Any) -> Any:
+    """Mark NumPy's arrays of objects as ours, so that what is done to them next is recorded too."""
+    if isinstance(result, np.ndarray) and result.dtype == object:
+        return result.view(Array) if result.ndim else result.item()
+    if type(result) in (list, tuple):
+        return type(result)(map(wrapped, result))
+    return result
+
+
+def elementwise(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Apply a function of scalars to numbers, variables or arrays of either, with broadcasting."""
+    if all(isinstance(argument, (Var, *_NUMBERS)) for argument in arguments):
+        return function(*arguments)
+    arrays = [plain(argument) for argument in arguments]
+    if all(array.dtype != object for array in arrays):
+        return function(*(array.astype(float) for array in arrays))
+    return wrapped(np.frompyfunc(function, len(arrays), 1)(*arrays))
+
+
+def _call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: dict[str, Any]) -> Any:
+    name = ufunc.__name__
+    (out,) = options.pop("out", (None,))
+    target = inputs[0] if method == "at" else out
+    if target is not None and plain(target).dtype != object:
+        raise RecordingError(
+            f"Variables cannot be stored in an array of plain numbers, at {quote(caller())}. "
+            "Write `a = a + b` for `a += b`, or make the array with `ceo.zeros(n)` or `ceo.array([...])`."
+        )
+    options.pop("dtype", None)
+    if name in ("matmul", "vecdot", "matvec", "vecmat"):
+        result = ufunc(*(plain(operand).astype(object) for operand in inputs), **options)
+    elif name not in UFUNCS:
+        raise RecordingError(
+            f"`{name}` is not an operation that a tape knows, at {quote(caller())}. Write it with other "
+            "functions, add it with `ceo.operation`, or wrap the code in `blocks.external`."
+        )
+    elif method == "__call__":
+        result = elementwise(UFUNCS[name], *inputs)
+        if "where" in options:
+            result = elementwise(ops.WHERE, options["where"], result, np.nan if out is None else out)
+    else:
+        if method == "reduce" and ufunc.identity is not None:
+            options.setdefault("initial", float(ufunc.identity))
+        on_objects = np.frompyfunc(UFUNCS[name], ufunc.nin, 1, identity=None)
+        operands = [plain(operand) if isinstance(operand, Var | Array) else operand for operand in inputs]
+        result = getattr(on_objects, method)(*operands, **options)
+    if out is None:
+        return wrapped(result)
+    plain(out)[...] = result
+    return out
+
+
+def _call_function(function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
+    special = FUNCTIONS.get(function.__name__)
+    if special is not None:
+        return special(*arguments, **options)
+    return wrapped(function._implementation(*arguments, **options))

@@ -1,0 +1,1 @@
+"""Bundled examples, each written as a user would write it."""
