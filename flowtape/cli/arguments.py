@@ -1,0 +1,68 @@
+"""Arguments that several commands take."""
+
+import argparse
+import contextlib
+import math
+from typing import Any
+
+
+class Output(str):
+    """The type of an argument that names a file to write. It is checked before the work starts."""
+
+    __slots__ = ()
+
+
+def count(text: str) -> int:
+    """The type of an argument that is a whole number from 1 up."""
+    if not text.strip().isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    return int(text)
+
+
+def positive(text: str) -> float:
+    """The type of an argument that is a number above zero."""
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above zero")
+
+
+def numbers(text: str) -> list[float]:
+    """Finite numbers between commas, with or without brackets."""
+    entries = text.replace("\u2212", "-").translate(dict.fromkeys(map(ord, "[]()"))).split(",")
+    with contextlib.suppress(ValueError):
+        values = [float(entry) for entry in entries]
+        if all(map(math.isfinite, values)):
+            return values
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a finite number, or several between commas. Write 1.5e5 or 0.2,0.8, with no unit"
+    )
+
+
+def split_assignment(text: str) -> tuple[str, str]:
+    """The two sides of NAME=VALUE. The name may itself hold an equals sign."""
+    name, _, value = text.rpartition("=")
+    if not name.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE, such as T=350")
+    return name.strip(), value
+
+
+class Assignments(argparse.Action):
+    """Gathers NAME=VALUE arguments in a dict from names to a number, or to a list of them."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        """Add one argument."""
+        try:
+            name, text = split_assignment(values)
+            found = numbers(text)
+        except argparse.ArgumentTypeError as error:
+            parser.error(f"{option_string} {values}: {error}")
+        setattr(
+            namespace, self.dest, getattr(namespace, self.dest) | {name: found if found[1:] else found[0]}
+        )
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    """Add MODEL and `--start`."""
+    parser.add_argument("model", metavar="MODEL", help="an example's name, FILE.py or FILE.py:NAME")
+    parser.add_argument("--start", metavar="FILE.json", help="start from a result saved with --json")

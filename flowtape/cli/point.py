@@ -1,0 +1,105 @@
+"""The point at which a model is run: `--start` and `--set`, and how a result is saved for a later start."""
+
+import argparse
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blocks.graph import Graph
+from ceo.errors import InputError, listing, suggestion
+from flowtape.cli.outcome import FORMAT
+
+GROUPS = ("decisions", "parameters")
+
+
+def saved_point(state: Any) -> dict[str, Any]:
+    """The keys of the JSON object that `--start` reads."""
+    graph = state.model.graph
+    return {group: {name: state[name] for name in getattr(graph, group)} for group in GROUPS}
+
+
+def _read(path: str) -> dict[str, Any]:
+    remedy = "Give a file that was saved with `flowtape optimize MODEL --json > FILE.json`."
+    try:
+        data = Path(path).read_bytes()
+        # The encoding is told from the first bytes: a Windows shell saves as UTF-16. Ctrl-Z ends DOS files.
+        saved = json.loads(data.decode(json.detect_encoding(data)).rstrip("\x1a"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path!r}: {error.strerror}. {remedy}") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: the text is not Unicode. Save the file as UTF-8.") from None
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not JSON ({error.msg}). {remedy}") from None
+    if not isinstance(saved, dict) or "format" not in saved:
+        raise InputError(f'{path} has no "format", so it is not a result of flowtape. {remedy}')
+    if saved["format"] != FORMAT:
+        raise InputError(f"{path} has format {saved['format']!r}, but this flowtape reads format {FORMAT}.")
+    groups = [saved.get(group, {}) for group in GROUPS]
+    if not all(isinstance(group, dict) for group in groups) or not any(group in saved for group in GROUPS):
+        raise InputError(f'{path} holds no "decisions" by name to start from. {remedy}')
+    return {**groups[0], **groups[1]}
+
+
+def _flat(value: Any, where: str) -> NDArray[np.float64]:
+    if isinstance(value, dict) and set(value) == {"flows", "T", "P"}:
+        return np.concatenate([_flat(value[key], where) for key in ("flows", "T", "P")])
+    entries = np.array(value, dtype=object).ravel().tolist()
+    if not all(type(entry) in (int, float) and abs(entry) <= np.finfo(float).max.item() for entry in entries):
+        raise InputError(f"{where} is {json.dumps(value)[:60]}, but must be finite numbers, with no quotes.")
+    return np.array(entries, dtype=float)
+
+
+def entries_of(graph: Graph, name: str, flag: str) -> tuple[str, list[int]]:
+    """The decision or parameter that "T", "q[2]" or "feed.T" lies in, and which entries it is."""
+    settable = graph.decisions | graph.parameters
+    owners = [key for key in settable if name == key or name.startswith((key + "[", key + "."))]
+    if not owners:
+        raise InputError(f"{flag}: {name!r} is not a decision or a parameter. {suggestion(name, settable)}")
+    owner = max(owners, key=len)
+    form, wires = settable[owner][:2]
+    try:
+        return owner, [wires.index(wire) for wire in graph.find(name).wires]
+    except ValueError:
+        raise InputError(
+            f"{flag}: there is no {name!r}. {owner!r} is {form}: {listing(form.labels(owner))}."
+        ) from None
+
+
+def point(graph: Graph, arguments: argparse.Namespace) -> dict[str, Any]:
+    """The decisions and parameters that `--start` and then `--set` give, by name and in their own shapes."""
+    settable = graph.decisions | graph.parameters
+    flat: dict[str, NDArray[np.float64]] = {}
+    if start := getattr(arguments, "start", None):
+        saved = _read(start)
+        strangers = [name for name in saved if name not in settable]
+        if strangers:
+            missing = f"{start} has values for {listing(strangers)}, which {graph.name!r} does not have."
+            if len(strangers) == len(saved):
+                raise InputError(f"{missing} Give a result of this model.")
+            warnings.warn(f"{missing} They are left out.", stacklevel=1)
+        for name in (name for name in saved if name in settable):
+            flat[name] = _flat(saved[name], f"{start}: {name!r}")
+            if flat[name].size != settable[name].form.size:
+                raise InputError(
+                    f"{start}: {name!r} has {flat[name].size} values, but is {settable[name].form} in this "
+                    "model. Mend that entry, or take it out."
+                )
+        edited = [n for n in flat if n in graph.parameters and (flat[n] != settable[n].value).any()]
+        if edited := [name for name in edited if name not in arguments.set]:
+            warnings.warn(f"{start} overrides the model's own value of {listing(edited)}.", stacklevel=1)
+    for name, given in arguments.set.items():
+        owner, entries = entries_of(graph, name, "--set")
+        mixed = settable[owner].form.stream and name == owner  # one number cannot be flows, T and P at once
+        if np.size(given) != len(entries) and (mixed or np.size(given) != 1):
+            hint = "Commas separate entries; write decimals with a point."
+            raise InputError(
+                f"--set: {name!r} takes {len(entries)} value{'s' * (len(entries) > 1)}, "
+                f"not {np.size(given)}. {'Give the flows, then T and P.' if mixed else hint}"
+            )
+        flat.setdefault(owner, settable[owner].value.copy())[entries] = given
+    return {name: settable[name].form.numbers(values) for name, values in flat.items()}

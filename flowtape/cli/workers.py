@@ -1,0 +1,108 @@
+"""Sharing cases among local processes or on a Dask cluster."""
+
+import argparse
+import contextlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from ceo.errors import InputError
+from flowtape.cli.arguments import count
+from flowtape.cli.failures import is_users
+from flowtape.cli.models import MODULE
+
+CONNECT_SECONDS = 10
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    """Add `--workers` and `--dask`, which `executor` reads."""
+    parser.add_argument("--workers", type=count, metavar="N", help="share the cases among N local processes")
+    parser.add_argument(
+        "--dask",
+        metavar="ADDRESS",
+        nargs="?",
+        const="local",
+        help="share the cases on a Dask scheduler, such as tcp://HOST:8786; with no address, start one",
+    )
+
+
+def _send_users_modules_whole() -> None:
+    """Workers may not see the model's file or its neighbours, so those travel inside the pickle."""
+    import cloudpickle
+
+    if MODULE not in sys.modules:
+        return
+    folder = os.path.dirname(sys.modules[MODULE].__file__ or "")
+    for name, module in list(sys.modules.items()):
+        stem = os.path.join(folder, name.partition(".")[0])
+        file = getattr(module, "__dict__", {}).get("__file__") or ""
+        if name == MODULE or (file.startswith((stem + ".py", stem + os.sep)) and is_users(file)):
+            cloudpickle.register_pickle_by_value(module)
+
+
+@contextlib.contextmanager
+def _processes(workers: int) -> Iterator[Any]:
+    import multiprocessing
+    from concurrent.futures import ProcessPoolExecutor
+
+    others = set(multiprocessing.active_children())
+    # Ctrl-C is for the parent alone, which then reports the best case so far.
+    deaf = (signal.SIGINT, signal.SIG_IGN)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), signal.signal, deaf)
+    try:
+        yield pool
+    finally:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()  # what still runs is no longer wanted
+        pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def _dask(address: str, workers: int | None) -> Iterator[Any]:
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError(
+            '--dask needs Dask. Install it with `pip install "dask[distributed]"`, or use --workers N.'
+        ) from None
+    if address != "local" and workers:
+        raise InputError(
+            "A Dask scheduler has its own workers. Give --dask ADDRESS or --workers N, not both."
+        )
+    with contextlib.ExitStack() as stack:
+        scheduler: Any = address
+        if address == "local":
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                processes=True,
+                host="127.0.0.1",
+                dashboard_address=None,
+                silence_logs=logging.CRITICAL,
+            )
+            scheduler = stack.enter_context(cluster)
+        try:
+            client = stack.enter_context(Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"No Dask scheduler answers at {address!r}: {error}. Start one with `dask scheduler`, "
+                "and give the address that it prints."
+            ) from None
+        try:
+            client.wait_for_workers(1, timeout=CONNECT_SECONDS)
+        except TimeoutError:
+            raise InputError(
+                f"The Dask scheduler at {address!r} has no workers. Start some with `dask worker {address}`."
+            ) from None
+        yield client
+
+
+def executor(arguments: argparse.Namespace) -> contextlib.AbstractContextManager[Any]:
+    """A context that gives the executor which `--workers` or `--dask` asks for, or None."""
+    if not arguments.dask and (arguments.workers or 1) == 1:
+        return contextlib.nullcontext()
+    _send_users_modules_whole()
+    return _dask(arguments.dask, arguments.workers) if arguments.dask else _processes(arguments.workers)
