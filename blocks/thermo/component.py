@@ -1,0 +1,179 @@
+"""A pure component: its constants, and the correlations that use them."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import ceo
+from ceo import InputError
+from ceo.errors import suggestion
+
+R = 8.31446261815324  # J/(mol K)
+T_STANDARD = 298.15  # K
+P_STANDARD = 1e5  # Pa
+
+_POSITIVE = ("molar_mass", "Tc", "Pc", "liquid_volume")
+_SIGNED = ("omega", "latent_heat", "formation_enthalpy", "standard_entropy")
+_LENGTHS = {"antoine": 3, "dippr101": 5, "vapor_pressure_range": 2, "cp_range": 2}
+
+
+class MissingProperty(InputError):
+    """A calculation needs a property that a component or a model does not have."""
+
+
+@dataclass(frozen=True)
+class Component:
+    """The constants of one substance, in SI units. Only those that a calculation uses need be given.
+
+    `antoine` is (A, B, C) of log10(P/Pa) = A - B/(T + C), and takes precedence over `dippr101`, which is
+    (A, B, C, D, E) of ln(P/Pa) = A + B/T + C ln T + D T^E. `cp_gas` (ideal gas) and `cp_liquid` are a number
+    or the coefficients of 1, T, T^2, ... in J/(mol K). `latent_heat`, `formation_enthalpy` (ideal gas),
+    `standard_entropy` (ideal gas, 1 bar) and `liquid_volume` are at 298.15 K. The ranges are (low, high) in K.
+    """
+
+    name: str
+    cas: str | None = None
+    formula: str | None = None
+    molar_mass: Any = None  # kg/mol
+    Tc: Any = None
+    Pc: Any = None
+    omega: Any = None
+    antoine: Any = None
+    dippr101: Any = None
+    vapor_pressure_range: Any = None
+    cp_gas: Any = None
+    cp_range: Any = None
+    cp_liquid: Any = None
+    latent_heat: Any = None
+    formation_enthalpy: Any = None
+    standard_entropy: Any = None
+    liquid_volume: Any = None  # m3/mol
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError(f"A component's name must be a text, not {self.name!r}.")
+        for key in (*_POSITIVE, *_SIGNED, *_LENGTHS, "cp_gas", "cp_liquid"):
+            given = getattr(self, key)
+            if given is None:
+                continue
+            entries = tuple(given) if isinstance(given, list | tuple | np.ndarray) else (given,)
+            scalar = key in _POSITIVE or key in _SIGNED
+            count = 1 if scalar else _LENGTHS.get(key, max(len(entries), 1))
+            least = 0.0 if key in _POSITIVE else -math.inf
+            if len(entries) != count or not all(_usable(entry, least) for entry in entries):
+                wanted = "positive" if key in _POSITIVE else "finite"
+                raise InputError(
+                    f"Component {self.name!r} has {key} = {given!r}. Give {count} {wanted} "
+                    f"number{'s' * (count > 1)}, in SI units."
+                )
+            entries = tuple(entry if isinstance(entry, ceo.Var) else float(entry) for entry in entries)
+            object.__setattr__(self, key, entries[0] if scalar else entries)
+
+    @classmethod
+    def lookup(cls, name: str, **changes: Any) -> "Component":
+        """The component with this name or CAS number in `chemicals`, with any constants changed."""
+        from blocks.thermo.database import constants_of
+
+        for key in changes.keys() - cls.__dataclass_fields__.keys():
+            raise InputError(f"A component has no {key!r}. {suggestion(key, cls.__dataclass_fields__)}")
+        # What came with a correlation from the tables does not apply to the one that replaces it.
+        dropped: dict[str, Any] = {"cp_range": None} if "cp_gas" in changes else {}
+        if changes.keys() & {"antoine", "dippr101"}:
+            dropped |= {"antoine": None, "dippr101": None, "vapor_pressure_range": None}
+        return replace(cls(name, **constants_of(name)), **dropped | changes)
+
+    def __repr__(self) -> str:
+        return f"<Component {self.name!r}" + (f", CAS {self.cas}>" if self.cas else ">")
+
+    def need(self, key: str, purpose: str) -> Any:
+        """A constant, or an error that says how to supply it."""
+        value = getattr(self, key)
+        if value is None:
+            maker = "Component.lookup" if self.cas else "Component"
+            raise MissingProperty(
+                f"The component {self.name!r} has no {key}, which {purpose} needs. "
+                f"Give it as `{maker}({self.name!r}, {key}=...)`."
+            )
+        return value
+
+    def atoms(self) -> dict[str, float] | None:
+        """How many atoms of each element a molecule has, if its formula is known and has no brackets."""
+        element = r"([A-Z][a-z]?)(\d+\.?\d*)?"
+        if not self.formula or not re.fullmatch(f"(?:{element})+", self.formula):
+            return None
+        counts: dict[str, float] = {}
+        for symbol, count in re.findall(element, self.formula):
+            counts[symbol] = counts.get(symbol, 0.0) + float(count or 1)
+        return counts
+
+    def saturation(self, T: Any) -> tuple[Any, Any]:
+        """ln(vapour pressure / Pa), and the heat of vaporisation that its slope implies, in J/mol."""
+        if self.antoine is not None or self.dippr101 is None:
+            A, B, C = self.need("antoine", "its vapour pressure")
+            inverse = 1 / ceo.maximum(T + C, 1.0)  # the formula has a pole at T = -C
+            return math.log(10) * (A - B * inverse), math.log(10) * R * B * (T * inverse) ** 2
+        A, B, C, D, E = self.dippr101
+        inside = _clipped(T, self.vapor_pressure_range)
+        power = D * inside**E
+        heat = (C + E * power) * inside - B  # over R
+        # Beyond its range the last term explodes, so the curve goes on as a straight line in 1/T.
+        return A + B / inside + C * ceo.log(inside) + power + heat * (1 / inside - 1 / T), R * heat
+
+    def gas_enthalpy(self, T: Any) -> Any:
+        """The enthalpy of the ideal gas in J/mol. Beyond its range the heat capacity stays constant."""
+        cp, inside = self.need("cp_gas", "an enthalpy"), _clipped(T, self.cp_range)
+        beyond = 0.0 if self.cp_range is None else _polynomial(cp, inside) * (T - inside)
+        return _or_zero(self.formation_enthalpy) + _heat(cp, inside) + beyond
+
+    def gas_entropy(self, T: Any) -> Any:
+        """The entropy of the ideal gas at 1 bar, in J/(mol K)."""
+        cp, inside = self.need("cp_gas", "an entropy"), _clipped(T, self.cp_range)
+        beyond = 0.0 if self.cp_range is None else _polynomial(cp, inside) * ceo.log(T / inside)
+        rise = cp[0] * ceo.log(inside / T_STANDARD) + _heat(cp[1:], inside)
+        return _or_zero(self.standard_entropy) + rise + beyond
+
+    def liquid_enthalpy(self, T: Any) -> Any:
+        """The enthalpy of the liquid in J/mol: by `cp_liquid` and `latent_heat`, or by Clapeyron's equation."""
+        if self.cp_liquid is None and self.latent_heat is None:
+            return self.gas_enthalpy(T) - self.saturation(T)[1]
+        latent = self.need("latent_heat", "a liquid enthalpy from cp_liquid")
+        cp = self.need("cp_liquid", "a liquid enthalpy from latent_heat")
+        return _or_zero(self.formation_enthalpy) - latent + _heat(cp, T)
+
+    def liquid_entropy(self, T: Any) -> Any:
+        """The entropy of the liquid, in J/(mol K): that at which it is in equilibrium with its vapour."""
+        latent = self.gas_enthalpy(T) - self.liquid_enthalpy(T)
+        return self.gas_entropy(T) - R * (self.saturation(T)[0] - math.log(P_STANDARD)) - latent / T
+
+
+def _usable(entry: Any, least: float) -> bool:
+    return isinstance(entry, ceo.Var) or (
+        isinstance(entry, int | float | np.number) and least < entry < math.inf
+    )
+
+
+def _or_zero(reference: Any) -> Any:
+    """A reference value cancels from every balance without a reaction, and reactors insist on having it."""
+    return 0.0 if reference is None else reference
+
+
+def _clipped(T: Any, limits: Any) -> Any:
+    return (
+        T if limits is None else ceo.where(T < limits[0], limits[0], ceo.where(T > limits[1], limits[1], T))
+    )
+
+
+def _polynomial(coefficients: Any, T: Any) -> Any:
+    total: Any = 0.0
+    for coefficient in reversed(coefficients):
+        total = total * T + coefficient
+    return total
+
+
+def _heat(cp: Any, T: Any) -> Any:
+    """The integral of a polynomial from the standard temperature to T."""
+    integral = [0.0, *(coefficient / (k + 1) for k, coefficient in enumerate(cp))]
+    return _polynomial(integral, T) - _polynomial(integral, T_STANDARD)

@@ -1,0 +1,156 @@
+"""Cubic equations of state: P = RT / (v - b) - a / ((v + d1 b) (v + d2 b))."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import ceo
+from blocks.thermo.component import Component, R
+from blocks.thermo.model import Phase, PropertyModel, is_liquid, pair_matrix, vector
+from ceo.errors import listing
+from ceo.functions import frozen
+
+
+class _Fluid(NamedTuple):
+    """One phase, in the reduced terms A = a P / (RT)^2, B = b P / RT and Z = P v / RT."""
+
+    Z: Any
+    A: Any
+    B: Any
+    own_B: Any  # of each component
+    root_A: Any  # the square root of each component's A
+    pull: Any  # sum over j of x_j (1 - k_ij) root_A_j
+    log_ratio: Any  # ln((Z + d1 B) / (Z + d2 B)) / ((d1 - d2) B)
+
+
+class Cubic(PropertyModel):
+    """A cubic with Soave's temperature function and van der Waals' mixing rules. A subclass gives its constants.
+
+    `kij` is one number, a matrix, or a dict by pairs such as {("methane", "ethane"): 0.01}. What is not given
+    comes from the ChemSep table; pairs that it lacks are taken as 0, with a warning that lists them.
+    """
+
+    omega_a: float
+    omega_b: float
+    deltas: tuple[float, float]
+    slope: tuple[float, float, float]  # m as a polynomial in the acentric factor
+
+    def __init__(self, components: Iterable[str | Component], kij: Any = None) -> None:
+        super().__init__(components)
+        self.Tc, self.Pc, self.omega = (self.constants(k, type(self).__name__) for k in ("Tc", "Pc", "omega"))
+        self.kij, missing = pair_matrix(self, "kij", kij, ("ChemSep PR", "kij"), symmetric=True)
+        if missing:
+            warnings.warn(
+                f"{type(self).__name__} has no kij for {listing(missing)}, and takes 0. Give the missing pairs "
+                "as kij={('one', 'other'): 0.0}, or kij=0 to use no table.",
+                stacklevel=2,
+            )
+
+    def _soave(self, T: Any) -> tuple[Any, Any]:
+        """The square root of each alpha(T), and T times its slope."""
+        m = self.slope[0] + (self.slope[1] + self.slope[2] * self.omega) * self.omega
+        fall = m / ceo.sqrt(self.Tc) * ceo.sqrt(T)
+        signed = 1 + m - fall
+        return abs(signed), ceo.where(signed < 0, 0.5, -0.5) * fall
+
+    def _scale(self, T: Any, P: Any) -> Any:
+        """root_A over the square root of alpha."""
+        return ceo.sqrt(self.omega_a / self.Pc) * self.Tc * (ceo.sqrt(P) / T)
+
+    def _fluid(self, T: Any, P: Any, x: Any, phase: Phase) -> _Fluid:
+        x, (d1, d2) = vector(x), self.deltas
+        root_A, own_B = self._soave(T)[0] * self._scale(T, P), self.omega_b * self.Tc / self.Pc * (P / T)
+        weighted = x * root_A
+        pull = weighted.sum() - self.kij @ weighted  # pairs with kij = 0 cost nothing on a tape
+        interacting = weighted @ (self.kij @ weighted)
+        A, B = weighted.sum() ** 2 - interacting, x @ own_B
+        u, w = d1 + d2, d1 * d2
+        Z = _root((u - 1) * B - 1, A + ((w - u) * B - u) * B, -(A + w * B * (1 + B)) * B, B, is_liquid(phase))
+        return _Fluid(Z, A, B, own_B, root_A, pull, ceo.log((Z + d1 * B) / (Z + d2 * B)) / ((d1 - d2) * B))
+
+    def log_fugacity_coefficients(self, T: Any, P: Any, x: Any, phase: Phase) -> Any:
+        """ln(fugacity / (x P)). The liquid is the smallest root and the vapour the largest."""
+        f = self._fluid(T, P, x, phase)
+        size = (f.Z - 1 + f.A * f.log_ratio) / f.B
+        return f.own_B * size - f.root_A * (f.pull * (2 * f.log_ratio)) - ceo.log(f.Z - f.B)
+
+    def log_k(self, T: Any, P: Any, x: Any, y: Any) -> Any:
+        """The difference between the logarithms of the two phases' fugacity coefficients."""
+        liquid = self.log_fugacity_coefficients(T, P, x, "liquid")
+        return liquid - self.log_fugacity_coefficients(T, P, y, "vapor")
+
+    def estimate_log_k(self, T: Any, P: Any) -> Any:
+        """Wilson's estimate."""
+        return ceo.log(self.Pc) - ceo.log(P) + 5.373 * (1 + self.omega) * (1 - self.Tc / T)
+
+    def _departures(self, T: Any, P: Any, x: Any, phase: Phase) -> tuple[Any, Any]:
+        """H / RT and S / R, less those of the ideal gas at the same T and P."""
+        f = self._fluid(T, P, x, phase)
+        warming = 2 * ((vector(x) * self._soave(T)[1] * self._scale(T, P)) @ f.pull)  # T da/dT, reduced as A
+        return f.Z - 1 + (warming - f.A) * f.log_ratio, ceo.log(f.Z - f.B) + warming * f.log_ratio
+
+    def enthalpy(self, T: Any, P: Any, x: Any, phase: Phase) -> Any:
+        """The enthalpy in J/mol: the ideal gas's plus the departure."""
+        return self.gas_enthalpy(T, vector(x)) + R * T * self._departures(T, P, x, phase)[0]
+
+    def entropy(self, T: Any, P: Any, x: Any, phase: Phase) -> Any:
+        """The entropy in J/(mol K)."""
+        return self.gas_entropy(T, P, vector(x)) + R * self._departures(T, P, x, phase)[1]
+
+    def volume(self, T: Any, P: Any, x: Any, phase: Phase) -> Any:
+        """The volume in m3/mol, with no volume shift."""
+        return self._fluid(T, P, x, phase).Z * R * T / P
+
+    def contrast(self, T: Any, P: Any, x: Any, y: Any) -> Any:
+        """ln of the vapour's v / b over the liquid's. Molar volumes alone can rank the phases wrongly."""
+        liquid, vapor = self._fluid(T, P, x, "liquid"), self._fluid(T, P, y, "vapor")
+        return ceo.log(vapor.Z * liquid.B / (vapor.B * liquid.Z))
+
+    def is_dense(self, T: Any, P: Any, x: Any) -> Any:
+        """Whether the fluid is denser than at its pseudo-critical point, and not much hotter."""
+        f = self._fluid(T, P, x, "vapor")
+        critical_Z = (1 - (sum(self.deltas) - 1) * self.omega_b) / 3
+        return (f.Z * self.omega_b < critical_Z * f.B) & (f.A * self.omega_b > 0.7 * self.omega_a * f.B)
+
+
+def _root(c2: Any, c1: Any, c0: Any, least: Any, smallest: bool) -> Any:
+    """The largest root of Z^3 + c2 Z^2 + c1 Z + c0, or the smallest above `least`, differentiated at the root."""
+    a, b, c = frozen(c2), frozen(c1), frozen(c0)
+    p, q = b / 3 - a * a / 9, (a * b / 3 - c) / 2 - a * a * a / 27
+    gap = q * q + p * p * p
+    with np.errstate(all="ignore"):  # the branch that is not taken may have no value
+        cube = np.cbrt(q + ceo.where(q < 0, -1.0, 1.0) * ceo.sqrt(abs(gap)))
+        radius = ceo.sqrt(abs(p))
+        angle = ceo.acos(ceo.maximum(ceo.minimum(q / (radius * radius * radius), 1.0), -1.0))
+        Z = ceo.where(gap > 0, cube - p / cube, 2 * radius * ceo.cos(angle / 3)) - a / 3
+        if smallest:
+            # The closed form loses small roots at low pressure; their product and sum do not.
+            product = -c / Z
+            half_sum = (b - product) / (2 * Z)
+            spread = half_sum * half_sum - product
+            lowest = product / (half_sum + ceo.sqrt(abs(spread)))
+            Z = ceo.where((spread >= 0) & (lowest > frozen(least)) & (lowest < Z), lowest, Z)
+    # As in `ceo.iteration.at_root`: each Newton step makes one more order of derivatives exact.
+    inverse_slope = 1 / ((3 * Z + 2 * a) * Z + b)
+    for _ in range(2):
+        Z = Z - (((Z + c2) * Z + c1) * Z + c0) * inverse_slope
+    return Z
+
+
+class PengRobinson(Cubic):
+    """Peng and Robinson's equation of 1976. `kij=0` switches the table of binary parameters off."""
+
+    omega_a, omega_b = 0.4572355289213822, 0.07779607390388846
+    deltas = (1 + math.sqrt(2), 1 - math.sqrt(2))
+    slope = (0.37464, 1.54226, -0.26992)
+
+
+class SoaveRedlichKwong(Cubic):
+    """Soave's equation of 1972. It shares the table of kij with `PengRobinson`; `kij=0` switches that off."""
+
+    omega_a, omega_b = 0.4274802335403414, 0.08664034996495772
+    deltas = (1.0, 0.0)
+    slope = (0.480, 1.574, -0.176)

@@ -1,0 +1,233 @@
+"""What every property model offers, and what a user's own must define."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+
+import ceo
+from blocks.parts import caution
+from blocks.tables import Table, Tabular
+from blocks.thermo.component import P_STANDARD, Component, MissingProperty, R
+from ceo import InputError, Var
+from ceo.errors import suggestion
+from ceo.variable import plain, wrapped
+
+Phase = Literal["liquid", "vapor"]
+
+
+class PropertyModel(Tabular):
+    """The properties of mixtures of some components. Every method takes numbers or variables.
+
+    T is in K and P in Pa; x and y are arrays of mole fractions that sum to 1. A model of your own defines
+    `k_values` or `log_k`; `enthalpy` for heat balances; `entropy` for compressors; `volume` for pumps.
+    Its attributes may hold decisions and parameters of a flowsheet.
+    """
+
+    can_demix = True  # whether a liquid might split in two, so that a flash has to look
+
+    def __init__(self, components: Iterable[str | Component]) -> None:
+        if isinstance(components, str | Component) or not isinstance(components, Iterable):
+            raise InputError(f"{type(self).__name__} takes a list of components: write [{components!r}].")
+        self.components = tuple(c if isinstance(c, Component) else Component.lookup(c) for c in components)
+        if not self.components:
+            raise InputError(f"{type(self).__name__} is given no component. List at least one.")
+        for k, component in enumerate(self.components):
+            if component.name in self.names[:k]:
+                raise InputError(f"The component {component.name!r} is listed twice. List each once.")
+        if type(self).log_k is PropertyModel.log_k and type(self).k_values is PropertyModel.k_values:
+            raise InputError(f"{type(self).__name__} must define `k_values(T, P, x, y)` or `log_k`.")
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the components, in the order of a stream's flows."""
+        return [component.name for component in self.components]
+
+    def index(self, component: str | int) -> int:
+        """The place of a component that is given by name, CAS number or place."""
+        for k, candidate in enumerate(self.components):
+            if component is not None and component in (k, candidate.name, candidate.cas):
+                return k
+        raise InputError(f"The model has no component {component!r}. {suggestion(component, self.names)}")
+
+    def constants(self, key: str, purpose: str) -> Any:
+        """One constant of every component, as an array. A missing one is an error that names `purpose`."""
+        return vector(component.need(key, purpose) for component in self.components)
+
+    def k_values(self, T: Any, P: Any, x: Any, y: Any) -> Any:
+        """The ratios y/x that a liquid x and a vapour y would have at equilibrium."""
+        return ceo.exp(self.log_k(T, P, x, y))
+
+    def log_k(self, T: Any, P: Any, x: Any, y: Any) -> Any:
+        """The logarithms of the K-values."""
+        return ceo.log(self.k_values(T, P, x, y))
+
+    def estimate_log_k(self, T: Any, P: Any) -> Any:
+        """Rough logarithms of the K-values that need no composition. Iterations start from them."""
+        even = np.full(len(self.components), 1 / len(self.components))
+        return self.log_k(T, P, even, even)
+
+    def enthalpy(self, T: Any, P: Any, x: Any, phase: Phase) -> Any:
+        """The enthalpy of the "liquid" or the "vapor" in J/mol, heats of formation included."""
+        raise self._undefined("enthalpy")
+
+    def entropy(self, T: Any, P: Any, x: Any, phase: Phase) -> Any:
+        """The entropy of a phase in J/(mol K)."""
+        raise self._undefined("entropy")
+
+    def volume(self, T: Any, P: Any, x: Any, phase: Phase) -> Any:
+        """The volume of a phase in m3/mol."""
+        raise self._undefined("volume")
+
+    def log_fugacity_coefficients(self, T: Any, P: Any, x: Any, phase: Phase) -> Any:
+        """ln(fugacity / (x P)) of each component. Unless a model says otherwise, its vapour is ideal."""
+        return self.log_k(T, P, x, x) if is_liquid(phase) else np.zeros(len(self.components))
+
+    def contrast(self, T: Any, P: Any, x: Any, y: Any) -> Any:
+        """How much more loosely the vapour is packed than the liquid, as a logarithm: 0 if they are one fluid."""
+        return 1.0
+
+    def is_dense(self, T: Any, P: Any, x: Any) -> Any:
+        """Whether to call a fluid a liquid where the model has only one form of it."""
+        return True
+
+    def check_range(self, T: Any, x: Any, liquid: Any = True) -> None:
+        """Inside a block, warn if a solution uses a correlation out of its range for a component that is there."""
+        self._check_range("cp_range", "heat capacity", T, x)
+
+    def _check_range(self, key: str, title: str, T: Any, amounts: Any) -> None:
+        for component, amount in zip(self.components, amounts, strict=True):
+            if (limits := getattr(component, key)) is not None:
+                name = component.name.replace("{", "{{").replace("}", "}}")
+                caution(
+                    ceo.where(amount > 0, (limits[0] <= T) & (limits[1] >= T), 1.0),
+                    f"The {title} of {name} is extrapolated to {{T:.6g}} K: its correlation holds from "
+                    f"{limits[0]:g} to {limits[1]:g} K.",
+                    T=T,
+                )
+
+    def gas_enthalpy(self, T: Any, x: Any) -> Any:
+        """The enthalpy of the mixture as an ideal gas, in J/mol."""
+        return x @ vector(component.gas_enthalpy(T) for component in self.components)
+
+    def gas_entropy(self, T: Any, P: Any, x: Any) -> Any:
+        """The entropy of the mixture as an ideal gas, in J/(mol K)."""
+        pure = vector(component.gas_entropy(T) for component in self.components)
+        return x @ pure - R * ceo.log(P / P_STANDARD) + mixing_entropy(x)
+
+    def variables_inside(self) -> list[Var]:
+        """The flowsheet's variables among the model's constants. They enter a block as one more input."""
+        found: list[Var] = []
+
+        def note(variable: Var) -> Var:
+            found.append(variable)
+            return variable
+
+        _substituted(self, note)
+        return found
+
+    def with_variables(self, values: Iterable[Any]) -> Self:
+        """A copy with these numbers or variables in the places of `variables_inside()`."""
+        supply = iter(values)
+        changed: Self = _substituted(self, lambda _: next(supply))
+        return changed
+
+    def tables(self) -> list[Table]:
+        """The components, with the CAS numbers that their names were taken to mean."""
+        rows = [(c.name, c.cas, c.formula, c.Tc, c.Pc, c.omega) for c in self.components]
+        return [Table(type(self).__name__, ("component", "CAS", "formula", "Tc, K", "Pc, Pa", "omega"), rows)]
+
+    def _undefined(self, method: str) -> MissingProperty:
+        return MissingProperty(
+            f"The property model {type(self).__name__} has no {method}. Define `{method}(T, P, x, phase)` in it."
+        )
+
+
+def vector(entries: Iterable[Any]) -> Any:
+    """An array of floats if it can be, else an array that holds variables."""
+    array = plain(entries if isinstance(entries, np.ndarray) else list(entries))
+    return wrapped(array) if any(isinstance(entry, Var) for entry in array.flat) else array.astype(float)
+
+
+def is_liquid(phase: str) -> bool:
+    """Whether a phase's name is "liquid" and not "vapor"."""
+    if phase not in ("liquid", "vapor"):
+        raise InputError(f"There is no phase {phase!r}. {suggestion(phase, ('liquid', 'vapor'))}")
+    return phase == "liquid"
+
+
+def mixing_entropy(x: Any) -> Any:
+    """-R sum(x ln x). The true slope at x = 0 is infinite; it is taken as 0, and cancels at fixed composition."""
+    return -R * (x @ ceo.log(ceo.where(x > 0, x, 1.0)))
+
+
+def _substituted(value: Any, change: Callable[[Var], Any]) -> Any:
+    """A copy of a model, or of anything in it, with `change` applied to each variable."""
+    if isinstance(value, Var):
+        return change(value)
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        entries = [_substituted(entry, change) for entry in plain(value).flat]
+        return vector(entries).reshape(value.shape)
+    if type(value) in (list, tuple):
+        return type(value)([_substituted(entry, change) for entry in value])
+    if type(value) is dict:
+        return {key: _substituted(entry, change) for key, entry in value.items()}
+    if isinstance(value, PropertyModel | Component):
+        twin = copy.copy(value)
+        vars(twin).update(_substituted(vars(value), change))
+        return twin
+    return value
+
+
+def pair_matrix(
+    model: PropertyModel, name: str, given: Any, source: tuple[str, str], *, symmetric: bool
+) -> tuple[Any, list[str]]:
+    """A binary parameter for all pairs, and the pairs that were neither given nor in the table `source`.
+
+    `given` is None, one value for every pair, a matrix, or a mapping from pairs that overrides the table.
+    """
+    from blocks.thermo.database import binary_parameter
+
+    size, components = len(model.components), model.components
+    entries: dict[tuple[int, int], Any] = {}
+    pairs = [(i, j) for i in range(size) for j in range(size) if i != j]
+    if isinstance(given, Mapping):
+        for key, value in given.items():
+            if isinstance(key, str) or not isinstance(key, Sequence) or len(set(key)) != 2:
+                raise InputError(f"A key of {name} is {key!r}, but must be a pair of different components.")
+            entries[model.index(key[0]), model.index(key[1])] = value
+        if symmetric:
+            entries = {(j, i): value for (i, j), value in entries.items()} | entries
+    elif given is not None:
+        array = plain(given)
+        if array.shape not in ((), (size, size)):
+            raise InputError(
+                f"{name} has shape {array.shape}, but there are {size} components. Give one number, a "
+                f"{size} by {size} matrix, or a dict such as {{('a', 'b'): 0.1}}."
+            )
+        entries = {pair: np.broadcast_to(array, (size, size))[pair] for pair in pairs}
+    matrix, missing = ceo.zeros((size, size)), {}
+    for i, j in pairs:
+        value = (
+            entries[i, j]
+            if (i, j) in entries
+            else binary_parameter(*source, components[i].cas, components[j].cas)
+        )
+        label = f"{components[min(i, j)].name} with {components[max(i, j)].name}"
+        if value is None:
+            missing[label] = True
+        elif isinstance(value, Var) or (isinstance(value, int | float | np.number) and np.isfinite(value)):
+            matrix[i, j] = value
+        else:
+            raise InputError(f"{name} of {label} is {value!r}. Give a finite number.")
+        mirror = matrix[j, i]
+        if (
+            symmetric
+            and i > j
+            and not isinstance(value, Var)
+            and not isinstance(mirror, Var)
+            and mirror != matrix[i, j]
+        ):
+            raise InputError(f"{name} of {label} is both {mirror} and {value}. It must be symmetric.")
+    return vector(matrix), list(missing)
