@@ -1,0 +1,161 @@
+"""Level 1 as a picture: the operations of one block."""
+
+import linecache
+import os
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import Any
+
+from adjoint.drawing import dot
+from blocks.recording import Recording
+from ceo.tape import Function
+
+MOST_OPERATIONS = 200  # a longer tape is shown line by line of its source
+MOST_LINES = 60  # and then in this many stretches
+MOST_ARROWS = 400
+SIGNS = {"add": "+", "subtract": "−", "multiply": "×", "times": "×", "divide": "÷", "power": "^"}
+SIGNS |= {"less": "<", "less_equal": "≤", "equal": "="}
+ORDERED = ("subtract", "divide", "power", "less", "less_equal", "atan2")  # their second arrow is hollow
+
+
+class Operations:
+    """A block's tape as DOT statements. `ports` gives the nodes at which its inputs and outputs are drawn.
+
+    `trace` holds the value and the adjoint of every node of the tape; either may be None.
+    """
+
+    def __init__(self, key: str, recording: Recording, trace: tuple[Any, Any] = (None, None)) -> None:
+        assert recording.function is not None
+        self.key, self.recording, self.trace = key, recording, trace
+        self.function: Function = recording.function
+        self.tape = self.function.tape
+        self.statements: list[str] = []
+        self.inputs: dict[str, str] = {}
+        self.outputs: dict[str, str] = {}
+        self._place: dict[int, str] = {}  # where each node of the tape is drawn
+        self._ports: dict[tuple[int, ...], str] = {}
+        self._arrows: dict[tuple[str, str], None] = {}
+
+        ends = {
+            column: self._node_of(column)
+            for column in (*recording.output_columns, *recording.residual_columns)
+        }
+        needed = self.tape.needed(ends.values())
+        steps = [node for node in needed if self.tape.arguments[node]]
+        self.count = len(steps)
+        self.folded = len(needed) + len(ends) > MOST_OPERATIONS + len(self.tape.constants)
+        self._used = set(needed)
+        self._add_ports("in", recording.inputs, dot.YELLOW, self.inputs)
+        self._add_ports("unknown", recording.unknowns, dot.VIOLET, {})
+        self._add_steps(steps)
+        self._add_ports("out", recording.outputs, dot.GREEN, self.outputs)
+        self._add_ports("equation", recording.equations, dot.VIOLET, {})
+        seconds = {
+            (self._place.get(self.tape.arguments[node][1]), self._place[node])
+            for node in steps
+            if self.tape.operations[node].name in ORDERED and not self.folded
+        }
+        for tail, head in self._arrows:
+            tip = "empty" if (tail, head) in seconds else "normal"
+            self.statements.append(f'{tail} -> {head} [color="{dot.FAINT}", arrowhead={tip}]')
+        # Unseen arrows keep the inputs at the top and the outputs at the bottom, even in an implicit block.
+        solved = [f"{key}_equation{index}" for index in range(len(recording.equations))]
+        self.statements += [
+            f"{a} -> {b} [style=invis]" for a in solved[:5] for b in [*self.outputs.values()][:5]
+        ]
+        guessed = [f"{key}_unknown0"] if recording.unknowns else []
+        self.statements += [f"{a} -> {b} [style=invis]" for a in self.inputs.values() for b in guessed]
+
+    def _node_of(self, column: int) -> int:
+        inputs = self.function.input_count
+        return column if column < inputs else self.function.outputs[column - inputs]
+
+    def _figures(self, nodes: list[int]) -> list[str]:
+        return [
+            f"{sign} {dot.numbers([float(array[node]) for node in nodes], 4)}"
+            for sign, array in zip("=∂", self.trace, strict=True)
+            if array is not None and nodes
+        ]
+
+    def _add_ports(self, role: str, ports: dict[str, Any], colour: str, drawn: dict[str, str]) -> None:
+        """One box for each port; in a short tape, one more for each entry of an array."""
+        leading = role in ("in", "unknown")
+        for index, (name, port) in enumerate(ports.items()):
+            whole = drawn[name] = f"{self.key}_{role}{index}"
+            nodes = [self._node_of(column) for column in range(port.start, port.span.stop)]
+            title = {"unknown": f"unknown {name}", "equation": f"{name} = 0"}.get(role, name)
+            single = self.folded or len(nodes) == 1 or tuple(nodes) in self._ports
+            figures = self._figures(nodes) if single and role != "equation" else []
+            self.statements.append(
+                f"{whole} {dot.attributes([title, *figures], fillcolor=colour, penwidth=1.5)}"
+            )
+            if tuple(nodes) in self._ports:  # it merely repeats an unknown or an input
+                self._arrows[self._ports[tuple(nodes)], whole] = None
+                continue
+            if leading:
+                self._ports[tuple(nodes)] = whole
+            for entry, node in enumerate(nodes):
+                place = whole
+                if not single and node in self._used:
+                    place = f"{whole}_{entry}"
+                    label = [port.form.label(name, entry), *(self._figures([node]) if leading else ())]
+                    if node in self.tape.constants:
+                        label.append(f"= {dot.numbers([self.tape.constants[node]])}")
+                    self.statements.append(f"{place} {dot.attributes(label, fillcolor=colour, fontsize=9)}")
+                    self._arrows[(whole, place) if leading else (place, whole)] = None
+                if leading:
+                    self._place[node] = place
+                elif node in self._place:
+                    self._arrows[self._place[node], place] = None
+
+    def _formula(self, node: int) -> str:
+        """The operation, with its constant arguments written in."""
+        tape = self.tape
+        name = tape.operations[node].name
+        terms = [
+            dot.numbers([tape.constants[a]]) if a in tape.constants else "" for a in tape.arguments[node]
+        ]
+        if name in SIGNS and len(terms) == 2:
+            return f"{terms[0]} {SIGNS[name]} {terms[1]}".strip()
+        return (
+            f"{name}({', '.join(term or '·' for term in terms)})" if any(terms) and len(terms) < 4 else name
+        )
+
+    def _line(self, nodes: list[int]) -> list[str]:
+        sources = list(dict.fromkeys(filter(None, (self.tape.sources[node] for node in nodes))))
+        count = f"{len(nodes):,} operation{'s' * (len(nodes) > 1)}"
+        if not sources:
+            return [count]
+        file, number = sources[0]
+        text = linecache.getline(file, number).strip()
+        place = f"{os.path.basename(file)}, line {number}{' and on' * (len(sources) > 1)}: {count}"
+        return [text if len(text) <= 50 else text[:49] + "…", place] if text else [place]
+
+    def _add_steps(self, steps: list[int]) -> None:
+        keys: list[Hashable] = [self.tape.sources[node] if self.folded else node for node in steps]
+        order = {key: index for index, key in enumerate(dict.fromkeys(keys))}
+        most = MOST_LINES if self.folded else len(order)
+        while True:
+            groups: dict[str, list[int]] = defaultdict(list)
+            for node, key in zip(steps, keys, strict=True):
+                self._place[node] = f"{self.key}_op{order[key] * min(most, len(order)) // len(order)}"
+                groups[self._place[node]].append(node)
+            arrows = {
+                (self._place[argument], self._place[node]): None
+                for node in steps
+                for argument in self.tape.arguments[node]
+                if self._place.get(argument, self._place[node]) != self._place[node]
+            }
+            if not self.folded or len(arrows) <= MOST_ARROWS or most == 1:
+                break
+            most //= 2
+        self._arrows |= arrows
+        for place, nodes in groups.items():
+            label = self._line(nodes) if len(nodes) > 1 else [self._formula(nodes[0]), *self._figures(nodes)]
+            style = dot.attributes(label, fillcolor="white", color=dot.FAINT, fontsize=9, margin="0.06,0.04")
+            self.statements.append(f"{place} {style}")
+
+    def title(self, name: str) -> str:
+        """The block's name and the size of its tape."""
+        manner = ", folded by line of source" if self.folded else " (a hollow arrow is a second operand)"
+        return f"{name}: {self.count:,} operation{'s' * (self.count != 1)}{manner}"
