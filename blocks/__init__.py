@@ -1,5 +1,6 @@
 """Level 2, as description: blocks, flowsheets, streams, thermodynamics and unit operations."""
 
+from blocks.dynamics import ode
 from blocks.errors import FlowsheetError
 from blocks.flowsheet import Flowsheet
 from blocks.opaque import external, starter
@@ -14,6 +15,7 @@ __all__ = [
     "caution",
     "equation",
     "external",
+    "ode",
     "require",
     "starter",
     "unit",

@@ -1,0 +1,1 @@
+"""Integration of ODE blocks in machine code, with their forward sensitivities and their adjoints."""

@@ -1,0 +1,166 @@
+"""A right-hand side made ready for the stepper: its kernels, its sparsity, and its inputs in each segment."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adjoint.dynamics.radau import POINTS
+from adjoint.dynamics.records import Call, Grid, Slopes
+from adjoint.dynamics.shifted import Pattern, analyse
+from blocks.dynamics import InitialValueProblem, Measured
+from blocks.recording import Recording
+from ceo import derivatives
+from ceo.native.kernel import Kernel, Plan, Read, Write
+from ceo.native.language import Floats, Ints, address_of
+from ceo.tape import Function
+
+CLOCK, STATES_AT_POINTS, GIVEN, RESULTS = range(4)  # the arrays that kernels use
+
+
+class Sparse(NamedTuple):
+    """A kernel for the entries of a matrix, with the row and the column of each."""
+
+    kernel: Kernel
+    entries: list[tuple[int, int]]
+
+
+def _pieces(table: Measured, starts: Floats) -> Floats:
+    """For each start, the straight piece that follows it: its time, its value and its slope."""
+    k = np.searchsorted(table.times, starts, side="right") - 1
+    values = table.values.reshape(table.times.size, -1)
+    slopes = (values[k + 1] - values[k]) / (table.times[k + 1] - table.times[k])[:, None]
+    return np.hstack([np.broadcast_to(table.times[k, None], slopes.shape), values[k], slopes])
+
+
+class Equations:
+    """What all integrations of one block type share. The inputs of `function` are t, y and the given values."""
+
+    def __init__(self, problem: InitialValueProblem, recording: Recording, active: Sequence[int]) -> None:
+        self.problem, self.input_count = problem, recording.input_count
+        rates, times = problem.rates, problem.times
+        assert rates.function is not None
+        self.size = size = recording.inputs["y0"].form.size
+        self.form = recording.inputs["y0"].form
+        self.active = np.array(active, dtype=int)
+
+        knots = [table.times for table in problem.tables.values()]
+        self.stops = stops = np.unique(np.clip(np.concatenate([times, *knots]), times[0], times[-1]))
+        self.interval = np.searchsorted(times, stops[:-1], side="right") - 1  # of each segment
+        self.earliest, self.latest = np.nextafter(stops[:-1], np.inf), np.nextafter(stops[1:], -np.inf)
+        self.segments = Grid(
+            count=stops.size - 1,
+            start=stops[:-1].copy(),
+            length=np.diff(stops),
+            segment=np.arange(stops.size - 1, dtype=np.int32),
+            row=np.where(stops[1:] == times[self.interval + 1], self.interval + 1, -1).astype(np.int32),
+        )
+
+        nodes, self.data, self.sources, self.fixed = self._lay_out_given(recording)
+        self.function = rates.function.tape.extract([*range(1 + size), *nodes], rates.function.outputs[:size])
+        self.given_nodes = nodes  # in the tape of `problem.rates`
+        varies = np.isin(np.arange(self.input_count + self.data.size), self.active)
+        self.moving = np.flatnonzero(np.append(varies[self.sources].any(axis=0), varies[self.fixed]))
+
+    def _lay_out_given(self, recording: Recording) -> tuple[list[int], Floats, Ints, Ints]:
+        """The given values, those that vary first; the tables' data; and the sources of both kinds."""
+        problem, segments = self.problem, self.interval.size
+        varying: list[int] = []
+        steady: list[int] = []
+        data, sources, fixed = [np.empty(0)], [np.empty((segments, 0), int)], []
+        for name, port in list(problem.rates.inputs.items())[2:]:
+            nodes, size = range(port.start, port.span.stop), port.form.size
+            if name in problem.tables:
+                first = self.input_count + sum(part.size for part in data)
+                data.append(_pieces(problem.tables[name], self.stops[:-1]).ravel())
+                sources.append(first + np.arange(segments * size).reshape(segments, size))
+                varying += nodes
+            elif name in problem.controls:
+                sources.append(recording.inputs[name].start + self.interval[:, None] * size + np.arange(size))
+                varying += nodes
+            else:
+                fixed += list(range(recording.inputs[name].start, recording.inputs[name].span.stop))
+                steady += nodes
+        return (
+            varying + steady,
+            np.concatenate(data),
+            np.hstack(sources).astype(np.int32),
+            np.array(fixed, np.int32),
+        )
+
+    def sources_in(self, segments: Any) -> Ints:
+        """Where each given value comes from, in each of these segments."""
+        return np.hstack([self.sources[segments], np.tile(self.fixed, (len(segments), 1))])
+
+    def _kernel(self, function: Function) -> Kernel:
+        arrays = [CLOCK] + [STATES_AT_POINTS] * self.size + [GIVEN] * (function.input_count - 1 - self.size)
+        reads = [Read(array, column) for column, array in enumerate(arrays)]
+        writes = [Write(RESULTS, len(reads) + k) for k in range(len(function.outputs))]
+        return Kernel(function, Plan(reads, writes, len(reads) + len(writes)))
+
+    def _slopes(self, by: Sequence[int], *, with_noise: bool) -> Sparse:
+        tape = self.function.tape.copy()
+        found = derivatives.jacobian(tape, self.function.outputs, [int(node) for node in by])
+        nodes = [node for _, _, node in found]
+        nodes += derivatives.magnitudes(tape, nodes) if with_noise else []
+        function = tape.extract(range(self.function.input_count), nodes)
+        return Sparse(self._kernel(function), [(row, column) for row, column, _ in found])
+
+    @cached_property
+    def rates(self) -> Kernel:
+        """The right-hand side."""
+        return self._kernel(self.function)
+
+    @cached_property
+    def by_states(self) -> Sparse:
+        """Its slopes by the states."""
+        return self._slopes(range(1, 1 + self.size), with_noise=False)
+
+    @cached_property
+    def by_given(self) -> Sparse:
+        """Its slopes by the given values that are not constants, followed by the sizes of their terms."""
+        kernel, entries = self._slopes((1 + self.size + self.moving).tolist(), with_noise=True)
+        return Sparse(kernel, [(row, int(self.moving[column])) for row, column in entries])
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """That of the factors in a forward run."""
+        return analyse(self.size, self.by_states.entries)
+
+    @cached_property
+    def transposed_pattern(self) -> Pattern:
+        """That of the factors in an adjoint run."""
+        return analyse(self.size, sorted((column, row) for row, column in self.by_states.entries))
+
+    def call(self, kernel: Kernel, places: Any, arrays: Sequence[Floats]) -> Call:
+        """A kernel bound to its four arrays. `places` has, for each point, where its results go."""
+        point = np.arange(POINTS)[:, None]
+        given = np.tile(np.arange(len(self.given_nodes)), (POINTS, 1))
+        table = np.hstack([point, point * self.size + np.arange(self.size), given, places])
+        return Call(
+            kernel=kernel.address,
+            width=table.shape[1],
+            table=table.astype(np.int32),
+            arrays=np.array([address_of(array, "Floats") for array in arrays], np.int64),
+        )
+
+    def slopes(self, arrays: Sequence[Floats], *, by_states: bool, transposed: bool) -> Slopes:
+        """Room for a matrix of slopes, and the call that fills it from the clock, the states and the given."""
+        kernel, entries = self.by_states if by_states else self.by_given
+        rows, columns = np.array(entries, int).reshape(-1, 2).T[:: -1 if transposed else 1]
+        order, count = np.lexsort((columns, rows)), len(entries)
+        places = np.arange(POINTS)[:, None] * count + np.argsort(order)
+        if not by_states:  # every point writes its noise to one place, so that of the last stays
+            places = np.hstack([places, np.tile(POINTS * count + np.argsort(order), (POINTS, 1))])
+        values = np.zeros((POINTS + 1) * count + 1)
+        height = len(self.given_nodes) if transposed and not by_states else self.size
+        return Slopes(
+            call=self.call(kernel, places, [*arrays, values]),
+            rows=height,
+            entries=count,
+            starts=np.searchsorted(rows[order], np.arange(height + 1)).astype(np.int32),
+            columns=columns[order].astype(np.int32),
+            values=values,
+            noise=values[POINTS * count :],
+        )

@@ -1,0 +1,116 @@
+"""The data of an integration, as machine code sees it.
+
+One stepper serves three kinds of run. The run of the states solves y' = f(t, y, p) from stop to stop and keeps
+its polynomials. Along those, a tangent run solves w' = J w + P dp and an adjoint run, backward, w' = J^T w while
+it gathers the integral of P^T w; J and P are the slopes of f by y and by p. Each run controls its own error,
+so the derivatives are accurate even where the states stand still.
+"""
+
+from __future__ import annotations
+
+from adjoint.dynamics.shifted import Factors
+from ceo.native.language import Addresses, Floats, Ints, Reals, Record
+
+STATES, TANGENT, ADJOINT = range(3)
+# How a run ends.
+DONE, FULL, NOT_FINITE, NO_CONVERGENCE, TOO_FAST, TOO_MANY_STEPS, INTERRUPTED = range(7)
+
+
+class Call(Record):
+    """A kernel with its index table, which has a row for each point of a step."""
+
+    kernel: int
+    width: int
+    table: Ints
+    arrays: Addresses
+
+
+class Slopes(Record):
+    """A sparse matrix by rows, at each point of a step, and the call that computes it."""
+
+    call: Call
+    rows: int
+    entries: int
+    starts: Ints
+    columns: Ints
+    values: Floats
+    noise: Floats  # the rounding error of each entry
+
+
+class Grid(Record):
+    """Pieces of time: the segments between stops, or the steps of a run."""
+
+    count: int
+    start: Floats
+    length: Floats
+    segment: Ints
+    row: Ints  # of the output, if the piece ends at one of the block's times; else -1
+
+
+class Schedule(Record):
+    """What the right-hand side is given besides t and y, in each segment."""
+
+    count: int
+    varying: int  # the first so many change from segment to segment
+    sources: Ints  # of those that vary, by segment, as indices of `inputs`
+    current: Ints  # the source of each in this segment
+    inputs: Floats  # of the block, followed by the data of its tables
+    given: Floats
+    earliest: Floats  # times just inside each segment, so that a switch at a stop falls on the right side
+    latest: Floats
+
+
+class Run(Record):
+    """An integration over `pieces`. Arrays for the points of a step have one row of states for each point."""
+
+    kind: int
+    size: int
+    rtol: float
+    floors: Floats  # the absolute tolerance of each state; for derivatives, per unit of their magnitude
+    floor_share: float  # of that magnitude, below which a derivative is held to an absolute tolerance
+    steps_left: int
+    schedule: Schedule
+    pieces: Grid
+    background: Floats  # the polynomials of the states, in a run of derivatives
+    rates_call: Call
+    jacobian: Slopes
+    forcing: Slopes  # P in a tangent run, its transpose in an adjoint run
+    factors: Factors
+
+    w: Reals  # what is being integrated, at the start of the step
+    rows: Reals  # results at the block's times; in an adjoint run, what is added to w at those times
+    by_input: Reals  # the direction of a tangent run, or the result of an adjoint run
+    gathered: Reals  # the sum of the magnitudes of what went into that result
+    capacity: int  # of `steps`; 0 keeps none
+    steps: Grid
+    kept: Reals  # for each step and state: the start, then the five coefficients
+
+    piece: int
+    position: float  # within the piece, in the direction of the run
+    h: float  # the length that the next step would like
+    previous: float  # the length of the last step, or 0 if its polynomial is no guide to the next
+    restarts: int  # whether the rates may jump at stops
+    longest: float  # of any step
+    after_stop: float  # the length that suited the start of the last segment
+    work: int  # since Ctrl-C was last looked for
+    worst: int  # the state with the largest error in the last attempt
+    iterations: int
+
+    shares: Floats  # of the step: the nodes, then the probes
+    to_modes: Floats
+    to_stages: Floats
+    to_powers: Floats
+    quadrature: Floats
+    clock: Floats
+    along: Floats  # the states at the points, in a run of derivatives
+    points: Reals
+    rates: Reals
+    forced: Reals  # P dp at the points, and then its rounding error
+    modes: Reals
+    change: Reals
+    powers: Reals  # of the last accepted step
+    trial: Reals  # the powers of this attempt
+    weights: Reals  # the reciprocal of the tolerance of each state
+    magnitude: Reals  # of the derivatives: in this attempt, and the largest so far
+    integrand: Reals
+    gain: Reals  # of the adjoint's integrals in this attempt

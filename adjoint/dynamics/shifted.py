@@ -1,0 +1,146 @@
+"""The linear systems of a step, (mu/h - J) x = b, for the real and the two complex eigenvalues mu at once.
+
+The three share the sparse pattern of J and its fill, so each entry holds five numbers: the real one, then two
+pairs. Pivots are on the diagonal. That is safe here: the factors only steer Newton's iteration, and a step on
+which it does not converge is shortened, which makes the diagonal dominant.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from adjoint.dynamics.radau import ALPHA1, ALPHA2, BETA1, BETA2, GAMMA
+from ceo.native.language import Floats, Ints, Reals, Record, routine
+
+
+class Pattern(NamedTuple):
+    """The rows of L and U in the order of elimination. Columns keep the numbers of the states."""
+
+    starts: Ints
+    diagonal: Ints
+    columns: Ints
+    rank: Ints  # of each state in the order of elimination
+    places: Ints  # of each entry of J
+
+
+def analyse(size: int, entries: Sequence[tuple[int, int]]) -> Pattern:
+    """Choose an order of elimination that makes little fill (Markowitz's rule), and find that fill."""
+    right: list[set[int]] = [set() for _ in range(size)]  # what is left of each row, and of each column
+    below: list[set[int]] = [set() for _ in range(size)]
+    for row, column in entries:
+        if row != column:
+            right[row].add(column)
+            below[column].add(row)
+    left: list[list[int]] = [[] for _ in range(size)]
+    rank: dict[int, int] = {}
+    queue = [(len(right[k]) * len(below[k]), k) for k in range(size)]
+    heapq.heapify(queue)
+    while queue:
+        cost, pivot = heapq.heappop(queue)
+        if pivot in rank or cost != len(right[pivot]) * len(below[pivot]):
+            continue
+        rank[pivot] = len(rank)
+        for row in below[pivot]:
+            left[row].append(pivot)
+            right[row] |= right[pivot]
+            right[row] -= {row, pivot}
+        for column in right[pivot]:
+            below[column] |= below[pivot]
+            below[column] -= {column, pivot}
+        for k in below[pivot] | right[pivot]:
+            heapq.heappush(queue, (len(right[k]) * len(below[k]), k))
+    filled = [(k, j) for k in rank for j in (*left[k], k, *sorted(right[k], key=rank.__getitem__))]
+    place = {entry: k for k, entry in enumerate(filled)}
+    parts = (
+        np.cumsum([0, *(len(left[k]) + 1 + len(right[k]) for k in rank)]),
+        [place[k, k] for k in rank],
+        [column for _, column in filled],
+        [rank[k] for k in range(size)],
+        [place[entry] for entry in entries],
+    )
+    return Pattern(*(np.array(part, np.int32) for part in parts))
+
+
+class Factors(Record):
+    """The three factorisations. The diagonal holds reciprocals."""
+
+    size: int
+    entries: int
+    starts: Ints
+    diagonal: Ints
+    columns: Ints
+    rank: Ints
+    places: Ints
+    in_row: Ints  # where each column lies in the row that is being eliminated
+    values: Floats
+
+
+def factors_for(pattern: Pattern) -> Factors:
+    """Room for factors with this pattern."""
+    return Factors(
+        size=pattern.rank.size,
+        entries=pattern.places.size,
+        in_row=np.zeros_like(pattern.rank),
+        values=np.zeros(5 * pattern.columns.size),
+        **pattern._asdict(),
+    )
+
+
+@routine
+def factorise(factors: Factors, jacobian: Floats, h: float) -> None:
+    """Factorise mu/h - J. An entry of J that is not finite, as that of a root at zero, is left out."""
+    values, starts, columns, diagonal = factors.values, factors.starts, factors.columns, factors.diagonal
+    in_row, rank, places, rate = factors.in_row, factors.rank, factors.places, 1 / h
+    for k in range(starts[factors.size]):
+        a = values[5 * k :]
+        a[0], a[1], a[2], a[3], a[4] = 0.0, 0.0, 0.0, 0.0, 0.0
+    for k in range(factors.entries):
+        a, entry = values[5 * places[k] :], -jacobian[k] if math.isfinite(jacobian[k]) else 0.0
+        a[0], a[1], a[3] = entry, entry, entry
+    for row in range(factors.size):
+        for k in range(starts[row], starts[row + 1]):
+            in_row[columns[k]] = k
+        for k in range(starts[row], diagonal[row]):
+            earlier = rank[columns[k]]
+            a, u = values[5 * k :], values[5 * diagonal[earlier] :]
+            l0, l1, l2 = a[0] * u[0], a[1] * u[1] - a[2] * u[2], a[1] * u[2] + a[2] * u[1]
+            l3, l4 = a[3] * u[3] - a[4] * u[4], a[3] * u[4] + a[4] * u[3]
+            a[0], a[1], a[2], a[3], a[4] = l0, l1, l2, l3, l4
+            for j in range(diagonal[earlier] + 1, starts[earlier + 1]):
+                a, u = values[5 * in_row[columns[j]] :], values[5 * j :]
+                a[0] -= l0 * u[0]
+                a[1], a[2] = a[1] - l1 * u[1] + l2 * u[2], a[2] - l1 * u[2] - l2 * u[1]
+                a[3], a[4] = a[3] - l3 * u[3] + l4 * u[4], a[4] - l3 * u[4] - l4 * u[3]
+        a = values[5 * diagonal[row] :]
+        d0, d1, d2 = a[0] + GAMMA * rate, a[1] + ALPHA1 * rate, a[2] + BETA1 * rate
+        d3, d4 = a[3] + ALPHA2 * rate, a[4] + BETA2 * rate
+        first, second = 1 / (d1 * d1 + d2 * d2), 1 / (d3 * d3 + d4 * d4)
+        a[0], a[1], a[2], a[3], a[4] = 1 / d0, d1 * first, -d2 * first, d3 * second, -d4 * second
+
+
+@routine
+def substitute(factors: Factors, x: Reals) -> None:
+    """Overwrite the right-hand sides, five numbers for each state, with the solutions."""
+    values, starts, columns, diagonal = factors.values, factors.starts, factors.columns, factors.diagonal
+    size = factors.size
+    for turn in range(2 * size):  # down the rows of L, then up those of U
+        down = turn < size
+        row = turn if down else 2 * size - 1 - turn
+        middle = diagonal[row]
+        own = x[5 * columns[middle] :]
+        x0, x1, x2, x3, x4 = own[0], own[1], own[2], own[3], own[4]
+        for k in range(starts[row] if down else middle + 1, middle if down else starts[row + 1]):
+            a, b = values[5 * k :], x[5 * columns[k] :]
+            x0 -= a[0] * b[0]
+            x1, x2 = x1 - a[1] * b[1] + a[2] * b[2], x2 - a[1] * b[2] - a[2] * b[1]
+            x3, x4 = x3 - a[3] * b[3] + a[4] * b[4], x4 - a[3] * b[4] - a[4] * b[3]
+        if not down:
+            a = values[5 * middle :]
+            x0, x1, x2 = a[0] * x0, a[1] * x1 - a[2] * x2, a[1] * x2 + a[2] * x1
+            x3, x4 = a[3] * x3 - a[4] * x4, a[3] * x4 + a[4] * x3
+        own[0], own[1], own[2], own[3], own[4] = x0, x1, x2, x3, x4

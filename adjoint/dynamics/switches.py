@@ -1,0 +1,104 @@
+"""Jumps of the right-hand side at times that depend on the states or the inputs.
+
+Error control carries the states across such a jump. The derivatives also need the move of its time: if the
+rates change from f- to f+ where g(t, y, p) passes a level, a tangent gains (f- - f+) dt, with
+dt = -(g_y w + g_p dp) / (g_t + g_y f-). The adjoint gains the transpose of that.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adjoint.dynamics.equations import Equations
+from adjoint.dynamics.trajectory import Trajectory
+from ceo import derivatives
+from ceo import operations as ops
+from ceo.interpreter import evaluate
+from ceo.native.language import Floats, Ints
+
+_COMPARISONS = (ops.LESS, ops.LESS_EQUAL, ops.SIGN, ops.FLOOR)
+_BISECTIONS = 50
+
+
+class Jump(NamedTuple):
+    """A jump within a step. Its time moves by `by_states @ w + by_given @ dp[sources]`."""
+
+    step: int
+    time: float
+    change: Floats  # f- less f+
+    by_states: Floats
+    by_given: Floats
+    sources: Ints
+
+
+def _table(results: list[Any], count: int) -> Floats:
+    return np.array([np.broadcast_to(result, count) for result in results])
+
+
+class Switches:
+    """The comparisons in a right-hand side whose outcome can depend on the block's inputs."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, function = equations, equations.function
+        tape, inputs, size = function.tape.copy(), list(range(function.input_count)), equations.size
+        found = [node for node, operation in enumerate(tape.operations) if operation in _COMPARISONS]
+        levels = [
+            tape.apply(ops.SUBTRACT, arguments) if len(arguments) == 2 else arguments[0]
+            for arguments in [tape.arguments[node] for node in found]
+        ]
+        moving = [*range(1, 1 + size), *(1 + size + equations.moving).tolist()]
+        active = derivatives.active_nodes(tape, levels, moving)[1]
+        pairs = [(node, level) for node, level in zip(found, levels, strict=True) if level in active]
+        nodes, one = [node for node, _ in pairs], tape.constant(1.0)
+        self.outcomes = tape.extract(inputs, nodes)
+        self.rates_given_outcomes = tape.extract(inputs + nodes, function.outputs)
+        self.slopes = [tape.extract(inputs, derivatives.reverse(tape, [g], [one], inputs)) for _, g in pairs]
+
+    def jumps(self, states: Trajectory, inputs: Floats, negligible: Floats) -> list[Jump]:
+        """The jumps along a trajectory, in order, but for those whose rates all change by a negligible amount."""
+        if not self.slopes:
+            return []
+        equations, every = self.equations, np.arange(states.start.size)
+        sources = equations.sources_in(states.segment)
+        earliest = np.maximum(states.start, equations.earliest[states.segment])
+        # A step ends where the next begins, so that no switch falls between the two.
+        latest = np.append(earliest[1:], equations.latest[-1])
+
+        def point(steps: Any, share: Floats) -> list[Any]:
+            t = np.where(share == 1, latest[steps], earliest[steps] + share * (latest - earliest)[steps])
+            y = states.within(steps, share)
+            inner = (share == 1) & (steps < every[-1])
+            y[inner] = states.powers[steps[inner] + 1, :, 0]
+            return [t, *y.T, *inputs[sources[steps]].T]
+
+        def outcomes(steps: Any, share: Floats) -> Floats:
+            return _table(evaluate(self.outcomes, point(steps, share)), steps.size)
+
+        before, after = outcomes(every, np.zeros(every.size)), outcomes(every, np.ones(every.size))
+        which, steps = np.nonzero((before != after) & np.isfinite(before + after))
+        low, high = np.zeros(steps.size), np.ones(steps.size)
+        for _ in range(_BISECTIONS if steps.size else 0):
+            middle = (low + high) / 2
+            same = outcomes(steps, middle)[which, np.arange(steps.size)] == before[which, steps]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+
+        jumps, places, held = [], np.array(point(steps, high)).T, before.copy()
+        for k in np.lexsort((high, steps)):
+            step, place = steps[k], places[k]
+            arriving = self._rates(place, before[:, step])
+            change = self._rates(place, held[:, step])
+            held[which[k], step] = after[which[k], step]
+            change -= self._rates(place, held[:, step])
+            # A branch that has no value just beyond its end, such as a root, is taken to meet the other there.
+            change[np.isnan(change)] = 0
+            if np.any(np.abs(change) > negligible + 1e-12 * np.nan_to_num(np.abs(arriving))):
+                by_time, *others = evaluate(self.slopes[which[k]], place)
+                by_states, by_given = np.split(np.array(others), [equations.size])
+                with np.errstate(all="ignore"):
+                    delay = -1 / (by_time + by_states @ arriving)
+                    moves = by_states * delay, (by_given * delay)[equations.moving]
+                jumps.append(Jump(int(step), place[0], change, *moves, sources[step, equations.moving]))
+        return jumps
+
+    def _rates(self, place: Floats, outcomes: Floats) -> Floats:
+        return np.array(evaluate(self.rates_given_outcomes, [*place, *outcomes]))
