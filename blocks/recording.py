@@ -85,6 +85,13 @@ class Recording:
         return self.function.input_count + len(self.function.outputs)
 
     @cached_property
+    def read_columns(self) -> list[int]:
+        """The inputs that the results depend on. Any others serve only guesses."""
+        if self.function is None:
+            return list(range(self.input_count))
+        return [node for node in self.function.tape.needed(self.function.outputs) if node < self.input_count]
+
+    @cached_property
     def aliases(self) -> dict[int, int]:
         """The outputs that merely repeat an unknown, with that unknown. They need no storage of their own."""
         nodes = self.function.outputs if self.function else ()

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ceo import operations as ops
 from ceo.tape import Function, Tape, quote
@@ -28,6 +29,22 @@ def evaluate(function: Function, inputs: Iterable[Any]) -> list[Any]:
     return [values[node] for node in function.outputs]
 
 
+def sweep(function: Function, values: Sequence[Any], seeds: Iterable[float]) -> NDArray[np.float64]:
+    """The adjoint of every node at one point, from the values of `trace` and a seed for each output."""
+    tape = function.tape
+    adjoints = np.zeros(len(tape))
+    np.add.at(adjoints, list(function.outputs), list(seeds))
+    with np.errstate(all="ignore"):
+        for node in reversed(range(len(tape))):
+            rule, arguments = tape.operations[node].partials, tape.arguments[node]
+            if rule is not None and adjoints[node] != 0:
+                for argument, slope in zip(
+                    arguments, rule(*(values[k] for k in (*arguments, node))), strict=True
+                ):
+                    adjoints[argument] += ops.TIMES(adjoints[node], slope)
+    return adjoints
+
+
 def origin(tape: Tape, values: Any, node: int) -> int:
     """Follow a value that is not finite back to the first node on its way that is not finite."""
     while True:
@@ -46,4 +63,5 @@ def describe(tape: Tape, values: Any, node: int) -> str:
         return f"the constant {tape.constants[node]} is used"
     arguments = ", ".join(f"{float(values[k]):.10g}" for k in tape.arguments[node][:6])
     result = values[node] if np.ndim(values[node]) == 0 else "no finite result"
-    return f"{tape.operations[node].name}({arguments}) gives {result} at {quote(tape.sources[node])}"
+    place = f" at {quote(tape.sources[node])}" if tape.sources[node] else ""
+    return f"{tape.operations[node].name}({arguments}) gives {result}{place}"

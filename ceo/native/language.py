@@ -53,6 +53,11 @@ def with_lane(x: Real, index: int, value: float) -> Real:
     return value
 
 
+def clear(array: Reals, count: int) -> None:
+    """Set the first entries of an array of floats to zero."""
+    array[:count] = 0.0
+
+
 def call(address: int, *arguments: Any) -> int:
     """Call machine code, such as a kernel, with integers and arrays, for an integer."""
     raise NotImplementedError("Only machine code can call an address.")

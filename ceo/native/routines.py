@@ -1,4 +1,4 @@
-"""The compiler of routines (see `ceo.native.language`): Python's syntax tree, statement by statement, to IR."""
+"""The compiler of routines (see `ceo.native.language`): from Python's syntax tree to IR."""
 
 import ast
 import ctypes
@@ -271,6 +271,10 @@ class _Compiler:
                 raise TypeError(f"{function.__name__} takes {len(kinds)} arguments")
             return code.call(_machine_type(result), _symbol(function), *map(self.convert, arguments, kinds))
         values = [a.value if isinstance(a, _Pointer) else code.alike(a)[0] for a in arguments]
+        if function is language.clear:
+            size = values[1] * (8 * arguments[0].kind.entry.lanes)
+            zero, plain = code.constant(0, Type("i8")), code.constant(False, BOOL)
+            return code.call(VOID, "llvm.memset.p0.i64", values[0], zero, size, plain)
         if function in _MATH:
             return code.intrinsic(_MATH[function], *values)
         if function in (min, max):  # as in Python, a NaN is kept if it comes first and dropped otherwise
@@ -328,6 +332,7 @@ class Compiled:
         self.address = self._code.address("from_machine")
 
     def __call__(self, *arguments: Any) -> Any:
+        """Run the routine."""
         pairs = zip(arguments, self._kinds, strict=True)
         return self.raw(*(a if kind in ("int", "float") else address_of(a, kind) for a, kind in pairs))
 

@@ -1,0 +1,20 @@
+"""Running the two-level graph: steady state, time integration, reverse sweep, gradient check, drawing."""
+
+from adjoint.check.comparison import check_gradient
+from adjoint.errors import BlockError, ConvergenceError, RangeWarning, RequirementError
+from adjoint.model import Model
+from adjoint.plain import grad, hessian, jacobian
+from adjoint.state import State
+
+__all__ = [
+    "BlockError",
+    "ConvergenceError",
+    "Model",
+    "RangeWarning",
+    "RequirementError",
+    "State",
+    "check_gradient",
+    "grad",
+    "hessian",
+    "jacobian",
+]

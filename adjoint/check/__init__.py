@@ -1,0 +1,1 @@
+"""Comparing the adjoint gradient with three other ways to it."""

@@ -1,0 +1,85 @@
+"""Finding the block, and the operation in it, whose derivative disagrees with its own values."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adjoint.check.bench import Bench
+from adjoint.opaque import Vector
+from adjoint.plan.layout import Layout
+from ceo import interpreter
+from ceo.custom import UserOperation
+from ceo.tape import quote
+
+_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)  # beside the argument
+
+
+class Suspect(NamedTuple):
+    """A node with a wrong slope: the block's name, or a description of glue, and the evidence."""
+
+    block: str
+    evidence: str
+
+
+def _contradicted(bench: Bench, k: int, slopes: Vector, terms: Vector) -> tuple[np.ndarray, Vector]:
+    """Where differences by one argument agree with each other and none agrees with the slope; and their value.
+
+    One-sided differences count in a slope's favour, since at a kink either side is right.
+    """
+    column, claimed = bench.active[k], slopes[:, :, k]
+    tolerance = 1e-6 + 10 * np.sqrt(bench.precision)
+    excused, measured = ~bench.varying[:, k, None] | ~np.isfinite(claimed), np.full_like(claimed, np.nan)
+    spread, last = np.full_like(claimed, np.inf), measured
+    for share in _STEPS:
+        steps = share * bench.scale(column)
+        ahead = (bench.moved(column, steps) - bench.results) / steps[:, None]
+        behind = (bench.results - bench.moved(column, -steps)) / steps[:, None]
+        central = (ahead + behind) / 2
+        noise = 100 * bench.precision * terms / steps[:, None]
+        for estimate in (central, ahead, behind):
+            excused = excused | (np.abs(estimate - claimed) <= tolerance * np.abs(claimed))
+        doubt = np.abs(central - last) + noise + np.abs(ahead - behind) * share
+        measured, spread, last = np.where(doubt < spread, central, measured), np.fmin(doubt, spread), central
+    return ~excused & (np.abs(measured - claimed) > 10 * spread + tolerance * np.abs(claimed)), measured
+
+
+def _bad_rule(bench: Bench, instance: int) -> str:
+    """The user's operation in a block whose partials do not match its value."""
+    function = bench.recording.function
+    if function is None:
+        return " Check the Jacobian that it was given."
+    tape, values = function.tape, interpreter.trace(function, bench.rows[instance, : function.input_count])
+    for node, operation in enumerate(tape.operations):
+        if isinstance(operation, UserOperation) and operation.partials is not None:
+            at = np.array([values[argument] for argument in tape.arguments[node]])
+            for k, claimed in enumerate(operation.partials(*at, values[node])):
+                step = 1e-6 * (abs(at[k]) or 1.0) * np.eye(len(at))[k]
+                measured = (operation.value(*(at + step)) - operation.value(*(at - step))) / (2 * step[k])
+                if abs(measured - claimed) > 1e-6 * abs(measured) + 1e-14 * abs(values[node]) / step[k]:
+                    place = f" at {quote(tape.sources[node])}" if tape.sources[node] else ""
+                    return (
+                        f" The rule of the operation {operation.name!r}{place} gives {claimed:.8g} for argument "
+                        f"{k + 1} = {at[k]:.8g}, where its value has the slope {measured:.8g}. Mend its partials."
+                    )
+    return ""
+
+
+def audit(layout: Layout, bench: Bench, slopes: Vector) -> list[Suspect]:
+    """The nodes of a bench whose Jacobians, `slopes`, are wrong."""
+    recording, found = bench.recording, {}
+    arguments = np.abs(bench.rows[:, bench.active])
+    terms = np.abs(bench.results) + np.nansum(np.abs(slopes) * arguments[:, None, :], axis=2)
+    for k, column in enumerate(bench.active):
+        wrong, measured = _contradicted(bench, k, slopes, terms)
+        for instance, result in np.argwhere(wrong).tolist():
+            if instance not in found:
+                node = bench.nodes[instance]
+                evidence = (
+                    f"In {layout.title(node)} the slope of {recording.label(recording.result_columns[result])!r} by "
+                    f"{recording.label(column)!r} is given as {slopes[instance, result, k]:.8g}, but its values "
+                    f"show {measured[instance, result]:.8g}.{_bad_rule(bench, instance)}"
+                )
+                found[instance] = Suspect(
+                    layout.origins[node] if layout.is_block(node) else layout.title(node), evidence
+                )
+    return list(found.values())

@@ -1,0 +1,190 @@
+"""The gradient check: four methods side by side, differences against their step, and a verdict."""
+
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from adjoint.check.audit import Suspect, audit
+from adjoint.check.bench import benches
+from adjoint.check.methods import Methods
+from adjoint.model import Model
+from adjoint.opaque import Vector
+from adjoint.workspace import new_query
+from blocks.tables import Table, Tabular
+from ceo import InputError
+from ceo.errors import listing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+STEPS = 10.0 ** np.arange(-1, -15, -1)
+_SCANNED = 6  # decisions that are differenced at every step
+_AGREEMENT = 1e-4  # that the best step must reach
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GradientCheck(Tabular):
+    """What `check_gradient` found.
+
+    `gradients`, `errors`, `seconds` and `evaluations` are by method; each gradient maps the names of the
+    decisions' entries to slopes. An error is the largest difference from the adjoint, with every slope scaled
+    by its decision, over the largest scaled slope (or a thousandth of the value, near an optimum).
+    `step_errors` has that error for "forward" and "central" differences at each of the relative `steps`.
+    """
+
+    of: str
+    value: float
+    gradients: dict[str, dict[str, float]]
+    errors: dict[str, float]
+    seconds: dict[str, float]
+    evaluations: dict[str, int]
+    steps: Vector
+    step_errors: dict[str, Vector]
+    disagreeing: list[str]  # decisions for which no step confirms the adjoint
+    suspects: list[Suspect]  # blocks whose own slopes are wrong
+    inexact: list[str]  # blocks whose slopes are differences
+
+    @property
+    def passed(self) -> bool:
+        """Whether differences confirm the adjoint, for the plant and for every block."""
+        return not (self.suspects or self.disagreeing)
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in words."""
+        lines = [suspect.evidence for suspect in self.suspects[:3]]
+        if len(self.suspects) > 3:
+            lines.append(f"So are slopes in {listing(suspect.block for suspect in self.suspects[3:])}.")
+        if self.disagreeing and not self.suspects:
+            lines.append(
+                f"No step confirms the slope by {listing(self.disagreeing)}, though every block agrees with its "
+                "own values. The point may lie on a kink or a jump: check at another."
+            )
+        lines.insert(0, "Passed: differences confirm the adjoint gradient." if self.passed else "FAILED.")
+        if self.inexact:
+            lines.append(
+                f"The gradient is inexact: the slopes of {listing(self.inexact)} come from differences."
+            )
+        return "\n".join(lines)
+
+    def tables(self) -> list[Table]:
+        """The gradients, the methods' costs, and the error against the step."""
+
+        def short(number: float) -> float | str:
+            return float(f"{number:.2g}") if np.isfinite(number) else "failed"
+
+        methods = list(self.gradients)
+        slopes = [(name, *(self.gradients[m][name] for m in methods)) for name in self.gradients["adjoint"]]
+        exact = dict.fromkeys(methods[2:], "no" if self.inexact else "yes")
+        costs = [
+            (m, exact.get(m, "no"), short(self.errors[m]), short(self.seconds[m]), self.evaluations[m])
+            for m in methods
+        ]
+        scan = [
+            (f"{step:.0e}", *map(short, e))
+            for step, *e in zip(self.steps, *self.step_errors.values(), strict=True)
+        ]
+        return [
+            Table(f"Gradient of {self.of} = {self.value:.10g}", ("by", *methods), slopes),
+            Table("Error of finite differences", ("relative step", *self.step_errors), scan),
+            Table(
+                "Methods", ("method", "exact", "error", "seconds", "block evaluations"), costs, self.verdict
+            ),
+        ]
+
+    def figures(self) -> list["Figure"]:
+        """The error of finite differences against the step."""
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(6.4, 4), layout="constrained")
+        axes = figure.subplots()
+        for name, errors in self.step_errors.items():
+            axes.loglog(self.steps, np.maximum(errors, 1e-17), marker="o", label=f"{name} differences")
+        axes.axhline(
+            max(self.errors["block-jacobian"], 1e-16), color="black", linestyle="--", label="exact methods"
+        )
+        axes.set(xlabel="relative step", ylabel="error of the gradient")
+        axes.set_title("Small steps drown in rounding, large ones in curvature")
+        axes.grid(alpha=0.3)
+        axes.legend()
+        return [figure]
+
+
+def timed(methods: Methods, name: str) -> tuple[Vector, int, float]:
+    """One method's gradient, block evaluations and seconds. Compilation is left out."""
+    least = np.inf
+    for _ in range(1 if name == "finite-difference" else 2):
+        methods.space.restore(methods.solution)
+        start = time.perf_counter()
+        gradient, evaluations = methods.by_name[name]()
+        least = min(least, time.perf_counter() - start)
+    return gradient, evaluations, least
+
+
+def check_gradient(model: Model, at: Any = None, *, of: str | None = None) -> GradientCheck:
+    """Compare the adjoint gradient of the criterion, or of the scalar named, with three other methods.
+
+    It is taken by the free decisions, or by the parameters if there are none. Print the result, or test its
+    `passed`. A block whose derivative is wrong is named.
+    """
+    plant = model._plant
+    slots, names, lower, upper = plant.x_slots, plant.names, plant.lower, plant.upper
+    if not len(slots):
+        slots, upper = plant.parameter_slots, np.full(len(plant.parameter_slots), np.inf)
+        names, lower = [s for name, p in plant.graph.parameters.items() for s in p.form.labels(name)], -upper
+    form, wires = plant.find(of)
+    if form.size != 1 or not len(slots):
+        raise InputError(f"A gradient needs a scalar, not {form}, and at least one decision or parameter.")
+    changed, numbers = plant.settings(at)
+    space = plant.borrow()
+    try:
+        space.values[plant.x_slots], space.altered = model.x0, True
+        space.values[changed] = numbers
+        query = new_query(slots, plant.layout.slot_of[wires])
+        query.x[:] = space.values[slots]
+        with np.errstate(all="ignore"):
+            return _compare(Methods(space, query, lower, upper), names, of or "the criterion")
+    finally:
+        plant.idle.append(space)
+
+
+def _compare(methods: Methods, names: list[str], of: str) -> GradientCheck:
+    layout = methods.space.layout
+    exact = methods.adjoint()[0]
+    size = max(np.max(np.abs(exact) * methods.scale), 1e-3 * abs(methods.value)) or 1.0
+    all_benches = benches(methods.space)
+    suspects = [suspect for bench in all_benches for suspect in audit(layout, bench, bench.by_sweeps())]
+    inexact = [
+        layout.origins[node] for b in all_benches if b.runner and not b.runner.exact for node in b.nodes
+    ]
+    results = {name: timed(methods, name) for name in methods.by_name}
+    errors = {name: np.abs(result[0] - exact) * methods.scale / size for name, result in results.items()}
+
+    # The steepest decisions, and those that differences confirm least.
+    steepest, doubted = np.argsort(-np.abs(exact) * methods.scale), np.argsort(-errors["finite-difference"])
+    scanned = list(dict.fromkeys([*doubted[: _SCANNED // 2], *steepest]))[:_SCANNED]
+    scans = {
+        kind: np.abs(
+            [[methods.difference(k, step, kind == "central") - exact[k] for k in scanned] for step in STEPS]
+        )
+        * (methods.scale[scanned] / size)
+        for kind in ("forward", "central")
+    }
+    best = np.fmin.reduce(np.vstack(list(scans.values())))
+    return GradientCheck(
+        of=of,
+        value=methods.value,
+        gradients={
+            name: dict(zip(names, result[0].tolist(), strict=True)) for name, result in results.items()
+        },
+        errors={name: float(error.max()) for name, error in errors.items()},
+        seconds={name: result[2] for name, result in results.items()},
+        evaluations={name: result[1] for name, result in results.items()},
+        steps=STEPS.copy(),
+        step_errors={kind: scan.max(axis=1) for kind, scan in scans.items()},
+        disagreeing=[names[k] for k, error in zip(scanned, best, strict=True) if not error <= _AGREEMENT],
+        suspects=suspects,
+        inexact=inexact,
+    )

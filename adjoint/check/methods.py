@@ -1,0 +1,95 @@
+"""The four ways to the gradient. Each starts at a converged state, and counts the blocks that it evaluates."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csc_array, eye_array
+from scipy.sparse.linalg import splu
+
+from adjoint.check.bench import Bench, benches
+from adjoint.errors import ConvergenceError
+from adjoint.machine.records import CONVERGED, Query
+from adjoint.machine.sweeps import SWEEP
+from adjoint.opaque import Vector
+from adjoint.steady.faults import slope_error
+from adjoint.steady.solve import converge
+from adjoint.workspace import Workspace
+
+
+class Methods:
+    """The gradient of a query's output at its point. `lower` and `upper` bound the steps of differences."""
+
+    def __init__(self, space: Workspace, query: Query, lower: Vector, upper: Vector) -> None:
+        self.space, self.query, self.lower, self.upper = space, query, lower, upper
+        self.x = query.x.copy()
+        converge(space, query)
+        self.value, self.solution = float(query.y[0]), space.values.copy()
+        self.scale = np.where(self.x != 0, np.abs(self.x), np.clip(upper - lower, 1e-300, 1.0))
+        self.by_name: dict[str, Callable[[], tuple[Vector, int]]] = {
+            "finite-difference": self.finite_difference,
+            "block-difference": lambda: self._by_blocks(Bench.by_differences),
+            "block-jacobian": lambda: self._by_blocks(Bench.by_sweeps),
+            "adjoint": self.adjoint,
+        }
+
+    def _moved(self, k: int, step: float) -> float:
+        self.query.x[k] = self.x[k] + step
+        try:
+            converge(self.space, self.query)
+            return float(self.query.y[0])
+        except ConvergenceError:
+            return np.nan
+        finally:
+            self.query.x[k] = self.x[k]
+
+    def difference(self, k: int, share: float, central: bool = False) -> float:
+        """One slope by converging the plant again. It is NaN if there is no steady state on either side."""
+        step = (self.x[k] + share * self.scale[k]) - self.x[k]  # as it is after rounding
+        step = -step if self.x[k] + step > self.upper[k] and self.x[k] - step >= self.lower[k] else step
+        if step == 0:
+            return np.nan
+        ahead = self._moved(k, step)
+        if np.isnan(ahead):
+            return (self.value - self._moved(k, -step)) / step
+        behind = self._moved(k, -step) if central else np.nan
+        return (ahead - self.value) / step if np.isnan(behind) else (ahead - behind) / (2 * step)
+
+    def finite_difference(self) -> tuple[Vector, int]:
+        """Move each decision, and converge the plant again."""
+        before = self.space.plant.evaluations
+        gradient = np.array([self.difference(k, 1e-7) for k in range(len(self.x))])
+        return gradient, self.space.plant.evaluations - before
+
+    def adjoint(self) -> tuple[Vector, int]:
+        """One reverse sweep over both levels."""
+        before = self.space.plant.evaluations
+        if self.space.evaluate(self.query, SWEEP) != CONVERGED:
+            raise slope_error(self.space)
+        return self.query.gradient.copy(), self.space.plant.evaluations - before
+
+    def _by_blocks(self, jacobians: Callable[[Bench], Vector]) -> tuple[Vector, int]:
+        """The adjoint on level 2 alone, from a Jacobian of each node.
+
+        Each slot has an equation: a result equals its node's linearisation, an unknown makes its residual
+        zero, and anything else is given. The transposed system gives the adjoints.
+        """
+        layout, evaluations = self.space.layout, 0
+        rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
+        for bench in benches(self.space):
+            recording, slopes = bench.recording, jacobians(bench)
+            evaluations += bench.evaluations * layout.is_block(bench.nodes[0])
+            node, result, argument = np.nonzero(
+                np.isfinite(slopes) & (slopes != 0) & bench.varying[:, None, :]
+            )
+            unknowns = bench.slots[:, recording.unknown_columns].ravel()
+            rows += [bench.slots[:, recording.result_columns][node, result], unknowns, unknowns]
+            columns += [bench.slots[:, bench.active][node, argument], unknowns]
+            columns += [bench.slots[:, recording.residual_columns].ravel()]
+            values += [-slopes[node, result, argument], -np.ones(len(unknowns)), np.ones(len(unknowns))]
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        system = csc_array(entries, shape=(layout.size, layout.size)) + eye_array(layout.size, format="csc")
+        seed = np.eye(1, layout.size, self.query.y_slots[0])[0]
+        try:
+            return splu(system).solve(seed, "T")[self.query.x_slots], evaluations
+        except RuntimeError:  # differences have lost a slope that the system needs
+            return np.full(len(self.x), np.nan), evaluations

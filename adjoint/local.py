@@ -1,0 +1,79 @@
+"""The derivatives of every node by its own arguments, as sparse matrices over the plant's slots."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adjoint.machine.records import JACOBIAN, TANGENT
+from adjoint.opaque import Vector
+from adjoint.plan.kernels import HESSIAN, Variant, derived, jacobian_pattern, kernel
+from adjoint.plan.layout import Indices, indices
+from adjoint.workspace import Workspace
+
+
+class Entries(NamedTuple):
+    """A sparse matrix. Rows and columns are wires; the same place may come more than once."""
+
+    rows: Indices
+    columns: Indices
+    values: Vector
+
+
+def _by_kernel(space: Workspace, kind: int, variant: Variant, slots: Indices) -> Vector:
+    """The packed entries, with a row for each instance."""
+    recording, count = space.layout.types[kind], len(slots)
+    tape = derived(recording, variant.role, variant.active)
+    packed = np.empty((len(tape.writes), -(-count // 8) * 8))
+    if tape.pattern:
+        compiled = kernel(recording, variant._replace(lanes=space.program.lanes if count > 8 else 1))
+        compiled(slots, [*space.services.arrays[:-1], packed], stride=packed.shape[1])
+    return packed[: len(tape.pattern), :count].T
+
+
+def _by_runner(space: Workspace, kind: int, variant: Variant, row: Indices) -> Vector:
+    runner, active = space.services.runner(kind), list(variant.active)
+    inputs, outputs = np.split(row, [space.layout.types[kind].input_count])
+    x = space.values[inputs]
+    if variant.role == JACOBIAN:
+        return runner.jacobian(x)[:, active]
+    columns = np.array(
+        [runner.hessian_vector(x, space.adjoints[outputs], unit) for unit in np.eye(len(x))[active]]
+    )
+    square = columns.reshape(len(active), len(x))[:, active]
+    return np.asarray((square + square.T)[np.tril_indices(len(active))] / 2)
+
+
+def _entries(space: Workspace, role: int) -> Entries:
+    layout, program = space.layout, space.program
+    parts = [(indices([]), indices([]), np.empty(0))]
+    for kind, recording in enumerate(layout.types):
+        nodes = layout.nodes_of[kind][program.included[layout.nodes_of[kind]]]
+        if recording.starter or not len(nodes):
+            continue
+        variant, slots = Variant(role, program.active[kind][TANGENT]), program.slots(kind, nodes)
+        if recording.opaque is None:
+            pattern, values = (
+                derived(recording, role, variant.active).pattern,
+                _by_kernel(space, kind, variant, slots),
+            )
+        else:
+            lower = [(a, b) for k, a in enumerate(variant.active) for b in variant.active[: k + 1]]
+            pattern = jacobian_pattern(recording, variant.active) if role == JACOBIAN else lower
+            values = np.array([_by_runner(space, kind, variant, row).ravel() for row in slots])
+        first, second = indices(pattern).reshape(-1, 2).T
+        wires = layout.wires[kind][layout.node_row[nodes]]
+        if role == HESSIAN:  # half of each diagonal entry, so that the matrix is this plus its transpose
+            values = values * np.where(first == second, 0.5, 1.0)
+        varying = ~(layout.is_constant[wires[:, first]] | layout.is_constant[wires[:, second]])
+        parts.append((wires[:, first][varying], wires[:, second][varying], values[varying]))
+    return Entries(*(np.concatenate(part) for part in zip(*parts, strict=True)))
+
+
+def local_jacobian(space: Workspace) -> Entries:
+    """The slope of each output and residual by each wire that its node reads, at the present values."""
+    return _entries(space, JACOBIAN)
+
+
+def local_hessian(space: Workspace) -> Entries:
+    """H, where H + H' is the Hessian of all results, weighted by the adjoints that are in place."""
+    return _entries(space, HESSIAN)

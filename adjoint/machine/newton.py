@@ -1,0 +1,276 @@
+"""Damped Newton on one loop.
+
+Progress is judged by the size of the next Newton step, not of the residual (Deuflhard's natural
+monotonicity), so the scaling of the equations does not matter. Factors are kept while they still shrink the
+step quickly. A solution is accepted only on fresh factors, when the step of every unknown is negligible
+beside that unknown or lies within its rounding noise, and when that noise is itself small.
+"""
+
+from __future__ import annotations
+
+import math
+
+from adjoint.machine.lu import determinant_sign, factor, solve
+from adjoint.machine.records import (
+    BOLD,
+    CAUTIOUS,
+    CONVERGED,
+    HELD_FIRST,
+    INTERRUPTED,
+    ITERATION_LIMIT,
+    JACOBIAN,
+    NOT_FINITE,
+    OTHER_BRANCH,
+    SINGULAR,
+    STALLED,
+    START,
+    UNDETERMINED,
+    VALUE,
+    WARM,
+    Loop,
+    Plant,
+)
+from adjoint.machine.runs import run_forward
+from ceo.native.language import Real, Reals, call_python, interrupted, largest, routine, where
+
+EPSILON = 2.2e-16
+TOLERANCE = 1e-12  # of the last step, beside its unknown
+MOST_NOISE = 1e-5  # beside an unknown; with more, the equations do not determine it
+KEEP_FACTORS = 0.2  # while each step is at most this share of the one before
+LEAST_DAMPING = 1e-4
+MOST_FACTORISATIONS = 100
+MOST_WARM_FACTORISATIONS = 15
+WORK_BETWEEN_LOOKS = 200_000  # variables visited; a few milliseconds
+
+# What `solve_loop` is asked to do, beside continuing from the present values as WARM, CAUTIOUS or BOLD.
+CONVERGE, GUESS, RESIDUALS, RESTORE = range(3, 7)
+
+
+@routine
+def _residuals(plant: Plant, loop: Loop) -> bool:
+    return run_forward(plant, loop.first_run, loop.last_run, VALUE)
+
+
+@routine
+def _newton_step(plant: Plant, loop: Loop, step: Reals) -> None:
+    values, right_side, unknown, result = plant.values, loop.right_side, loop.unknown, loop.result
+    for i in range(loop.count):
+        right_side[unknown[i]] = loop.offset[i] - values[result[unknown[i]]]
+    solve(loop.matrix, right_side, step)
+
+
+@routine
+def _linearise(plant: Plant, loop: Loop) -> bool:
+    """Factorise the Jacobian at the present values, and find how far rounding can move each variable."""
+    matrix, packed = loop.matrix, plant.packed
+    loop.factored = 0
+    while True:
+        if not run_forward(plant, loop.last_run, loop.last_jacobian_run, JACOBIAN):
+            return False
+        peak: Real = 1e-250
+        for k in range(matrix.size):
+            size = packed[loop.magnitude[k]]
+            loop.noise[k] = where(math.isfinite(size), size, 0.0)
+            peak = max(peak, loop.noise[k])
+        for k in range(matrix.size):
+            matrix.weight[k] = 1.0 / (loop.noise[k] + 1e-30 * peak)
+        matrix.patched = 1
+        regular = factor(matrix, packed)
+        if not (matrix.patched and call_python(plant.take_care) > 0):
+            break
+    if not regular:
+        return False
+    for k in range(matrix.size):
+        scrambled = (k * k * 7919 + k * 104729) % 1021  # rounding errors have no common sign
+        loop.right_side[k] = (
+            loop.noise[k] * (EPSILON if scrambled % 2 else -EPSILON) * (1.0 - scrambled / 2500)
+        )
+    solve(matrix, loop.right_side, loop.noise)
+    loop.factored = 1
+    return True
+
+
+@routine
+def _take_bearings(plant: Plant, loop: Loop) -> Real:
+    """Note where the step starts, and scale each unknown by its own size and that of its array.
+
+    Returns the size of the largest unknown.
+    """
+    values, unknown, base, scale = plant.values, loop.unknown, loop.base, loop.scale
+    peak: Real = 0.0
+    for group in range(loop.groups):
+        group_size: Real = 0.0
+        for i in range(loop.group_start[group], loop.group_start[group + 1]):
+            base[i] = values[loop.variable[unknown[i]]]
+            scale[i] = max(abs(base[i]), abs(base[i] + loop.step[unknown[i]]))
+            group_size = max(group_size, scale[i])
+            peak = max(peak, abs(base[i]))
+        for i in range(loop.group_start[group], loop.group_start[group + 1]):
+            size = scale[i] + 0.01 * group_size + 1e8 * abs(loop.noise[unknown[i]])
+            scale[i] = where(size > 1e-290, 1.0 / size, 0.0)
+    return peak
+
+
+@routine
+def _length(loop: Loop, step: Reals) -> float:
+    total: Real = 0.0
+    for i in range(loop.count):
+        scaled = step[loop.unknown[i]] * loop.scale[i]
+        total += scaled * scaled
+    return math.sqrt(largest(total) / loop.count)
+
+
+@routine
+def _move(plant: Plant, loop: Loop, damping: float) -> None:
+    """Go along the step. An unknown that would cross a bound is turned back, at most a tenth of the way."""
+    values = plant.values
+    for i in range(loop.count):
+        k = loop.unknown[i]
+        base, low, high = loop.base[i], values[loop.lower[i]], values[loop.upper[i]]
+        value = base + damping * loop.step[k]
+        value = where(abs(value) < 16 * EPSILON * abs(base), 0.0, value)  # an absent flow is exactly absent
+        value = where(value < low, low + min(low - value, 0.1 * max(base - low, 0.0)), value)
+        value = where(value > high, high - min(value - high, 0.1 * max(high - base, 0.0)), value)
+        values[loop.variable[k]] = value
+
+
+@routine
+def _error(loop: Loop, peak: Real) -> float:
+    """The largest step of an unknown, as a multiple of what may be left."""
+    worst: Real = 0.0
+    for i in range(loop.count):
+        k = loop.unknown[i]
+        allowed = TOLERANCE * abs(loop.base[i]) + 100 * abs(loop.noise[k]) + 1e-32 * peak + 1e-300
+        error = abs(loop.step[k]) / allowed
+        worst = where(error <= worst, worst, where(error >= 0.0, error, math.inf))
+    return largest(worst)
+
+
+@routine
+def _determined(loop: Loop) -> bool:
+    """Whether every unknown stands clear of its noise, or is a zero whose noise is that of other terms.
+
+    This is what tells a runaway recycle, whose residual drowns in rounding, from a solution.
+    """
+    terms: Real = 1.0
+    for k in range(loop.matrix.size):
+        terms = max(terms, 1.0 / loop.matrix.weight[k])
+    excess: Real = 0.0
+    for i in range(loop.count):
+        allowed = max(MOST_NOISE * abs(loop.base[i]), 1e-11 * terms)
+        excess = where(abs(loop.noise[loop.unknown[i]]) <= allowed, excess, 1.0)
+    return largest(excess) == 0.0
+
+
+@routine
+def _damped_move(plant: Plant, loop: Loop, length: float, mode: int, fresh: bool) -> float:
+    """Move as far as makes the next step shorter. Returns the damping, or 0 with the start restored."""
+    damping = 1.0
+    while damping >= (LEAST_DAMPING if fresh else 1.0):
+        _move(plant, loop, damping)
+        if _residuals(plant, loop):
+            _newton_step(plant, loop, loop.next_step)
+            following = _length(loop, loop.next_step)
+            limit = 30.0 if mode == BOLD and fresh else 1.0 - 0.25 * damping
+            if following <= limit * length or following < 1e-7:
+                return damping
+        damping *= 0.5
+    _move(plant, loop, 0.0)
+    _residuals(plant, loop)
+    return 0.0
+
+
+@routine
+def _newton(plant: Plant, loop: Loop, mode: int) -> int:
+    if not _residuals(plant, loop):
+        return NOT_FINITE
+    refresh = mode != WARM or not loop.factored
+    factorisations, last_error, peak = 0, math.inf, 0.0 * plant.values[0]
+    while True:
+        plant.work += loop.matrix.size + 50
+        if plant.work > WORK_BETWEEN_LOOKS:
+            plant.work = 0
+            if interrupted():
+                return INTERRUPTED
+        if refresh:
+            factorisations += 1
+            if factorisations > (MOST_WARM_FACTORISATIONS if mode == WARM else MOST_FACTORISATIONS):
+                return ITERATION_LIMIT
+            if not _linearise(plant, loop):
+                return SINGULAR
+        _newton_step(plant, loop, loop.step)
+        peak = max(_take_bearings(plant, loop), peak)
+        fresh = refresh
+        if fresh:
+            error = _error(loop, peak)
+            if error <= 1.0 or (error <= 1000.0 and error > 0.5 * last_error):
+                _move(plant, loop, 1.0)
+                if not _residuals(plant, loop):
+                    return NOT_FINITE
+                return CONVERGED if _determined(loop) else UNDETERMINED
+            last_error = error
+        length = _length(loop, loop.step)
+        refresh = True
+        while True:
+            damping = _damped_move(plant, loop, length, mode, fresh)
+            if damping == 0.0 and fresh:
+                return STALLED
+            loop.iterations += damping > 0.0
+            following = _length(loop, loop.next_step)
+            if damping < 1.0 or not following < KEEP_FACTORS * length or following < 0.1 * TOLERANCE:
+                break
+            for i in range(loop.count):
+                k = loop.unknown[i]
+                loop.base[i], loop.step[k] = plant.values[loop.variable[k]], loop.next_step[k]
+            length, fresh = following, False
+
+
+@routine
+def _converge(plant: Plant, loop: Loop, mode: int) -> int:
+    """Newton's method from the present values. A solution becomes the next start."""
+    status = _newton(plant, loop, mode)
+    if status == CONVERGED and mode == WARM and determinant_sign(loop.matrix) * loop.sign < 0:
+        status = OTHER_BRANCH
+    if status == CONVERGED:
+        _remember(plant, loop)
+    else:
+        loop.factored = 0
+    return status
+
+
+@routine
+def _remember(plant: Plant, loop: Loop) -> None:
+    for i in range(loop.count):
+        loop.solution[i] = plant.values[loop.variable[loop.unknown[i]]]
+    for i in range(loop.input_count):
+        loop.solved_inputs[i] = plant.values[loop.inputs[i]]
+    loop.solved_in, loop.sign = plant.epoch, determinant_sign(loop.matrix)
+
+
+@routine
+def solve_loop(plant: Plant, loop: Loop, request: int) -> int:
+    """CONVERGE tries the last solution as the start, and then the guesses. GUESS only sets the guesses,
+    and RESIDUALS only computes those. RESTORE factorises at values that are known to be a solution."""
+    if request == RESIDUALS:
+        return CONVERGED if _residuals(plant, loop) else NOT_FINITE
+    if request == RESTORE:
+        if not _linearise(plant, loop):
+            return SINGULAR
+        _remember(plant, loop)
+        return CONVERGED
+    if request < CONVERGE:
+        return _converge(plant, loop, request)
+    if request == CONVERGE:
+        loop.iterations, loop.method = 0, 0
+        if loop.solved_in == plant.epoch:
+            for i in range(loop.count):
+                plant.values[loop.variable[loop.unknown[i]]] = loop.solution[i]
+            status = _converge(plant, loop, WARM)
+            if status == CONVERGED or status == INTERRUPTED:  # noqa: SIM109  (a routine has no tuples)
+                return status
+    loop.matrix.pivoted = 0
+    if not run_forward(plant, loop.last_jacobian_run, loop.last_start_run, START):
+        return NOT_FINITE
+    if request == GUESS:
+        return CONVERGED
+    return HELD_FIRST if loop.specified else _converge(plant, loop, CAUTIOUS)

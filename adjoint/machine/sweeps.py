@@ -1,0 +1,227 @@
+"""The sweeps over level 2: forward for values, in reverse for adjoints, forward again for tangents.
+
+Inside a loop the adjoints and the tangents are coupled, and one solve with the factors at the solution
+settles them. No iteration is ever differentiated.
+"""
+
+from __future__ import annotations
+
+import math
+
+from adjoint.machine.lu import solve, solve_transposed
+from adjoint.machine.newton import CONVERGE
+from adjoint.machine.records import (
+    BAD_POINT,
+    BAD_SLOPE,
+    CONVERGED,
+    CURVATURE,
+    FIRST_RUN,
+    LAST_RUN,
+    LOOP,
+    NOT_FINITE,
+    PART,
+    REQUIREMENT,
+    TANGENT,
+    VALUE,
+    Loop,
+    Plant,
+    Query,
+)
+from adjoint.machine.runs import run_backward, run_forward
+from ceo.native.language import (
+    LANES,
+    Addresses,
+    Floats,
+    Ints,
+    Real,
+    Reals,
+    call,
+    clear,
+    interrupted,
+    lane,
+    largest,
+    routine,
+    where,
+    with_lane,
+)
+
+# The flags of `evaluate`.
+SOLVE, SWEEP = 1, 2
+# What `differentiate` computes.
+BY_ROWS, BY_COLUMNS, CURVATURES = range(3)
+
+
+@routine
+def _finite(array: Reals, slots: Ints, count: int) -> bool:
+    spoilt: Real = 0.0
+    for i in range(count):
+        spoilt = where(math.isfinite(array[slots[i]]), spoilt, 1.0)
+    return largest(spoilt) == 0.0
+
+
+@routine
+def _forward(plant: Plant, first_part: int) -> int:
+    for number in range(first_part, plant.part_count):
+        part = plant.parts[number * PART :]
+        plant.failed_part = number
+        if part[LOOP] >= 0:
+            status = call(plant.newton, plant, plant.loops[part[LOOP]], CONVERGE)
+            if status != CONVERGED:
+                return status
+        elif not run_forward(plant, part[FIRST_RUN], part[LAST_RUN], VALUE):
+            return NOT_FINITE
+    plant.failed_part = plant.part_count
+    for i in range(plant.required_count):
+        if largest(1.0 - plant.values[plant.required[i]]) != 0.0:
+            return REQUIREMENT
+    return CONVERGED if _finite(plant.values, plant.watched, plant.watched_count) else NOT_FINITE
+
+
+@routine
+def _patch_matters(plant: Plant, loop: Loop, array: Reals, by_row: bool) -> bool:
+    """Whether a sweep has used a slope that was not finite, and that the factors took as zero."""
+    matrix = loop.matrix
+    used: Real = 0.0
+    for k in range(matrix.size if matrix.patched else 0):
+        for entry in range(matrix.start[k], matrix.start[k + 1]):
+            factor = array[loop.result[matrix.row[entry]] if by_row else loop.variable[k]]
+            used = where(math.isfinite(plant.packed[matrix.source[entry]]) | (factor == 0.0), used, 1.0)
+    return largest(used) != 0.0
+
+
+@routine
+def _backward(plant: Plant, adjoints: Reals, arrays: Addresses) -> bool:
+    """The reverse sweep, from the seeds that are in `adjoints`."""
+    for number in range(plant.part_count - 1, -1, -1):
+        part = plant.parts[number * PART :]
+        if part[LOOP] >= 0:
+            loop = plant.loops[part[LOOP]]
+            for k in range(loop.matrix.size):
+                loop.step[k] = adjoints[loop.variable[k]]
+            solve_transposed(loop.matrix, loop.step, loop.next_step)
+            for i in range(loop.count):
+                adjoints[loop.result[loop.unknown[i]]] = -loop.next_step[loop.unknown[i]]
+        run_backward(plant, part[FIRST_RUN], part[LAST_RUN], arrays)
+        if part[LOOP] >= 0 and _patch_matters(plant, loop, adjoints, True):
+            return False
+    return True
+
+
+@routine
+def _tangents(plant: Plant) -> bool:
+    """The forward sweep, from the directions that are in the tangents."""
+    tangents = plant.tangents
+    for number in range(plant.part_count):
+        part = plant.parts[number * PART :]
+        run_forward(plant, part[FIRST_RUN], part[LAST_RUN], TANGENT)
+        if part[LOOP] >= 0:
+            loop = plant.loops[part[LOOP]]
+            for i in range(loop.count):
+                loop.right_side[loop.unknown[i]] = -tangents[loop.result[loop.unknown[i]]]
+            solve(loop.matrix, loop.right_side, loop.step)
+            for i in range(loop.count):
+                tangents[loop.variable[loop.unknown[i]]] = loop.step[loop.unknown[i]]
+            run_forward(plant, part[FIRST_RUN], part[LAST_RUN], TANGENT)
+            if _patch_matters(plant, loop, tangents, False):
+                return False
+    return True
+
+
+@routine
+def _gather(array: Reals, slots: Ints, count: int, result: Reals) -> int:
+    spoilt: Real = 0.0
+    for i in range(count):
+        result[i] = array[slots[i]]
+        spoilt = where(math.isfinite(result[i]), spoilt, 1.0)
+    return CONVERGED if largest(spoilt) == 0.0 else BAD_SLOPE
+
+
+@routine
+def evaluate(plant: Plant, query: Query, flags: int, first_part: int) -> int:
+    """SOLVE converges the plant at the query's point. SWEEP finds the gradient of its weighted outputs."""
+    if flags & SOLVE:
+        values, x, slots = plant.values, query.x, query.x_slots
+        for i in range(query.x_count):
+            values[slots[i]] = x[i]
+        if not _finite(values, slots, query.x_count):
+            return BAD_POINT
+        status = _forward(plant, first_part)
+        if status != CONVERGED:
+            return status
+        _gather(values, query.y_slots, query.y_count, query.y)
+    if flags & SWEEP:
+        clear(plant.adjoints, plant.size)
+        for i in range(query.y_count):
+            plant.adjoints[query.y_slots[i]] += query.weights[i]
+        if not _backward(plant, plant.adjoints, plant.arrays):
+            return BAD_SLOPE
+        return _gather(plant.adjoints, query.by_slots, query.by_count, query.gradient)
+    return CONVERGED
+
+
+@routine
+def differentiate(
+    plant: Plant, query: Query, task: int, count: int, directions: Floats, result: Reals
+) -> int:
+    """One sweep for each of `count` rows of the result, at a solution.
+
+    BY_ROWS gives the Jacobian. BY_COLUMNS gives the outputs' derivative along each direction. CURVATURES
+    gives that of the gradient whose adjoints are in place.
+    """
+    width = query.y_count if task == BY_COLUMNS else query.by_count
+    for row in range(count):
+        plant.work += plant.size
+        if plant.work > 1_000_000:
+            plant.work = 0
+            if interrupted():
+                return BAD_SLOPE
+        if task != BY_ROWS:
+            clear(plant.tangents, plant.size)
+            for i in range(query.by_count):
+                plant.tangents[query.by_slots[i]] += directions[row * query.by_count + i]
+            if not _tangents(plant):
+                return BAD_SLOPE
+        if task == BY_COLUMNS:
+            status = _gather(plant.tangents, query.y_slots, width, result[row * width :])
+        else:
+            clear(plant.second_adjoints, plant.size)
+            if task == BY_ROWS:
+                plant.second_adjoints[query.y_slots[row]] = 1.0
+            else:
+                for number in range(plant.part_count):
+                    part = plant.parts[number * PART :]
+                    run_forward(plant, part[FIRST_RUN], part[LAST_RUN], CURVATURE)
+            if not _backward(plant, plant.second_adjoints, plant.arrays_for_second_sweep):
+                return BAD_SLOPE
+            status = _gather(plant.second_adjoints, query.by_slots, width, result[row * width :])
+        if status != CONVERGED:
+            return status
+    return CONVERGED
+
+
+@routine
+def evaluate_rows(
+    plant: Plant,
+    query: Query,
+    flags: int,
+    count: int,
+    x: Floats,
+    y: Floats,
+    gradients: Floats,
+    statuses: Ints,
+) -> None:
+    """`evaluate` for each row of x, with one row in each lane. The rows of a group fail together."""
+    for first in range(0, count, LANES):
+        if first % 64 == 0 and interrupted():
+            return
+        for k in range(LANES):
+            point = x[min(first + k, count - 1) * query.x_count :]
+            for i in range(query.x_count):
+                query.x[i] = with_lane(query.x[i], k, point[i])
+        status = evaluate(plant, query, flags, 0)
+        for row in range(first, min(first + LANES, count)):
+            statuses[row] = status
+            for i in range(query.y_count):
+                y[row * query.y_count + i] = lane(query.y[i], row - first)
+            for i in range(query.by_count if flags & SWEEP else 0):
+                gradients[row * query.by_count + i] = lane(query.gradient[i], row - first)

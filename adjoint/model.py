@@ -1,0 +1,176 @@
+"""The model: a compiled flowsheet that gives values, gradients and states."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from adjoint import batch
+from adjoint.compiled import CompiledPlant, Entry
+from adjoint.machine.sweeps import SOLVE, SWEEP
+from adjoint.opaque import Vector
+from adjoint.session import Session
+from adjoint.state import State
+from adjoint.steady.solve import converge
+from blocks import Flowsheet
+from blocks.flowsheet import graph_of
+from blocks.graph import Graph
+from blocks.tables import Table, Tabular
+
+
+class Bounds(list[tuple[float, float]]):
+    """A (lower, upper) pair for each decision, as `scipy.optimize` takes them."""
+
+    @property
+    def lb(self) -> Vector:
+        """The lower bounds."""
+        return np.array([low for low, _ in self])
+
+    @property
+    def ub(self) -> Vector:
+        """The upper bounds."""
+        return np.array([high for _, high in self])
+
+
+class Model(Tabular):
+    """A compiled flowsheet. It can be pickled, and shared between threads.
+
+    Each solve starts from the last solution, and from the guesses if that fails. A steady state that was
+    not reached raises `ConvergenceError`.
+    """
+
+    def __init__(self, flowsheet: Flowsheet) -> None:
+        self._plant = CompiledPlant(graph_of(flowsheet))
+
+    def __getstate__(self) -> bytes:
+        import cloudpickle  # external code and a user's operations may be lambdas, or live in a script
+
+        graph = self.graph.copy()
+        graph.blocks = {
+            name: block._replace(settings=_kept(block.settings)) for name, block in graph.blocks.items()
+        }
+        return bytes(cloudpickle.dumps(graph))
+
+    def __setstate__(self, state: bytes) -> None:
+        import pickle
+
+        self._plant = CompiledPlant(pickle.loads(state))
+
+    @property
+    def graph(self) -> Graph:
+        """The blocks and wires of the flowsheet."""
+        return self._plant.graph
+
+    @property
+    def x0(self) -> Vector:
+        """The declared decisions as one flat vector, less those that a specification freed."""
+        return self._plant.layout.initial[self._plant.x_slots]
+
+    @property
+    def bounds(self) -> Bounds:
+        """The bounds of the entries of `x0`."""
+        return Bounds(zip(self._plant.lower.tolist(), self._plant.upper.tolist(), strict=True))
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the entries of `x0`."""
+        return list(self._plant.names)
+
+    @property
+    def decisions(self) -> dict[str, Entry]:
+        """The shape of each free decision, and its place in `x0`."""
+        return self._plant.decisions
+
+    @property
+    def parameters(self) -> dict[str, Entry]:
+        """The shape of each parameter, and its place among all their entries."""
+        return self._plant.parameters
+
+    @property
+    def constraints(self) -> dict[str, Entry]:
+        """The shape of each constraint, and its place among all their entries."""
+        return self._plant.constraints
+
+    def _evaluate(self, x: Any, flags: int) -> tuple[Any, Any]:
+        plant = self._plant
+        plant.require_criterion()
+        point = plant.vector(x, rows=True)
+        if point.ndim == 2:
+            rows = self.batch(point, gradient=bool(flags & SWEEP), outputs=["criterion"]).complete()
+            return rows.values[:, 0], rows.gradients
+        space = plant.borrow()
+        try:
+            query = space.stored["criterion"]
+            query.x[:] = point
+            converge(space, query, flags)
+            return float(query.y[0]), query.gradient.copy() if flags & SWEEP else None
+        finally:
+            plant.idle.append(space)
+
+    def value(self, x: Any) -> Any:
+        """The criterion at the steady state for a flat vector of decisions, or one for each row of a matrix."""
+        return self._evaluate(x, SOLVE)[0]
+
+    def value_and_gradient(self, x: Any) -> tuple[Any, Vector]:
+        """The criterion and its exact gradient, from one reverse sweep; or one of each for each row."""
+        return self._evaluate(x, SOLVE | SWEEP)
+
+    def hessian(self, x: Any) -> Vector:
+        """The second derivatives of the criterion."""
+        with self._converged(x) as session:
+            return session.hessian(np.ones(1))
+
+    def hessian_vector(self, x: Any, direction: Any) -> Vector:
+        """The Hessian times a vector, for the cost of a few gradients."""
+        with self._converged(x) as session:
+            return session.hessian_vector(np.ones(1), self._plant.vector(direction))
+
+    def _converged(self, x: Any) -> Session:
+        session = Session(self, outputs=["criterion"], cold=False)
+        session.values(self._plant.vector(x))
+        return session
+
+    def simulate(self, at: Any = None) -> State:
+        """The steady state at a flat vector of decisions, or at a mapping from names to values.
+
+        The mapping may set decisions and parameters; the others keep their declared values.
+        """
+        with Session(self, at, outputs=[], cold=False) as session:
+            session.values(session.x0)
+            return session.state()
+
+    def batch(
+        self, x: Any, gradient: bool = False, parameters: Any = None, outputs: Sequence[str] | None = None
+    ) -> batch.Batch:
+        """Converge many points, one for each row of x, in vector lanes and on every core.
+
+        A row that fails loses no other: see `errors` of the result. `parameters` has a row of all their
+        entries for each point. The outputs are the criterion and the constraints unless others are named;
+        the gradient is that of the first.
+        """
+        return batch.evaluate(self._plant, x, gradient, parameters, outputs)
+
+    def tables(self) -> list[Table]:
+        """The size of the plant, and its free decisions."""
+        plant = self._plant
+        sizes = [
+            ("blocks", len(plant.graph.blocks)),
+            ("block types", len({block.recording for block in plant.graph.blocks.values()})),
+            ("loops", len(plant.program.loops)),
+            ("unknowns", int(plant.layout.is_unknown.sum())),
+            ("constraints", len(plant.y_slots) - 1),
+        ]
+        decisions = list(zip(plant.names, self.x0, plant.lower, plant.upper, strict=True))
+        return [
+            Table(f"Model of {plant.graph.name!r}", ("", "count"), sizes),
+            Table("Decisions", ("name", "start", "lower", "upper"), decisions),
+        ]
+
+
+def _kept(settings: dict[str, Any]) -> dict[str, Any]:
+    """Settings are spent once a block is recorded. Only our own are still read, to name components."""
+    return {name: value for name, value in settings.items() if _is_ours(value)}
+
+
+def _is_ours(value: Any) -> bool:
+    return any(kind.__module__.startswith("blocks.") for kind in type(value).__mro__)

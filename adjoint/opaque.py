@@ -1,0 +1,191 @@
+"""Running blocks that are not tapes, on flat arrays of numbers."""
+
+from collections.abc import Mapping, Sequence
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blocks import FlowsheetError
+from blocks.opaque import Routine
+from blocks.ports import flatten
+from blocks.recording import Recording
+from ceo.errors import suggestion
+
+Vector = NDArray[np.float64]
+
+
+class Runner:
+    """The value and the derivatives of one block type. A subclass gives `value` and `jacobian` at least."""
+
+    precision = 1e-15  # the relative noise in its values
+    exact = True  # whether its first derivatives are as good as its values
+
+    def value(self, x: Vector) -> Vector:
+        """The outputs."""
+        raise NotImplementedError
+
+    def jacobian(self, x: Vector) -> Vector:
+        """Outputs by inputs."""
+        raise NotImplementedError
+
+    def reverse(self, x: Vector, y_bar: Vector) -> Vector:
+        """The adjoints of the inputs, from those of the outputs."""
+        used = y_bar != 0
+        return y_bar[used] @ self.jacobian(x)[used]
+
+    def tangent(self, x: Vector, dx: Vector) -> Vector:
+        """How the outputs move when the inputs move along dx."""
+        used = dx != 0
+        return self.jacobian(x)[:, used] @ dx[used]
+
+    def hessian_vector(self, x: Vector, y_bar: Vector, dx: Vector) -> Vector:
+        """How the adjoints of the inputs move along dx, by a central difference."""
+        noise = self.precision if self.exact else self.precision**0.8
+        step = noise ** (1 / 3) / np.max(np.abs(dx) / np.where(x == 0, 1, np.abs(x)))
+        return np.asarray(
+            (self.reverse(x + step * dx, y_bar) - self.reverse(x - step * dx, y_bar)) / (2 * step)
+        )
+
+
+@singledispatch
+def runner_for(description: Any, recording: Recording, active: Sequence[int]) -> Runner:
+    """The runner of a recording's `opaque` description. `active` are the inputs that are not constant."""
+    raise TypeError(f"Nothing is known to run {description!r}.")
+
+
+class ExternalRunner(Runner):
+    """A user's Python function, with their Jacobian or with differences."""
+
+    def __init__(self, routine: Routine, recording: Recording, active: Sequence[int]) -> None:
+        self.routine, self.recording, self.active = routine, recording, active
+        self.precision, self.exact = routine.precision, routine.jacobian is not None
+        self._jacobians: dict[bytes, Vector] = {}
+
+    def _call(self, function: Any, x: Vector) -> Any:
+        ports = {name: port.form.numbers(x[port.span]) for name, port in self.recording.inputs.items()}
+        return function(**ports, **self.routine.settings)
+
+    def value(self, x: Vector) -> Vector:
+        """The outputs, checked against the declared shapes."""
+        outputs = self.recording.outputs
+        returned = self._call(self.routine.function, x)
+        if not isinstance(returned, Mapping):
+            if len(outputs) == 1:
+                returned = dict.fromkeys(outputs, returned)
+            elif isinstance(returned, tuple) and len(returned) == len(outputs):
+                returned = dict(zip(outputs, returned, strict=True))
+            else:
+                raise FlowsheetError(f"its function must return a dict with the keys {list(outputs)}.")
+        scalars = []
+        for name, port in outputs.items():
+            if name not in returned:
+                raise FlowsheetError(f"its function returned no {name!r}. {suggestion(name, returned)}")
+            form, entries = flatten(returned[name], f"its output {name!r}")
+            if form != port.form:
+                raise FlowsheetError(f"its output {name!r} is {form}, but was declared as {port.form}.")
+            scalars += entries
+        return np.array(scalars, dtype=float)
+
+    def jacobian(self, x: Vector) -> Vector:
+        """Outputs by inputs. The last few are kept, since every sweep at a point needs the same."""
+        key = x.tobytes()
+        if key not in self._jacobians:
+            if len(self._jacobians) >= 64:
+                del self._jacobians[next(iter(self._jacobians))]
+            self._jacobians[key] = self._given(x) if self.exact else self._differences(x)
+        return self._jacobians[key]
+
+    def _given(self, x: Vector) -> Vector:
+        inputs, outputs = self.recording.inputs, self.recording.outputs
+        matrix = np.zeros((len(self.recording.output_columns), len(x)))
+        given = self._call(self.routine.jacobian, x)
+        pieces: list[tuple[Vector, Any, str]] = []
+        if not isinstance(given, Mapping):
+            pieces.append((matrix, given, "all outputs by all inputs"))
+            given = {}
+        for key, entry in given.items():
+            nested = isinstance(entry, Mapping)
+            for pair, slopes in [((key, name), s) for name, s in entry.items()] if nested else [(key, entry)]:
+                if not (
+                    isinstance(pair, tuple) and len(pair) == 2 and pair[0] in outputs and pair[1] in inputs
+                ):
+                    raise FlowsheetError(
+                        f"its Jacobian has the key {pair!r}. Keys are (output, input), with an output among "
+                        f"{list(outputs)} and an input among {list(inputs)}."
+                    )
+                rows = matrix[outputs[pair[0]].start - len(x) :][: outputs[pair[0]].form.size]
+                pieces.append((rows[:, inputs[pair[1]].span], slopes, f"{pair[0]!r} by {pair[1]!r}"))
+        for place, slopes, what in pieces:
+            transposed = np.ndim(slopes) == 2 and min(place.shape) > 1 and np.shape(slopes) != place.shape
+            if np.size(slopes) != place.size or transposed:
+                raise FlowsheetError(
+                    f"its Jacobian of {what} has shape {np.shape(slopes)}, not {place.shape}."
+                )
+            place[...] = np.reshape(slopes, place.shape)
+        return matrix
+
+    def _differences(self, x: Vector) -> Vector:
+        y = self.value(x)
+        matrix = np.zeros((len(y), len(x)))
+        for port in self.recording.inputs.values():
+            typical = np.abs(x[port.span][: -2 if port.form.stream else None]).max(initial=0) or 1.0
+            for k in range(port.start, port.span.stop):
+                if k in self.active:
+                    matrix[:, k] = self._slope(x, y, k, max(typical, abs(x[k]), 1.0))
+        return matrix
+
+    def _slope(self, x: Vector, y: Vector, k: int, typical: float) -> Vector:
+        """Try steps from the input's own size up to a typical one, and keep the slopes that err least.
+
+        A small input needs a small step if the function is as fine, and a large one if it is merely near zero.
+        """
+        best, least = np.full(len(y), np.nan), np.full(len(y), np.inf)
+        size = abs(x[k]) or typical
+        sizes = [size, *(s for s in (np.sqrt(size * typical), typical) if s > 30 * size)]
+        failure = None
+        for scale in [*sizes, size / 30, size / 1e3, size / 1e5]:
+            try:
+                slope, error = self._extrapolated(x, y, k, 0.3 * self.precision**0.2 * scale)
+            except FlowsheetError:
+                raise
+            except Exception as raised:  # the step has left the function's domain
+                failure = raised
+                continue
+            best, least = np.where(error < least, slope, best), np.fmin(error, least)
+            if np.all(least <= 100 * self.precision**0.7 * np.abs(best)):
+                break
+        if failure is not None and np.isnan(best).any():
+            raise failure
+        return best
+
+    def _extrapolated(self, x: Vector, y: Vector, k: int, step: float) -> tuple[Vector, Vector]:
+        """Richardson's extrapolation of three differences, and its error. One-sided at the edge of a domain."""
+
+        def moved(by: float) -> Vector:
+            point = x.copy()
+            point[k] += by
+            with np.errstate(all="ignore"):
+                result = self.value(point)
+            if not np.isfinite(result).all():
+                raise FloatingPointError(f"The result is not finite when input {k} is {point[k]}.")
+            return result
+
+        def one_sided(h: float) -> Vector:
+            return (4 * moved(h) - moved(2 * h) - 3 * y) / (2 * h)
+
+        steps = (step, step / 2, step / 4)
+        try:
+            a, b, c = ((moved(h) - moved(-h)) / (2 * h) for h in steps)
+        except Exception:
+            try:
+                a, b, c = (one_sided(h) for h in steps)
+            except Exception:
+                a, b, c = (one_sided(-h) for h in steps)
+        coarse, fine = (4 * b - a) / 3, (4 * c - b) / 3
+        rounding = np.where((a == 0) & (c == 0) & (step >= 1e-6), 0, 4 * self.precision * np.abs(y) / step)
+        return fine, np.abs(fine - coarse) + rounding
+
+
+runner_for.register(Routine, ExternalRunner)

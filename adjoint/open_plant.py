@@ -1,0 +1,73 @@
+"""The plant with its loops left open, for a search that converges the equations and the optimum together."""
+
+from typing import Any
+
+import numpy as np
+
+from adjoint.errors import ConvergenceError
+from adjoint.machine.newton import GUESS
+from adjoint.model import Model
+from adjoint.plan.layout import indices
+from adjoint.plan.program import Program
+from adjoint.session import Session
+from adjoint.state import State
+from adjoint.steady.solve import converge
+from adjoint.workspace import NO_SLOTS, Workspace, new_query
+
+
+class OpenPlant(Session):
+    """A session whose variables are the decisions and then the unknowns, and whose constraints are the user's
+    and then the plant's equations. It starts from the steady state if there is one, else from the guesses."""
+
+    def __init__(self, model: Model, at: Any = None) -> None:
+        super().__init__(model, at)
+        plant, closed = self._plant, self._space
+        loops = plant.program.loops
+        try:
+            super().values(self.x0)
+        except ConvergenceError:
+            for number in range(len(loops)):
+                closed.solve_loop(number, GUESS)
+        self._unknowns, self._residuals, lower, upper = (
+            indices(np.concatenate([NO_SLOTS, *(part(loop) for loop in loops)]))
+            for part in (
+                lambda loop: loop.variable[loop.unknown],
+                lambda loop: loop.result[loop.unknown],
+                lambda loop: loop.lower,
+                lambda loop: loop.upper,
+            )
+        )
+        if "open" not in closed.stored:
+            closed.stored["open"] = Workspace(Program(plant.layout, closed=False))
+        self._space = closed.stored["open"]
+        self._space.values[:] = closed.values
+        self._query = new_query(
+            np.append(plant.x_slots, self._unknowns), np.append(plant.y_slots, self._residuals)
+        )
+        self._solved, self._current = None, False
+        self.x0 = closed.values[self._query.x_slots]
+        # A bound that moves with a block's inputs is left to the closing solve.
+        fixed, initial = plant.layout.is_constant, plant.layout.initial
+        self.lower = np.append(self.lower, np.where(fixed[lower], initial[lower], -np.inf))
+        self.upper = np.append(self.upper, np.where(fixed[upper], initial[upper], np.inf))
+        zeros = np.zeros(len(self._residuals))
+        self.constraint_lower = np.append(self.constraint_lower, zeros)
+        self.constraint_upper = np.append(self.constraint_upper, zeros)
+
+    @property
+    def names(self) -> list[str]:
+        """The decisions, then the unknowns."""
+        return [*super().names, *map(self._plant.layout.label, self._unknowns)]
+
+    @property
+    def output_names(self) -> list[str]:
+        """The criterion and the constraints, then the equations."""
+        return [*super().output_names, *map(self._plant.layout.label, self._residuals)]
+
+    def state(self) -> State:
+        """The steady state at the last decisions, converged from the last unknowns."""
+        self._at_solution()
+        closed = self._borrowed
+        closed.restore(self._space.values)
+        converge(closed, new_query(NO_SLOTS, NO_SLOTS))
+        return State(self.model, closed)

@@ -1,0 +1,133 @@
+"""The kernels of a block type: one for each role, each compiled from a tape derived from the recording."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from adjoint.machine.records import (
+    ADJOINTS,
+    CURVATURE,
+    JACOBIAN,
+    PACKED,
+    REVERSE,
+    SECOND_ADJOINTS,
+    START,
+    TANGENT,
+    TANGENTS,
+    VALUE,
+    VALUES,
+)
+from blocks.recording import Recording
+from ceo import derivatives
+from ceo.native.jit import processor
+from ceo.native.kernel import Kernel, Plan, Read, Write, needs_care
+from ceo.tape import Function
+
+HESSIAN = -1  # a role that only Python asks for
+
+
+class Variant(NamedTuple):
+    """What, beside the recording, decides the machine code of a kernel."""
+
+    role: int
+    active: tuple[int, ...] = ()  # the columns to differentiate by
+    carried: tuple[int, ...] = ()  # the columns that an instance takes from an earlier one of its run
+    lanes: int = 1
+    batch: bool = False
+    careful: bool = True
+
+
+class Derived(NamedTuple):
+    """The tape of a role, with the array and the column of each input and output.
+
+    Packed outputs are entries of a sparse matrix, and `pattern` has the two columns of each.
+    """
+
+    function: Function
+    reads: list[tuple[int, int]]
+    writes: list[Write]
+    pattern: Sequence[tuple[int, int]] = ()
+
+
+def _derive(recording: Recording, role: int, active: Sequence[int]) -> Derived:
+    source = recording.start if role == START else recording.function
+    assert source is not None
+    tape = source.tape.copy()
+    inputs = list(range(source.input_count))
+    reads = [(VALUES, column) for column in inputs]
+    node_at = dict(enumerate(source.outputs, start=source.input_count))
+    columns = recording.result_columns
+    results = [] if role == START else [node_at[column] for column in columns]
+
+    def read(array: int, where: Sequence[int]) -> range:
+        reads.extend((array, column) for column in where)
+        inputs.extend(nodes := tape.inputs(len(where)))
+        return nodes
+
+    def finish(written: dict[Write, int], pattern: Sequence[tuple[int, int]] = ()) -> Derived:
+        return Derived(tape.extract(inputs, list(written.values())), reads, list(written), pattern)
+
+    def added(array: int, nodes: Sequence[int]) -> dict[Write, int]:
+        pairs = zip(active, nodes, strict=True)
+        return {Write(array, column, "add"): node for column, node in pairs if tape.constants.get(node) != 0}
+
+    def packed(nodes: Sequence[int]) -> dict[Write, int]:
+        return {Write(PACKED, k, "pack"): node for k, node in enumerate(nodes)}
+
+    if role in (VALUE, START):
+        checked = set(columns if recording.checked and role == VALUE else ())
+        return finish(
+            {
+                Write(VALUES, column, "check" if column in checked else "set"): node
+                for column, node in node_at.items()
+                if column not in recording.aliases
+            }
+        )
+    if role == TANGENT:
+        moves = derivatives.forward(tape, results, active, read(TANGENTS, active))
+        return finish({Write(TANGENTS, column): node for column, node in zip(columns, moves, strict=True)})
+    if role == JACOBIAN:  # the entries, then the magnitude of each result
+        entries = derivatives.jacobian(tape, results, active)
+        nodes = [node for _, _, node in entries] + derivatives.magnitudes(tape, results)
+        return finish(packed(nodes), [(columns[i], active[j]) for i, j, _ in entries])
+    slopes = derivatives.reverse(tape, results, read(ADJOINTS, columns), active)
+    if role == REVERSE:
+        return finish(added(ADJOINTS, slopes))
+    if role == CURVATURE:
+        return finish(
+            added(SECOND_ADJOINTS, derivatives.forward(tape, slopes, active, read(TANGENTS, active)))
+        )
+    entries = [entry for entry in derivatives.jacobian(tape, slopes, active) if entry[1] <= entry[0]]
+    return finish(packed([node for _, _, node in entries]), [(active[i], active[j]) for i, j, _ in entries])
+
+
+def derived(recording: Recording, role: int, active: tuple[int, ...]) -> Derived:
+    """The tape of a role, made once."""
+    key = (role, active)
+    if key not in recording.kernels:
+        recording.kernels[key] = _derive(recording, role, active)
+    result: Derived = recording.kernels[key]
+    return result
+
+
+def jacobian_pattern(recording: Recording, active: tuple[int, ...]) -> Sequence[tuple[int, int]]:
+    """The result and the argument, as columns, of each packed entry of the Jacobian."""
+    if recording.function is None:
+        return [(result, column) for result in recording.result_columns for column in active]
+    return derived(recording, JACOBIAN, active).pattern
+
+
+def kernel(recording: Recording, variant: Variant) -> Kernel:
+    """The machine code of a role, compiled on first use."""
+    key = (variant, processor()[0])
+    if key not in recording.kernels:
+        assert recording.function is not None
+        role = variant.role
+        function, sources, writes, _ = derived(recording, role, variant.active)
+        # Only the array that this role writes can be carried from one instance to the next.
+        written = {VALUE: VALUES, TANGENT: TANGENTS, REVERSE: ADJOINTS}.get(role)
+        reads = [Read(array, k, array == written and k in variant.carried) for array, k in sources]
+        careful = variant.careful or role in (VALUE, START) or needs_care(recording.function)
+        plan = Plan(reads, writes, recording.width, variant.lanes, variant.batch, careful)
+        recording.kernels[key] = Kernel(function, plan)
+    result: Kernel = recording.kernels[key]
+    return result

@@ -1,0 +1,160 @@
+"""The sparse system of one loop.
+
+Its variables are the loop's unknowns and the outputs computed inside it. Each has a row: an unknown takes
+a residual of its own block, and an output y takes f(x) - y. Newton's method moves only the unknowns; the
+other rows keep the chain rule between blocks sparse.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
+from scipy.sparse.linalg import splu
+
+from adjoint.plan.layout import RECYCLE, SPECIFICATION, Indices, Layout, indices
+from blocks import FlowsheetError
+from ceo.errors import listing
+
+MINUS_ONE = 0  # the place among the packed entries that always holds -1
+_SMALL = 4  # variables; below this no ordering can save anything
+
+
+class Piece(NamedTuple):
+    """The nodes of one type in a loop: their slots, and where their Jacobians are packed."""
+
+    kind: int
+    nodes: Sequence[int]
+    slots: Indices
+    pattern: Indices
+    offset: int
+    stride: int
+
+
+def _joined(parts: Sequence[np.ndarray]) -> Indices:
+    return indices(np.concatenate([part.ravel() for part in parts]))
+
+
+class LoopPattern:
+    """The structure of a loop's system, in the order of elimination."""
+
+    def __init__(
+        self, layout: Layout, pieces: Sequence[Piece], nodes: Sequence[int], scratch: Indices
+    ) -> None:
+        self.layout, self.nodes = layout, nodes
+        self.specified = any(layout.types[piece.kind] is SPECIFICATION for piece in pieces)
+        variables, results, magnitudes, rows, columns, sources = ([] for _ in range(6))  # type: ignore[var-annotated]
+        unknowns, lower, upper, groups = ([] for _ in range(4))  # type: ignore[var-annotated]
+        for kind, members, slots, pattern, offset, stride in pieces:
+            recording = layout.types[kind]
+            own = list(recording.unknown_columns)
+            computed = recording.result_columns
+            places = offset + np.arange(len(slots))[:, None]
+            variables.append(slots[:, computed[: len(computed) - len(own)] + own])
+            results.append(slots[:, computed])
+            magnitudes.append(places + stride * (len(pattern) + np.arange(len(computed))))
+            rows.append(slots[:, pattern[:, 0]])
+            columns.append(slots[:, pattern[:, 1]])
+            sources.append(places + stride * np.arange(len(pattern)))
+            unknowns.append(slots[:, own])
+            sides = zip((lower, upper), (recording.lower, recording.upper), layout.limits[kind], strict=True)
+            for bounds, limits, constants in sides:
+                bounds.append(np.tile(constants, (len(slots), 1)))
+                for k, limit in enumerate(limits):
+                    if limit.note is not None:
+                        bounds[-1][:, k] = slots[:, limit.note]
+            groups.append(self._groups(kind, members, slots))
+        variable, result, row, column, source = map(_joined, (variables, results, rows, columns, sources))
+        size = len(variable)
+
+        # `scratch` maps slots to variables for a moment, and is -1 again afterwards.
+        scratch[variable] = np.arange(size)
+        column, unknown = scratch[column], scratch[_joined(unknowns)]
+        read = _joined([piece.slots[:, layout.types[piece.kind].read_columns] for piece in pieces])
+        self.inputs = np.unique(read[(scratch[read] < 0) & ~layout.is_constant[read]])
+        scratch[result] = np.arange(size)
+        row = scratch[row]
+        scratch[variable] = scratch[result] = -1
+        inside, outputs = column >= 0, np.flatnonzero(variable == result)
+        row, column = np.append(row[inside], outputs), np.append(column[inside], outputs)
+        source = np.append(source[inside], np.full(len(outputs), MINUS_ONE))
+
+        self.variable, self.result = variable, result
+        order = self._order(row, column, size)
+        position = np.argsort(order)
+        row, column = position[row], position[column]
+        by_column = np.lexsort((row, column))
+        self.size = size
+        self.start = indices(np.searchsorted(column[by_column], np.arange(size + 1)))
+        self.row, self.source = indices(row[by_column]), indices(source[by_column])
+        self.variable, self.result, self.magnitude = (
+            variable[order],
+            result[order],
+            _joined(magnitudes)[order],
+        )
+        self.unknown, self.lower, self.upper = indices(position[unknown]), _joined(lower), _joined(upper)
+        group = _joined(groups)
+        self.group_start = indices(np.flatnonzero(np.diff(group, prepend=-1, append=-1)))
+
+    def _groups(self, kind: int, nodes: Sequence[int], slots: Indices) -> np.ndarray:
+        """A number for each unknown, shared by the entries of one array, which are taken to share a unit."""
+        layout, recording = self.layout, self.layout.types[kind]
+        if recording is RECYCLE:
+            groups = []
+            for node in nodes:
+                name, entry = layout.origins[node]
+                form, wires = layout.graph.recycles[name][:2]
+                groups.append(wires[entry if form.stream and entry >= form.shape[0] else 0])
+            return np.array(groups)
+        leaders = [
+            port.start + (entry if port.form.stream and entry >= port.form.shape[0] else 0)
+            for port in recording.unknowns.values()
+            for entry in range(port.form.size)
+        ]
+        return slots[:, leaders]
+
+    def _order(self, row: np.ndarray, column: np.ndarray, size: int) -> np.ndarray:
+        """An order of elimination with little fill. A system that no values could make regular is refused."""
+        if size == 1 and len(row):
+            return np.zeros(1, int)
+        entries = np.random.default_rng(0).uniform(1, 2, len(row))
+        matrix = csc_array((entries, (row, column)), shape=(size, size))
+        match = maximum_bipartite_matching(matrix.tocsr(), perm_type="column")
+        if match.min() < 0:
+            raise self._ill_posed(matrix, match)
+        if size <= _SMALL:
+            return np.arange(size)
+        return np.argsort(splu(matrix, permc_spec="COLAMD").perm_c)
+
+    def _ill_posed(self, matrix: csc_array, column_of: np.ndarray) -> FlowsheetError:
+        """Name the over- and under-determined parts (Dulmage and Mendelsohn)."""
+        size, layout = len(column_of), self.layout
+        row_of = np.full(size, -1)
+        row_of[column_of[column_of >= 0]] = np.flatnonzero(column_of >= 0)
+        rows, columns = matrix.nonzero()
+
+        def reached(start: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+            """By alternating paths from the unmatched vertices, which hang on an extra root."""
+            source = np.append(source[target >= 0], np.full(len(start), size))
+            target = np.append(target[target >= 0], start)
+            graph = csc_array((np.ones(len(source)), (source, target)), shape=(size + 1, size + 1))
+            return np.sort(breadth_first_order(graph, size, return_predecessors=False)[1:])
+
+        over = reached(np.flatnonzero(column_of < 0), rows, row_of[columns])
+        under = reached(np.flatnonzero(row_of < 0), columns, column_of[rows])
+        real = self.variable != self.result
+
+        def named(slots: Indices, chosen: np.ndarray) -> str:
+            chosen = chosen[chosen >= 0]
+            return listing(layout.label(slot) for slot in slots[chosen[real[chosen]]]) or "none"
+
+        return FlowsheetError(
+            "The equations cannot determine the unknowns, whatever their values.\n"
+            f"  Over-determined: the equations {named(self.result, over)} have too few unknowns between them: "
+            f"{named(self.variable, column_of[over])}.\n"
+            f"  Under-determined: the unknowns {named(self.variable, under)} have too few equations between "
+            f"them: {named(self.result, row_of[under])}.\n"
+            "Replace an equation of the first set by one that holds an unknown of the second. A specification "
+            "must vary a decision that affects it, and a recycle must not be connected to itself."
+        )

@@ -1,0 +1,204 @@
+"""A program: the tables by which machine code runs the nodes of a layout."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+
+from adjoint.machine.records import CURVATURE, JACOBIAN, REVERSE, START, TANGENT, VALUE
+from adjoint.plan import schedule
+from adjoint.plan.kernels import Variant, jacobian_pattern
+from adjoint.plan.layout import Indices, Layout, indices
+from adjoint.plan.loop import LoopPattern, Piece
+from adjoint.plan.schedule import LOOP, Run
+from ceo.native.jit import vector_lanes
+
+_WORTH_LANES = 3.5  # instances in an average run
+
+
+class Program:
+    """Parts in order, each a loop or a stretch of explicit nodes; their runs; and the runs' rows of slots.
+
+    `nodes` restricts it to some nodes, which leaves the others' slots as they are. `slot_of` overrides the
+    layout's. If not `closed`, unknowns are inputs and residuals are outputs, and there are no loops.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        nodes: Sequence[int] | None = None,
+        slot_of: Indices | None = None,
+        closed: bool = True,
+    ) -> None:
+        self.layout = layout
+        self.slot_of = layout.slot_of if slot_of is None else slot_of
+        self.lanes = vector_lanes()
+        self.runs: list[Run] = []
+        self.parts: list[tuple[int, int, int]] = []
+        self.loops: list[LoopPattern] = []
+        self.loop_runs: list[tuple[int, int, int, int]] = []
+        self.packed_size = 8
+        self._tables: list[Indices] = [indices([])]
+        self._table_size = 0
+        self._run_rows: list[tuple[int, ...]] = []
+        self._carried: list[set[int]] = [set() for _ in layout.types]
+        self._run_lengths: dict[tuple[int, bool], list[int]] = {}
+        self._ranks, self._kinds = layout.node_rank.tolist(), layout.node_type.tolist()
+
+        self.included = included = np.zeros(len(layout.node_type), bool)
+        included[slice(None) if nodes is None else list(nodes)] = True
+        links = schedule.edges(layout, self.slot_of, included)
+        if not closed:
+            links = schedule.Edges(*(part[~links.free] for part in links))
+        bonds = [bond for bond in layout.bonds if closed and included[list(bond)].all()]
+        strong = schedule.strong_parts(len(included), links, bonds)
+        implicit = np.array([closed and bool(recording.lower) for recording in layout.types], bool)
+        looped = np.isin(strong, strong[included & implicit[layout.node_type]]) & included
+        self._loop_of = np.append(np.where(looped, strong, -1), -1)  # the last is for slots with no producer
+        self._starters = np.array([recording.starter for recording in layout.types], bool)[layout.node_type]
+        self._find_active_columns(included)
+        self._lay_out_parts(np.flatnonzero(included & (looped | ~self._starters)), looped, links)
+
+        self.table = np.concatenate(self._tables)
+        self.run_table = indices(self._run_rows)
+        self.part_table = indices(self.parts)
+        self.watched = self.slot_of[layout.watched if nodes is None else []]
+        self.checks_requirements = closed and nodes is None  # they hold at solutions, not on the way there
+        notes = [(k, c.note) for k, r in enumerate(layout.types) for c in r.checks if c.fatal]
+        self.required = indices(
+            np.concatenate([[], *(layout.wires[k][:, note] for k, note in notes if self.checks_requirements)])
+        )
+        del self._tables, self._run_rows, self._ranks, self._kinds
+
+    def slots(self, kind: int, nodes: Sequence[int] | Indices) -> Indices:
+        """The rows of slots of some nodes of one type."""
+        return indices(self.slot_of[self.layout.wires[kind][self.layout.node_row[nodes]]])
+
+    def _find_active_columns(self, included: np.ndarray) -> None:
+        """For each type, the columns that each kind of derivative is needed by, in any of its instances."""
+        layout = self.layout
+        self.active: list[dict[int, tuple[int, ...]]] = []
+        for kind, recording in enumerate(layout.types):
+            nodes = layout.nodes_of[kind][included[layout.nodes_of[kind]]]
+            columns = np.array([*recording.read_columns, *recording.unknown_columns], int)
+            slots = self.slots(kind, nodes)[:, columns]
+            own_loop = self._loop_of[nodes][:, None]
+            in_loop = (self._loop_of[layout.producer[slots]] == own_loop) & (own_loop >= 0)
+            varying = ~layout.is_constant[slots]
+            # The adjoint of a loop's unknown is zero by construction, so nothing need be added to it.
+            swept = varying & ~(in_loop & layout.is_unknown[slots])
+            masks = {TANGENT: varying, CURVATURE: varying, JACOBIAN: in_loop, REVERSE: swept}
+            self.active.append(
+                {role: tuple(columns[mask.any(axis=0)].tolist()) for role, mask in masks.items()}
+            )
+
+    def _lay_out_parts(self, nodes: np.ndarray, looped: np.ndarray, links: schedule.Edges) -> None:
+        members: dict[int, list[int]] = {}
+        nodes = nodes[np.argsort(self.layout.node_rank[nodes], kind="stable")]
+        task_of = np.arange(len(looped))  # a loop is one task, named by its first node
+        for node in nodes[looped[nodes]].tolist():
+            group = members.setdefault(self._loop_of[node], [])
+            group.append(node)
+            task_of[node] = group[0]
+        kinds = np.where(looped, LOOP, self.layout.node_type).tolist()
+        wanted = np.zeros(len(looped), bool)
+        wanted[nodes] = True
+        source, target = task_of[links.source], task_of[links.target]
+        across = (source != target) & wanted[links.source] & wanted[links.target]
+        inner: dict[int, list[tuple[int, int]]] = {}
+        within = (
+            (source == target) & ~links.free & ~self._starters[links.source] & ~self._starters[links.target]
+        )
+        for pair in _distinct(links.source[within], links.target[within]):
+            inner.setdefault(task_of[pair[0]], []).append(pair)
+        tasks = nodes[task_of[nodes] == nodes].tolist()
+        scratch = np.full(self.layout.size, -1, np.int32)
+        order = schedule.in_runs(tasks, kinds, self._ranks, _distinct(source[across], target[across]))
+        for is_loop, runs in groupby(order, key=lambda run: run.kind == LOOP):
+            if is_loop:
+                for task in (task for run in runs for task in run.nodes):
+                    self._add_loop(members[self._loop_of[task]], inner.get(task, []), scratch)
+            else:
+                first = len(self.runs)
+                for run in runs:
+                    self._add_ordered_run(run)
+                self.parts.append((first, len(self.runs), LOOP))
+
+    def _add_run(self, run: Run, *tables: Indices, offset: int = 0, stride: int = 0) -> None:
+        starts = []
+        for table in tables:
+            starts.append(self._table_size)
+            self._tables.append(table.ravel())
+            self._table_size += table.size
+        self.runs.append(run)
+        blocks = len(run.nodes) * self.layout.is_block(run.nodes[0])
+        self._run_rows.append((run.kind, len(run.nodes), starts[0], starts[-1], offset, stride, blocks))
+
+    def _add_ordered_run(self, run: Run) -> None:
+        """A run for values and sweeps, in which a node may wait for an earlier one."""
+        layout, slots = self.layout, self.slots(*run)
+        self._run_lengths.setdefault((run.kind, False), []).append(len(run.nodes))
+        if len(run.nodes) == 1:
+            self._add_run(run, slots)
+            return
+        inputs = slots[:, : layout.types[run.kind].input_count]
+        waits = np.isin(layout.producer[inputs], run.nodes) & ~layout.is_unknown[inputs]
+        self._carried[run.kind].update(np.flatnonzero(waits.any(axis=0)).tolist())
+        self._add_run(run, slots, slots[::-1])
+
+    def _add_loop(self, nodes: list[int], before: list[tuple[int, int]], scratch: Indices) -> None:
+        layout, kinds = self.layout, self._kinds
+        working = [node for node in nodes if not self._starters[node]]
+        marks = [len(self.runs)]
+        for run in schedule.in_runs(working, kinds, self._ranks, before):
+            self._add_ordered_run(run)
+        marks.append(len(self.runs))
+
+        pieces = []
+        for kind, group in groupby(sorted(working, key=kinds.__getitem__), key=kinds.__getitem__):
+            run, recording = Run(kind, list(group)), layout.types[kind]
+            pattern = indices(jacobian_pattern(recording, self.active[kind][JACOBIAN])).reshape(-1, 2)
+            count = len(run.nodes)
+            stride = 8 * (-(-count // 8) | 1) if count > 1 else 1  # whole vectors, on different cache sets
+            pieces.append(Piece(*run, self.slots(*run), pattern, self.packed_size, stride))
+            self._add_run(run, pieces[-1].slots, offset=self.packed_size, stride=stride)
+            self._run_lengths.setdefault((kind, True), []).append(count)
+            self.packed_size += stride * (len(pattern) + len(recording.result_columns))
+        marks.append(len(self.runs))
+
+        for kind, group in groupby(nodes, key=kinds.__getitem__):
+            run = Run(kind, list(group))
+            self._add_run(run, self._start_slots(run))
+        self.parts.append((marks[0], marks[1], len(self.loops)))
+        self.loop_runs.append((marks[0], marks[1], marks[2], len(self.runs)))
+        self.loops.append(LoopPattern(layout, pieces, nodes, scratch))
+
+    def _start_slots(self, run: Run) -> Indices:
+        """While guesses are made, a recycle whose source has none yet is read from its own guess."""
+        layout, slots = self.layout, self.slots(*run)
+        if not layout.guess_of:
+            return slots
+        guess = layout.guess_slot[layout.wires[run.kind][layout.node_row[run.nodes]]]
+        source = layout.producer[slots]
+        later = layout.node_rank[source] >= layout.node_rank[run.nodes][:, None]
+        return np.where(
+            (guess >= 0) & later & (self._loop_of[source] == self._loop_of[run.nodes[0]]), guess, slots
+        )
+
+    def variant(self, kind: int, role: int) -> Variant:
+        """Which kernel serves a type in a role, for one point at a time."""
+        recording, carried = self.layout.types[kind], tuple(sorted(self._carried[kind]))
+        lengths = self._run_lengths.get((kind, role == JACOBIAN), [1])
+        # A lone instance's Jacobian is packed with no room for further lanes.
+        alone = role == JACOBIAN and min(lengths) == 1
+        lanes = self.lanes if np.mean(lengths) >= _WORTH_LANES and role != START and not alone else 1
+        if lanes == 1 or role not in (VALUE, TANGENT, REVERSE):
+            carried = ()
+        elif carried and role == REVERSE:
+            carried = tuple(recording.result_columns)
+        return Variant(role, self.active[kind].get(role, ()), carried, lanes)
+
+
+def _distinct(source: np.ndarray, target: np.ndarray) -> list[tuple[int, int]]:
+    keys = np.unique(source.astype(np.int64) << 32 | target)
+    return list(zip((keys >> 32).tolist(), (keys & 0xFFFFFFFF).tolist(), strict=True))

@@ -1,0 +1,269 @@
+"""A converged steady state, with its values, its gradients and its shadow prices."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from adjoint import total
+from adjoint.errors import ConvergenceError, RangeWarning
+from adjoint.local import local_jacobian
+from adjoint.machine.records import CONVERGED
+from adjoint.machine.sweeps import SWEEP
+from adjoint.named import NamedValues
+from adjoint.opaque import Vector, runner_for
+from adjoint.plan.layout import indices
+from adjoint.steady import faults
+from adjoint.steady.solve import METHODS
+from adjoint.workspace import NO_SLOTS, Workspace, new_query
+from blocks.graph import UnknownName
+from blocks.ports import Form
+from blocks.tables import Table, Tabular
+from ceo import InputError, interpreter
+from ceo.errors import suggestion
+from ceo.tape import Function
+
+if TYPE_CHECKING:
+    from adjoint.model import Model
+
+
+class BlockTrace(NamedTuple):
+    """A block's tape, with the value and the adjoint of each of its nodes."""
+
+    function: Function
+    values: Vector
+    adjoints: Vector
+
+
+class State(Tabular, NamedValues):
+    """A steady state: a mapping from names, such as "reactor.out", to values. It never changes.
+
+    `method` is the most elaborate method that any loop needed, and `iterations` counts those of all loops.
+    """
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __init__(self, model: "Model", space: Workspace) -> None:
+        self.model = model
+        self._slots = space.values.copy()
+        super().__init__(model.graph, self._slots[space.layout.slot_of])
+        self.method = METHODS[max(loop.method for loop in space.loops)] if space.loops else "explicit"
+        self.iterations = sum(loop.iterations for loop in space.loops)
+        self._swept: tuple[Vector, Vector] | None = None
+        space.holds = self._token = object()
+        self._warn(space)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_graph": None, "_token": "from another process"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _graph=state["model"].graph, _token=object())
+
+    def _warn(self, space: Workspace) -> None:
+        layout, warned = space.layout, self.model._plant.warned
+        for kind, recording in enumerate(layout.types):
+            if all(check.fatal for check in recording.checks):
+                continue
+            for _, check, message in faults.broken(space, layout.nodes_of[kind].tolist(), fatal=False):
+                if check.message not in warned:
+                    warned.add(check.message)
+                    warnings.warn(message, RangeWarning, stacklevel=5)
+
+    @contextmanager
+    def _workspace(self) -> Iterator[Workspace]:
+        """A workspace that holds this state and its factors."""
+        plant = self.model._plant
+        space = plant.borrow(self._token)
+        try:
+            if space.holds is not self._token:
+                if not space.restore(self._slots):
+                    raise faults.raised_error(space) or ConvergenceError(
+                        "The Jacobian at this state is singular."
+                    )
+                space.holds = self._token
+            yield space
+        finally:
+            plant.idle.append(space)
+
+    @property
+    def criterion(self) -> float | None:
+        """The criterion with the sign that the user wrote, or None if the flowsheet has none."""
+        wire = self._graph.criterion
+        return None if wire is None else float(self._by_wire[wire])
+
+    @property
+    def x(self) -> Vector:
+        """The free decisions as a flat vector."""
+        return self._slots[self.model._plant.x_slots]
+
+    def _settings(self) -> dict[str, tuple[Form, Sequence[int]]]:
+        """The decisions that are not wholly freed, and the parameters."""
+        graph, free = self._graph, self.model.decisions
+        entries = {name: entry for name, entry in graph.decisions.items() if name in free} | graph.parameters
+        return {name: (entry.form, entry.wires) for name, entry in entries.items()}
+
+    def _sweep(self, space: Workspace, of: str | None, by: Sequence[int]) -> Vector:
+        form, wires = self.model._plant.find(of)
+        if form.size != 1:
+            raise InputError(
+                f"{of!r} is {form}, and a gradient is that of a scalar. "
+                f"Name one entry, such as {form.label(str(of), 0)!r}, or use `state.jacobian`."
+            )
+        query = new_query(NO_SLOTS, space.layout.slot_of[wires], space.layout.setting_slots(by))
+        if space.evaluate(query, SWEEP) != CONVERGED:
+            raise faults.slope_error(space)
+        return query.gradient
+
+    def gradient(self, of: str | None = None) -> dict[str, Any]:
+        """The derivative of the criterion, or of the scalar named, by each decision and parameter."""
+        settings = self._settings()
+        with self._workspace() as space:
+            flat = self._sweep(space, of, [wire for _, wires in settings.values() for wire in wires])
+        ends = np.cumsum([form.size for form, _ in settings.values()]).tolist()
+        pairs = zip(settings.items(), ends, strict=True)
+        return {name: form.numbers(flat[end - form.size : end]) for (name, (form, _)), end in pairs}
+
+    def jacobian(self, of: str | Sequence[str], wrt: str | Sequence[str], *, sparse: bool = False) -> Any:
+        """The derivatives of named values by decisions or parameters, in the cheaper direction.
+
+        For one name on each side the shape is that of `of` followed by that of `wrt`. For lists of names it
+        is a matrix over their flattened entries, and so it is, as a SciPy array, if `sparse`.
+        """
+        plant = self.model._plant
+        sides = [[names] if isinstance(names, str) else list(names) for names in (of, wrt)]
+        by = [wire for name in sides[1] for wire in self._variables(name)]
+        query = new_query(NO_SLOTS, plant.slots(sides[0]), indices(by))
+        with self._workspace() as space:
+            if sparse:
+                return total.sparse_jacobian(space, query)
+            matrix = total.jacobian(space, query)
+        if not (isinstance(of, str) and isinstance(wrt, str)):
+            return matrix
+        forms = [plant.find(name)[0] for name in (of, wrt)]
+        return matrix.reshape([n for form in forms for n in ((form.size,) if form.stream else form.shape)])[
+            ()
+        ]
+
+    def _variables(self, name: str) -> list[int]:
+        plant = self.model._plant
+        wires = plant.find(name)[1]
+        if not np.isin(wires, np.append(plant.x_slots, plant.parameter_slots)).all():
+            raise UnknownName(
+                f"Derivatives are taken by free decisions and parameters, and {name!r} is not one. "
+                f"{suggestion(name, self._settings())}"
+            )
+        return wires
+
+    def _adjoints(self) -> tuple[Vector, Vector]:
+        """The criterion's adjoints by slot, and its shadow prices by wire."""
+        if self._swept is None:
+            with self._workspace() as space:
+                layout = space.layout
+                space.services.take_care()
+                self._sweep(space, None, [])
+                adjoints = space.adjoints.copy()
+                rows, columns, slopes = local_jacobian(space)
+            # A wire that shares an unknown's slot is worth what its readers make of it.
+            used = (adjoints[rows] != 0) & (slopes != 0)
+            read = np.bincount(columns[used], adjoints[rows[used]] * slopes[used], layout.size).astype(float)
+            read[layout.criterion] += 1
+            for recycle in self._graph.recycles.values():
+                for wire, source in zip(recycle.wires, recycle.source or (), strict=True):
+                    read[source] += read[wire] if wire in layout.guess_of else 0
+            self._swept = adjoints, np.where(layout.is_unknown[layout.slot_of], read, adjoints)
+        return self._swept
+
+    def adjoint(self, name: str) -> Any:
+        """The shadow price of a stream or another named value: what one more unit would add to the criterion.
+
+        For a specification it is what one more unit of its target would add.
+        """
+        form, wires = self._graph.find(name)
+        adjoints, by_wire = self._adjoints()
+        owner, _, port = name.rpartition(".")
+        block = self._graph.blocks.get(owner)
+        if name in self._graph.specifications:
+            prices = -adjoints[self.model._plant.layout.specified[name]]
+        elif block and port in block.recording.inputs.keys() - {
+            *block.recording.outputs,
+            *block.recording.unknowns,
+        }:
+            prices = self._input_prices(owner)[block.recording.inputs[port].span]
+        elif self.model._plant.layout.is_constant[list(wires)].any():
+            raise InputError(f"{name!r} is a fixed number. Declare it as a parameter to see its price.")
+        else:
+            prices = by_wire[list(wires)]
+        if not np.isfinite(prices).all():
+            with self._workspace() as space:
+                raise faults.slope_error(space)
+        return form.numbers(prices)
+
+    def _block_row(self, name: str) -> tuple[Vector, Vector]:
+        """The values and the adjoints of a block's scalars."""
+        if name not in self._graph.blocks:
+            raise UnknownName(f"There is no block {name!r}. {suggestion(name, self._graph.blocks)}")
+        _, recording, inputs, first, _ = self._graph.blocks[name]
+        wires = [*inputs, *range(first, first + recording.width - len(inputs))]
+        seeds = np.zeros(len(wires))
+        if self._graph.criterion is not None:
+            seeds[recording.result_columns] = self._adjoints()[0][wires][recording.result_columns]
+        return self._by_wire[wires], seeds
+
+    def _input_prices(self, name: str) -> Vector:
+        recording = self._graph.blocks[name].recording
+        if recording.function is not None:
+            return self.block_trace(name).adjoints
+        (values, seeds), count = self._block_row(name), recording.input_count
+        return runner_for(recording.opaque, recording, range(count)).reverse(values[:count], seeds[count:])
+
+    def block_trace(self, name: str) -> BlockTrace:
+        """The value and the adjoint of every operation of a block, from the interpreter."""
+        values, seeds = self._block_row(name)
+        function = self._graph.blocks[name].recording.function
+        if function is None:
+            raise InputError(f"Block {name!r} has no tape of operations to show.")
+        nodes = interpreter.trace(function, values[: function.input_count])
+        adjoints = interpreter.sweep(function, nodes, seeds[function.input_count :])
+        return BlockTrace(function, np.array([v if np.ndim(v) == 0 else np.nan for v in nodes]), adjoints)
+
+    def wire_values(self) -> Vector:
+        """The value on every wire of `model.graph`."""
+        return self._by_wire.copy()
+
+    def wire_prices(self) -> Vector:
+        """The shadow price of every wire of `model.graph` that is not a fixed number."""
+        return self._adjoints()[1].copy()
+
+    def tables(self) -> list[Table]:
+        """The criterion, the named values, and the output ports."""
+        graph = self._graph
+        summary: list[tuple[str, object]] = [] if self.criterion is None else [("criterion", self.criterion)]
+        summary += [("method", self.method), ("iterations", self.iterations)]
+        kinds = ("decision", "parameter", "recycle", "constraint", "specification")
+
+        def row(form: Form, wires: Sequence[int]) -> object:
+            return self._by_wire[list(wires)] if form.shape else float(self._by_wire[wires[0]])
+
+        named = [
+            (name, kind, row(entry.form, entry.wires))
+            for kind, table in zip(kinds, graph.values, strict=True)
+            for name, entry in table.items()
+            if not getattr(entry, "inner", False)
+        ]
+        inner = tuple(f"{unit}." for unit in graph.units)
+        ports = [
+            (f"{unit}.{port}", row(*wires))
+            for unit, its in graph.units.items()
+            for port, wires in its.items()
+        ]
+        ports = [
+            *((name, row(*wires)) for name, wires in graph.outputs() if not name.startswith(inner)),
+            *ports,
+        ]
+        return [
+            Table(f"Steady state of {graph.name!r}", ("", "value"), summary),
+            Table("Named values", ("name", "kind", "value"), named),
+            Table("Ports", ("port", "value"), ports),
+        ]

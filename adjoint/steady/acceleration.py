@@ -1,0 +1,52 @@
+"""Ways to the fixed point x = g(x) that need no derivative. Each takes x and g(x) and proposes the next x."""
+
+import numpy as np
+
+from adjoint.opaque import Vector
+
+
+def _scale(x: Vector, image: Vector) -> Vector:
+    size = np.maximum(np.abs(x), np.abs(image))
+    return np.asarray(size + 1e-6 * size.max() + 1e-300)
+
+
+class Anderson:
+    """Substitution, mixing the last few passes so as to cancel their mismatches."""
+
+    def __init__(self, depth: int = 5, plain_passes: int = 3) -> None:
+        self.depth, self.plain_passes = depth, plain_passes
+        self.passes: list[tuple[Vector, Vector]] = []
+
+    def __call__(self, x: Vector, image: Vector) -> Vector:
+        """The next x."""
+        self.passes = [*self.passes[-self.depth :], (image, image - x)]
+        self.plain_passes -= 1
+        if self.plain_passes >= 0 or len(self.passes) < 2:
+            return image
+        images, mismatches = (np.diff(part, axis=0).T for part in zip(*self.passes, strict=True))
+        scale = _scale(x, image)
+        mix = np.linalg.lstsq(mismatches / scale[:, None], (image - x) / scale, rcond=1e-10)[0]
+        return np.asarray(image - images @ mix)
+
+
+class Broyden:
+    """Broyden's good method on g(x) - x. The inverse Jacobian is -I plus the updates, kept as vectors."""
+
+    def __init__(self) -> None:
+        self.updates: list[tuple[Vector, Vector]] = []
+        self.last: tuple[Vector, Vector] | None = None
+
+    def _inverse(self, vector: Vector, transposed: bool = False) -> Vector:
+        pairs = (pair[::-1] if transposed else pair for pair in self.updates)
+        return sum((u * (v @ vector) for u, v in pairs), -vector)
+
+    def __call__(self, x: Vector, image: Vector) -> Vector:
+        """The next x."""
+        mismatch = image - x
+        if self.last is not None:
+            moved, change = x - self.last[0], mismatch - self.last[1]
+            direction = self._inverse(moved / _scale(x, image) ** 2, transposed=True)
+            if abs(direction @ change) > 1e-14 * np.abs(direction) @ np.abs(change):
+                self.updates.append(((moved - self._inverse(change)) / (direction @ change), direction))
+        self.last = x, mismatch
+        return x - self._inverse(mismatch)

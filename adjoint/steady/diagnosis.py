@@ -1,0 +1,124 @@
+"""Saying why a loop has no steady state, by the names of its equations and unknowns."""
+
+import numpy as np
+from scipy.sparse import csc_array, diags_array
+from scipy.sparse.linalg import splu
+
+from adjoint.errors import ConvergenceError
+from adjoint.local import local_jacobian
+from adjoint.machine.records import ITERATION_LIMIT, NOT_FINITE, SINGULAR, UNDETERMINED
+from adjoint.plan.layout import RECYCLE, SPECIFICATION
+from adjoint.plan.loop import LoopPattern
+from adjoint.steady import faults
+from adjoint.workspace import Workspace
+from ceo.errors import listing
+
+_ENDINGS = {
+    SINGULAR: "its Jacobian is singular",
+    ITERATION_LIMIT: "the iterations did not settle",
+    UNDETERMINED: "rounding error decides the unknowns",
+    NOT_FINITE: "its equations gave no finite values",
+}
+_SHOWN = 6
+
+
+def loop_title(space: Workspace, loop: LoopPattern) -> str:
+    """What to call a loop."""
+    layout = space.layout
+    origins = [(layout.origins[node], layout.recording(node)) for node in loop.nodes]
+    blocks = [origin for origin, _ in origins if isinstance(origin, str)]
+    unknowns = set(loop.variable[loop.unknown].tolist())
+    recycles = [
+        n
+        for n, r in layout.graph.recycles.items()
+        if r.wires and space.program.slot_of[r.wires[0]] in unknowns
+    ]
+    specifications = dict.fromkeys(origin[0] for origin, recording in origins if recording is SPECIFICATION)
+    if len(blocks) == 1 and not recycles and not specifications:
+        return f"block {blocks[0]!r}"
+    kinds = {"recycle": recycles, "specification": list(specifications), "block": blocks}
+    parts = [f"{kind}{'s' * (len(names) > 1)} {listing(names, 5)}" for kind, names in kinds.items() if names]
+    return "the loop of " + " with ".join(parts)
+
+
+def _matrix(space: Workspace, loop: LoopPattern) -> csc_array:
+    rows, columns, values = local_jacobian(space)
+    row_of, column_of = np.full((2, space.layout.size), -1)
+    row_of[loop.result] = column_of[loop.variable] = np.arange(loop.size)
+    rows, columns = row_of[rows], column_of[space.program.slot_of[columns]]
+    inside = (rows >= 0) & (columns >= 0) & np.isfinite(values)
+    matrix = csc_array((values[inside], (rows[inside], columns[inside])), shape=(loop.size, loop.size))
+    return csc_array(matrix - diags_array(1.0 * (loop.result == loop.variable)))
+
+
+def _dependent(matrix: csc_array) -> tuple[np.ndarray, np.ndarray] | None:
+    """The rows and the columns that take part in a singularity, by one step of inverse iteration."""
+    for axis in (1, 0):
+        largest = abs(matrix).max(axis=axis).toarray().ravel()
+        scale = diags_array(1 / np.where(largest > 1e-290, largest, 1))
+        matrix = scale @ matrix if axis else matrix @ scale
+    shift, probe = np.random.default_rng(0).uniform(1, 2, (2, matrix.shape[0]))
+    try:
+        factors = splu(csc_array(matrix + diags_array(1e-13 * shift)))
+    except RuntimeError:
+        return None
+    left, right = np.abs(factors.solve(probe, "T")), np.abs(factors.solve(probe))
+    if not 1e10 < right.max() < np.inf:
+        return None
+    return left > 1e-6 * left.max(), right > 1e-6 * right.max()
+
+
+def loop_error(space: Workspace, loop: LoopPattern, status: int, tried: list[str]) -> ConvergenceError:
+    """The error for a loop whose last iterate is in the workspace."""
+    layout, values = space.layout, space.values
+    own, matrix = loop.unknown, _matrix(space, loop)
+    z, residuals = values[loop.variable[own]], values[loop.result[own]]
+    terms = (abs(matrix) @ np.abs(np.nan_to_num(values[loop.variable])))[own]
+    worst = np.argsort(-np.abs(residuals) / (terms + np.abs(residuals) + 1e-300), kind="stable")
+
+    def equations(chosen: np.ndarray) -> str:
+        texts = [
+            f"{layout.label(loop.result[own[i]])!r} (residual {residuals[i]:.6g})" for i in chosen[:_SHOWN]
+        ]
+        return ", ".join(texts) + (f" and {len(chosen) - _SHOWN} more" if len(chosen) > _SHOWN else "")
+
+    def unknowns(chosen: np.ndarray) -> str:
+        texts = [f"{layout.label(loop.variable[own[i]])!r} = {z[i]:.6g}" for i in chosen[:_SHOWN]]
+        return ", ".join(texts) + (f" and {len(chosen) - _SHOWN} more" if len(chosen) > _SHOWN else "")
+
+    ending = _ENDINGS.get(status, "no step reduces the error")
+    lines = [f"No steady state was found for {loop_title(space, loop)}: {ending}."]
+    remedies = ["Check that a steady state exists at these values", "give guesses closer to it"]
+    dependent = _dependent(matrix)
+    if dependent is not None and dependent[0][own].any():
+        rows, columns = (np.flatnonzero(mask[own]) for mask in dependent)
+        lines.append(f"Dependent equations: {equations(rows)}.")
+        lines.append(f"They do not determine {unknowns(columns)}.")
+        remedies.append("replace an equation that the others imply")
+    else:
+        lines.append(
+            f"Worst equations: {equations(worst[residuals[worst] != 0][:4] if residuals.any() else worst[:4])}."
+        )
+        if status in (UNDETERMINED, ITERATION_LIMIT):
+            lines.append(f"Largest unknowns: {unknowns(np.argsort(-np.abs(z))[:3])}.")
+    step = space.loops[space.program.loops.index(loop)].step[own]
+    low, high = values[loop.lower], values[loop.upper]
+    stuck = np.flatnonzero((z - low < -1e-3 * step) | (high - z < 1e-3 * step))
+    if len(stuck) and status != SINGULAR:
+        lines.append(f"Stuck on a bound: {unknowns(stuck)}.")
+        remedies.append("widen a bound that cuts the solution off")
+    kinds = {layout.recording(node) for node in loop.nodes}
+    if RECYCLE in kinds:
+        remedies.append("see that everything fed to a recycle has a way out, such as a purge")
+    if SPECIFICATION in kinds:
+        remedies.append("see that the specification can be met within the bounds of its decision")
+    lines += [f"At the last iterate: {text}" for _, _, text in faults.broken(space, loop.nodes, fatal=True)][
+        :2
+    ]
+    raised = faults.raised_error(space)
+    if raised is not None:
+        lines.append(f"A trial point failed. {str(raised).splitlines()[0]}")
+    lines += [f"Tried: {', '.join(tried)}.", "; ".join(remedies) + ". `error.last` holds the last iterate."]
+    error = ConvergenceError("\n  ".join(lines), faults.last_iterate(space))
+    error.__cause__ = None if raised is None else raised.__cause__
+    return error

@@ -1,0 +1,165 @@
+"""The memory in which one thread runs a program, and the calls into machine code that work on it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from adjoint.machine import newton, sweeps
+from adjoint.machine.records import (
+    ADJOINTS,
+    BAD_SLOPE,
+    CONVERGED,
+    PACKED,
+    SECOND_ADJOINTS,
+    Loop,
+    Matrix,
+    Plant,
+    Query,
+)
+from adjoint.opaque import Vector
+from adjoint.plan.layout import Indices, indices
+from adjoint.plan.loop import MINUS_ONE, LoopPattern
+from adjoint.plan.program import Program
+from adjoint.services import Services
+from ceo.native.routines import compiled
+
+
+def _aligned(count: int, lanes: int) -> Vector:
+    """Zeros for `count` entries of `lanes` numbers, starting on a cache line if they are vectors."""
+    if lanes == 1:
+        return np.zeros(count)
+    spare = np.zeros(count * lanes + 8)
+    first = -spare.ctypes.data % 64 // 8
+    return spare[first : first + count * lanes].reshape(count, lanes)
+
+
+def new_query(x_slots: Indices, y_slots: Indices, by_slots: Indices | None = None, lanes: int = 1) -> Query:
+    """A query that sets x, reads y, and differentiates the first output by `by_slots`, or by x."""
+    by_slots = x_slots if by_slots is None else by_slots
+    return Query(
+        x_count=len(x_slots), x_slots=x_slots, x=_aligned(len(x_slots), lanes),
+        y_count=len(y_slots), y_slots=y_slots, y=_aligned(len(y_slots), lanes),
+        weights=np.eye(1, len(y_slots))[0],
+        by_count=len(by_slots), by_slots=by_slots, gradient=_aligned(len(by_slots), lanes),
+    )  # fmt: skip
+
+
+NO_SLOTS = indices([])
+
+
+class Workspace:
+    """Values, adjoints, factors and the last solution. With several `lanes` it holds that many points."""
+
+    def __init__(self, program: Program, lanes: int = 1, values: Vector | None = None) -> None:
+        self.program, self.layout, self.lanes = program, program.layout, lanes
+        size = self.layout.size
+        arrays = [_aligned(count, lanes) for count in (size, size, size, size, program.packed_size)]
+        if values is None:
+            arrays[0].T[...] = self.layout.initial
+        else:
+            arrays[0] = values
+        arrays[PACKED][MINUS_ONE] = -1.0
+        self.values, self.adjoints, self.tangents, _, self.packed = arrays
+        self.services = services = Services(program, arrays, lanes)
+        self._handles = serve, take_care, grow = services.serve, services.take_care, services.grow
+        self.loops = [self._loop(k, pattern, id(grow)) for k, pattern in enumerate(program.loops)]
+        addresses = np.array([array.ctypes.data for array in arrays], np.int64)
+        second = addresses.copy()
+        second[ADJOINTS] = second[SECOND_ADJOINTS]
+        self.plant = Plant(
+            size=size, values=self.values, adjoints=self.adjoints, tangents=self.tangents,
+            second_adjoints=arrays[SECOND_ADJOINTS], packed=self.packed,
+            arrays=addresses, arrays_for_second_sweep=second, kernels=services.kernels,
+            table=program.table, runs=program.run_table,
+            parts=program.part_table, part_count=len(program.parts),
+            loops=self.loops, loop_count=len(self.loops),
+            watched=program.watched, watched_count=len(program.watched),
+            required=program.required, required_count=len(program.required),
+            serve=id(serve), take_care=id(take_care), epoch=1,
+        )  # fmt: skip
+        if self.loops:
+            self._solve_loop = compiled(newton.solve_loop, lanes)
+            self.plant.newton = self._solve_loop.address
+        self._evaluate = compiled(sweeps.evaluate).raw if lanes == 1 else None
+        self.holds: object = None  # the state whose values and factors are in place
+        self.altered = (
+            False  # whether parameters, or guesses of freed decisions, may not be the declared ones
+        )
+        self.stored: dict[object, Any] = {}  # what other modules keep with this workspace
+
+    def _loop(self, number: int, pattern: LoopPattern, grow: int) -> Loop:
+        size, count, lanes = pattern.size, len(pattern.unknown), self.lanes
+        room = 2 * len(pattern.row) + size
+
+        def reals(length: int, *names: str) -> dict[str, Vector]:
+            return {name: _aligned(length, lanes) for name in names}
+
+        def whole(length: int, *names: str) -> dict[str, Indices]:
+            return {name: np.zeros(length, np.int32) for name in names}
+
+        matrix = Matrix(
+            size=size, start=pattern.start, row=pattern.row, source=pattern.source, bulk=np.zeros(size),
+            room=room, grow=grow, number=number,
+            **reals(size, "weight", "inverse", "work"), **reals(room, "l_value", "u_value"),
+            **whole(size + 1, "pivot_row", "pivot_of", "l_start", "u_start"),
+            **whole(room, "l_row", "u_row"), **whole(4 * size, "stack"),
+        )  # fmt: skip
+        self.services.matrices.append(matrix)
+        marks = ("first_run", "last_run", "last_jacobian_run", "last_start_run")
+        shared = ("specified", "variable", "result", "magnitude", "unknown", "lower", "upper", "group_start")
+        return Loop(
+            inputs=pattern.inputs, input_count=len(pattern.inputs), **reals(len(pattern.inputs), "solved_inputs"),
+            matrix=matrix, count=count, groups=len(pattern.group_start) - 1,
+            **dict(zip(marks, self.program.loop_runs[number], strict=True)),
+            **{name: getattr(pattern, name) for name in shared},
+            **reals(size, "right_side", "step", "next_step", "noise"),
+            **reals(count, "base", "scale", "solution", "offset"),
+        )  # fmt: skip
+
+    def forget(self) -> None:
+        """Make the next solve start cold, from the guesses."""
+        self.plant.epoch += 1
+        self.holds = None
+
+    def evaluate(self, query: Query, flags: int, first_part: int = 0) -> int:
+        """Run `sweeps.evaluate`, and return how it ended."""
+        assert self._evaluate is not None
+        status: int = self._evaluate(self.plant.address, query.address, flags, first_part)
+        if status == BAD_SLOPE and self.services.take_care():
+            status = self._evaluate(self.plant.address, query.address, sweeps.SWEEP, 0)
+        return status
+
+    def solve_loop(self, number: int, request: int) -> int:
+        """Run `newton.solve_loop` on one loop, and return how it ended."""
+        return int(self._solve_loop.raw(self.plant.address, self.loops[number].address, request))
+
+    def restore(self, values: Vector) -> bool:
+        """Take over a solution, from any workspace of this layout, with factors to sweep on."""
+        self.values.T[...] = values
+        self.holds, self.altered = None, True
+        statuses = [self.solve_loop(number, newton.RESTORE) for number in range(len(self.loops))]
+        return all(status == CONVERGED for status in statuses)
+
+    def differentiate(self, query: Query, task: int, directions: Vector) -> Vector | None:
+        """Run `sweeps.differentiate` for each row of the directions. None if a slope is not finite."""
+        count = query.y_count if task == sweeps.BY_ROWS else len(directions)
+        result = np.empty((count, query.y_count if task == sweeps.BY_COLUMNS else query.by_count))
+        directions = np.ascontiguousarray(directions, dtype=float)
+        run = compiled(sweeps.differentiate).raw
+        arguments = (
+            self.plant.address,
+            query.address,
+            task,
+            count,
+            directions.ctypes.data,
+            result.ctypes.data,
+        )
+        if run(*arguments) == CONVERGED or (self.services.take_care() and run(*arguments) == CONVERGED):
+            return result
+        return None
+
+    def nodes(self, parts: Sequence[int]) -> list[int]:
+        """The nodes of some parts, in the order in which they are computed."""
+        spans = (self.program.parts[part][:2] for part in parts)
+        return [node for first, last in spans for run in self.program.runs[first:last] for node in run.nodes]
