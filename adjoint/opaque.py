@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from blocks import FlowsheetError
 from blocks.opaque import Routine
+from blocks.parts import with_settings
 from blocks.ports import flatten
 from blocks.recording import Recording
 from ceo.errors import suggestion
@@ -20,6 +21,7 @@ class Runner:
     """The value and the derivatives of one block type. A subclass gives `value` and `jacobian` at least."""
 
     precision = 1e-15  # the relative noise in its values
+    remark: str | None = None  # what a starter said of its last guesses
     exact = True  # whether its first derivatives are as good as its values
 
     def value(self, x: Vector) -> Vector:
@@ -65,7 +67,7 @@ class ExternalRunner(Runner):
 
     def _call(self, function: Any, x: Vector) -> Any:
         ports = {name: port.form.numbers(x[port.span]) for name, port in self.recording.inputs.items()}
-        return function(**ports, **self.routine.settings)
+        return function(**with_settings(ports, self.routine.settings))
 
     def value(self, x: Vector) -> Vector:
         """The outputs, checked against the declared shapes."""
@@ -78,6 +80,7 @@ class ExternalRunner(Runner):
                 returned = dict(zip(outputs, returned, strict=True))
             else:
                 raise FlowsheetError(f"its function must return a dict with the keys {list(outputs)}.")
+        self.remark = returned.get("remark") if self.recording.starter else None
         scalars = []
         for name, port in outputs.items():
             if name not in returned:

@@ -38,6 +38,7 @@ class Services:
         self.matrices: list[Matrix] = []
         self.careful = False
         self.raised: tuple[int, Exception] | None = None  # the last node whose runner raised, with what
+        self.remarks: dict[int, str | None] = {}  # of starters, by node
         self._runners: dict[int, Runner] = {}
 
     def runner(self, kind: int) -> Runner:
@@ -88,6 +89,7 @@ class Services:
                     self.arrays[PACKED][run[OFFSET] + k :: run[STRIDE]][: len(entries)] = entries
                 elif not self._run(self.runner(kind), role, inputs, outputs, bool(second)):
                     return 1.0
+                self.remarks[nodes[k]] = self.runner(kind).remark
             except FlowsheetError as error:
                 raise FlowsheetError(f"In {program.layout.title(nodes[k])}, {error}") from None
             except Exception as error:

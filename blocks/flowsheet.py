@@ -87,10 +87,11 @@ class Flowsheet(Tabular):
         self._prefix = ""  # the names of the units that are being added
         self._recordings: dict[Hashable, tuple[Recording, object]] = {}
         self._shared: dict[object, Recording] = {}
+        self._inside: dict[int, tuple[list[Var], object]] = {}
         self._recycle_at: dict[int, str] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_recordings": {}, "_shared": {}}
+        return vars(self) | {"_recordings": {}, "_shared": {}, "_inside": {}}
 
     def _new_name(self, name: str, kind: str, *tables: dict[str, Any]) -> str:
         if not isinstance(name, str) or not name:
@@ -138,21 +139,32 @@ class Flowsheet(Tabular):
         if isinstance(block, Unit):
             self._add_unit(name, block, ports, settings)
             return Outputs(graph, name)
+        for key, setting in settings.items():
+            if inside := self._variables_inside(setting):
+                ports[key] = inside
         forms, wires = {}, []
         for port, value in ports.items():
             if value is None and block.inputs.get(port, REQUIRED) is None:
                 continue  # an optional port that is left open
             forms[port], nodes = nodes_of(graph.tape, value, f"The input {port!r} of block {name!r}")
             wires += nodes
-        key = (block, *forms.items(), *map(_fingerprint, settings.values()))
-        if key not in self._recordings:
+        kind = (block, *forms.items(), *map(_fingerprint, settings.values()))
+        if kind not in self._recordings:
             recording = block.record(name, forms, settings)
             # The settings are kept, so that no other object can take the id of one.
-            self._recordings[key] = self._shared.setdefault(recording.structure, recording), settings
-        recording = self._recordings[key][0]
+            self._recordings[kind] = self._shared.setdefault(recording.structure, recording), settings
+        recording = self._recordings[kind][0]
         own = graph.tape.inputs(recording.width - len(wires))
         graph.blocks[name] = Instance(name, recording, wires, own.start, settings)
         return Outputs(graph, name)
+
+    def _variables_inside(self, setting: Any) -> list[Var]:
+        """The variables in a setting that can hold some, such as a property model. They make one more input."""
+        if not hasattr(type(setting), "variables_inside"):
+            return []
+        if id(setting) not in self._inside:
+            self._inside[id(setting)] = setting.variables_inside(), setting
+        return self._inside[id(setting)][0]
 
     def _add_unit(self, name: str, unit: Unit, ports: dict[str, Any], settings: dict[str, Any]) -> None:
         graph, outer = self._graph, self._prefix

@@ -84,5 +84,6 @@ def starter(function: Callable[..., Any], outputs: Mapping[str, Any]) -> Block:
     """A block type that only computes guesses, on numbers, when a loop starts cold.
 
     Its outputs may serve as nothing but guesses of unknowns and recycles, so it needs no derivative.
+    It may also return a text under "remark", which is shown only if the loop then fails.
     """
     return External(function, outputs, starter=True)

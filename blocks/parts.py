@@ -148,6 +148,14 @@ def named_outputs(returned: Any, name: str) -> Mapping[str, Any]:
     return returned
 
 
+def with_settings(inputs: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a block's function. An input named as a setting holds that setting's variables."""
+    return inputs | {
+        name: setting.with_variables(inputs[name]) if name in inputs else setting
+        for name, setting in settings.items()
+    }
+
+
 class Block(Part):
     """A block type. It is recorded once for each combination of shapes and settings in a flowsheet."""
 
@@ -160,7 +168,7 @@ class Block(Part):
             declared = _Declared(tape)
             token = _declared.set(declared)
             try:
-                returned = named_outputs(self.function(**arguments, **settings), self.name)
+                returned = named_outputs(self.function(**with_settings(arguments, settings)), self.name)
             finally:
                 _declared.reset(token)
             results = {

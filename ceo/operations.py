@@ -31,6 +31,7 @@ class Operation:
     partials: Callable[..., Sequence[Any]] | None = None
 
     def __call__(self, *arguments: Any) -> Any:
+        """Carry the operation out on numbers, or record it if an argument is a variable."""
         for argument in arguments:
             if isinstance(argument, Traced):
                 return argument.record(self, arguments)

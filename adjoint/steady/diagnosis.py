@@ -88,6 +88,8 @@ def loop_error(space: Workspace, loop: LoopPattern, status: int, tried: list[str
 
     ending = _ENDINGS.get(status, "no step reduces the error")
     lines = [f"No steady state was found for {loop_title(space, loop)}: {ending}."]
+    remarks = {node: space.services.remarks.get(node) for node in loop.nodes}
+    lines[:0] = [f"In {layout.title(node)}: {remark}" for node, remark in remarks.items() if remark]
     remedies = ["Check that a steady state exists at these values", "give guesses closer to it"]
     dependent = _dependent(matrix)
     if dependent is not None and dependent[0][own].any():
