@@ -4,12 +4,13 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from flowtape.pyrolysis import Kinetics, fit_pyrolysis
     from flowtape.tga import Curve, read_tga
 
-__all__ = ["Curve", "read_tga"]
+__all__ = ["Curve", "Kinetics", "fit_pyrolysis", "read_tga"]
 
 # Loaded on first use, so that the command line starts without NumPy and the compiler.
-_HOMES = {"Curve": "tga", "read_tga": "tga"}
+_HOMES = {"Kinetics": "pyrolysis", "fit_pyrolysis": "pyrolysis", "Curve": "tga", "read_tga": "tga"}
 
 
 def __getattr__(name: str) -> object:

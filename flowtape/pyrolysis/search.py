@@ -1,0 +1,220 @@
+"""`fit_pyrolysis`: from curves to the best set of channels."""
+
+import math
+import numbers
+import os
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+
+import numpy as np
+
+from adjoint import ConvergenceError
+from ceo.errors import InputError
+from flowtape.pyrolysis import starts
+from flowtape.pyrolysis.kinetics import Kinetics, require_programme
+from flowtape.pyrolysis.mixture import SHARE, Mixture, Runs
+from flowtape.pyrolysis.report import PyrolysisFit, describe
+from flowtape.tga import Curve, read_tga
+from optimize.fitting.marquardt import least_squares
+from optimize.problem import Outcome, Stop
+from optimize.result import Array, Interrupted, Progress, Status
+
+MOST_CHANNELS = 12
+LEAST_LOSS = 0.005  # of the mass; buoyancy and drift move a balance by less
+EXACT = 1e-9  # residuals that are all this small leave nothing to find
+SCOUTING_ROWS = 1200  # longer data are thinned while starts are compared
+BEAM = 3  # minima kept for each number of channels
+
+Source = Curve | str | os.PathLike[str]
+
+
+def fit_pyrolysis(
+    curves: Source | Sequence[Source],
+    channels: int | None = None,
+    *,
+    total: float | None = None,
+    start: Kinetics | PyrolysisFit | None = None,
+    callback: Callable[[Progress], object] | None = None,
+) -> PyrolysisFit:
+    """Fit k, E, order and share of some channels to one curve, or to several that share their kinetics.
+
+    `total` fixes the sum of the shares. With no `start`, channels are added one at a time from many starting
+    points. With one, such as an earlier fit, the nearest minimum is found, which is far quicker. `callback`
+    gets a `Progress` after each starting point, and stops the search by returning True.
+    """
+    sources = [curves] if isinstance(curves, Curve | str | os.PathLike) else list(curves)
+    if not sources or not all(isinstance(one, Curve | str | os.PathLike) for one in sources):
+        raise InputError("Give a file's path or a Curve(time, temperature, mass), or a list of them.")
+    measured = [one if isinstance(one, Curve) else read_tga(one) for one in sources]
+    kinetics = start["kinetics"] if isinstance(start, PyrolysisFit) else start
+    count = _checked_count(channels, kinetics)
+    if total is not None and not (isinstance(total, numbers.Real) and 0 < float(total) <= 1):
+        raise InputError(
+            f"total = {total!r} is outside (0, 1]. Give the share that can be lost, such as 0.822."
+        )
+    for curve in measured:
+        _require_loss(curve)
+    rows = sum(curve.time.size - 1 for curve in measured)
+    if rows <= 4 * count:
+        raise InputError(
+            f"{count} channels have {4 * count} parameters, but there are only {rows} rows after the first. "
+            "Fit fewer channels, or widen the range."
+        )
+    with closing(Runs(measured, total)) as runs:
+        search = _Search(runs, count, callback)
+        try:
+            search.run(None if kinetics is None else kinetics.variables(runs.reference))
+        except Stop as stop:
+            return search.result(stop)
+        except KeyboardInterrupt:
+            if not search.minima:
+                raise
+            raise Interrupted(search.result(Stop(Status.INTERRUPTED, "Interrupted."))) from None
+        return search.result()
+
+
+def _checked_count(channels: int | None, start: Kinetics | None) -> int:
+    if start is not None and not isinstance(start, Kinetics):
+        raise InputError(
+            f"start is a {type(start).__name__}. Give an earlier fit, or Kinetics(k, E, order, share)."
+        )
+    if start is not None and channels not in (None, start.k.size):
+        raise InputError(
+            f"The start has {start.k.size} channels, but {channels} are asked for. Leave one out."
+        )
+    count = channels if start is None else start.k.size
+    if not isinstance(count, numbers.Integral) or not 1 <= count <= MOST_CHANNELS:
+        raise InputError(
+            f"channels = {count!r}: give a whole number from 1 to {MOST_CHANNELS}. Wood needs 3 or 4."
+        )
+    return int(count)
+
+
+def _require_loss(curve: Curve) -> None:
+    require_programme(curve)
+    if abs(curve.mass[0] - 1) > 0.05:
+        raise InputError(f"{curve.name}: the mass starts at {curve.mass[0]:g}. Divide it by its first value.")
+    if curve.time[-1] == curve.time[0]:
+        raise InputError(f"{curve.name}: every row has the time {curve.time[0]:g} s. Check --time-column.")
+    # The third lowest row, and a noise taken from second differences, see past spikes and a smooth fall.
+    lowest = np.sort(curve.mass)[min(2, curve.mass.size // 10)]
+    noise = np.median(abs(np.diff(curve.mass, 2))) if curve.mass.size > 20 else 0.0
+    if 1 - lowest < max(LEAST_LOSS, 4 * noise):
+        raise InputError(
+            f"{curve.name} shows no mass loss: from {curve.temperature.min():.0f} to {curve.temperature.max():.0f} K "
+            f"the mass stays between {100 * curve.mass.min():.2f} and {100 * curve.mass.max():.2f} % of its first "
+            "value, so there are no kinetics to fit. Check the file, --mass-column and the range."
+        )
+
+
+def _thinned(curve: Curve, stride: int) -> Curve:
+    rows = np.unique(
+        np.append(np.arange(0, curve.time.size, min(stride, 1 + curve.time.size // 100)), -1)
+        % curve.time.size
+    )
+    return replace(curve, time=curve.time[rows], temperature=curve.temperature[rows], mass=curve.mass[rows])
+
+
+def _channels(outcome: Outcome) -> Array:
+    return outcome.point.x.reshape(-1, 4)
+
+
+def _best_distinct(outcomes: Iterable[Outcome]) -> list[Outcome]:
+    best: list[Outcome] = []
+    for outcome in sorted(outcomes, key=lambda outcome: outcome.point.f):
+        if not best or outcome.point.f > 1.002 * best[-1].point.f:
+            best.append(outcome)
+    return best[:BEAM]
+
+
+class _Search:
+    """The descents of one fit, and what they found."""
+
+    def __init__(self, runs: Runs, count: int, callback: Callable[[Progress], object] | None) -> None:
+        self.runs, self.count, self.callback = runs, count, callback
+        self.minima: list[Outcome] = []  # with every channel, on every row
+        self.with_fewer: float | None = None  # the least sum with one channel less
+        self.history: list[Progress] = []
+        self.nit = self.nfev = 0
+        self.started = time.perf_counter()
+
+    def descend(self, runs: Runs, start: Array, *, scouting: bool = False) -> Outcome:
+        limits = {"max_iterations": 50, "tol": 1e-2} if scouting else {"max_iterations": 1500, "tol": 1e-6}
+        outcome, monitor = least_squares(Mixture(runs, start), **limits)  # type: ignore[arg-type]
+        self.nit += len(monitor.history) - 1
+        self.nfev += monitor.problem.nfev
+        if runs is self.runs and len(start) == self.count and not scouting:
+            self.minima.append(outcome)
+        if outcome.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        least = min(outcome.point.f, self.history[-1].fun if self.history else math.inf)
+        self.history.append(
+            Progress(self.nit, least, nfev=self.nfev, seconds=time.perf_counter() - self.started)
+        )
+        if self.callback and self.callback(self.history[-1]) is True and self.minima:
+            raise Stop(Status.STOPPED, "The callback stopped the search.")
+        return outcome
+
+    def scout(self, runs: Runs, candidates: Iterable[Array]) -> list[Outcome]:
+        found = []
+        for start in candidates:
+            try:
+                found.append(self.descend(runs, start, scouting=True))
+            except ConvergenceError:  # a start whose exposure overflows is not worth mending
+                continue
+        return _best_distinct(found)
+
+    def run(self, start: Array | None) -> None:
+        runs = self.runs
+        if start is not None:
+            if not start[:, SHARE].any():
+                raise InputError("Every share of the start is 0. Give shares that add up to about the loss.")
+            first = self.descend(runs, starts.fanned(start))
+            if not starts.twins(start):
+                return
+        else:
+            one = self.descend(runs, starts.single(runs), scouting=True)
+            first = self.descend(runs, starts.fanned(starts.copies(_channels(one), self.count)))
+        if first.point.f > EXACT**2 * runs.loss.size or self.result()["undetermined"]:
+            self.grow()
+
+    def grow(self) -> None:
+        """Add channels one at a time, keeping the few best minima at each count."""
+        runs = rough = self.runs
+        with ExitStack() as stack:
+            if runs.loss.size > SCOUTING_ROWS:
+                curves = [_thinned(curve, math.ceil(runs.loss.size / SCOUTING_ROWS)) for curve in runs.curves]
+                rough = stack.enter_context(closing(Runs(curves, runs.total, runs.reference)))
+            beam = self.scout(
+                rough,
+                [
+                    starts.single(rough),
+                    *(more[-1:] for more in starts.with_one_more(rough, starts.single(rough))),
+                ],
+            )
+            for count in range(2, self.count + 1):
+                if count == self.count:
+                    self.with_fewer = self.descend(runs, _channels(beam[0])).point.f
+                beam = self.scout(
+                    rough, (more for one in beam for more in starts.with_one_more(rough, _channels(one)))
+                )
+        for outcome in beam:
+            self.descend(runs, _channels(outcome))
+
+    def result(self, stop: Stop | None = None) -> PyrolysisFit:
+        # Of minima that are as good as each other, one that converged is preferred.
+        best = min(
+            self.minima, key=lambda one: one.point.f * (1 if one.status is Status.CONVERGED else 1.0001)
+        )
+        if stop:
+            best = best._replace(status=stop.status, message=f"{stop.message} This is the best fit so far.")
+        rivals = [
+            one.point.f
+            for one in self.minima
+            if one.point.f > 1.002 * best.point.f and one.status is Status.CONVERGED
+        ]
+        result = describe(self.runs, best, self.with_fewer, min(rivals, default=None))
+        result.update(nit=self.nit, nfev=self.nfev, history=self.history)
+        return result

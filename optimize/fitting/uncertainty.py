@@ -1,0 +1,56 @@
+"""How well a least-squares optimum determines its parameters, from the Jacobian there."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+from scipy.special import stdtrit
+
+from optimize.result import Array
+
+Mask = NDArray[np.bool_]
+FLAT = 1e-9  # a singular value below this share of the largest is taken as zero
+
+
+class Uncertainty(NamedTuple):
+    """Linearised errors. A parameter held on a bound has NaN; one that can move for nothing has infinity."""
+
+    stderr: Array
+    covariance: Array
+    correlation: Array
+    dof: int
+
+    def intervals(self, values: Array, confidence: float) -> Array:
+        """Student's interval of each parameter, as a row of its two ends."""
+        reach = stdtrit(self.dof, (1 + confidence) / 2) if self.dof > 0 else 1.0
+        return values[:, None] + reach * self.stderr[:, None] * np.array([-1.0, 1.0])
+
+
+def uncertainty(J: Array, sum_of_squares: float, free: Mask, transform: Array | None = None) -> Uncertainty:
+    """The errors of the variables, or of quantities whose Jacobian with respect to them is `transform`.
+
+    Variables that are not `free` count as known. The scatter of the data is estimated from the residuals.
+    """
+    rows, n = J.shape
+    norms = np.linalg.norm(J[:, free], axis=0)
+    norms[norms < 1e-150] = 1.0
+    # Columns of one length make the rank independent of the units; the padding keeps the factor square.
+    scaled = np.vstack([J[:, free] / norms, np.zeros((max(0, norms.size - rows), norms.size))])
+    _, s, Vt = np.linalg.svd(
+        np.triu(lapack.dgeqrf(scaled)[0][: norms.size]) if norms.size else np.empty((0, 0))
+    )
+    rank = int(np.count_nonzero(s > FLAT * max(s.max(initial=0), 1.0)))
+    dof = rows - rank
+    moves = ((np.eye(n) if transform is None else transform)[:, free] / norms) @ Vt.T
+    held = ~moves.any(axis=1)
+    loose = np.linalg.norm(moves[:, rank:], axis=1) > 1e-5 * np.linalg.norm(moves, axis=1)
+    root = moves[:, :rank] / s[:rank]
+    root[held | loose] = np.nan
+    spread = np.where(held | loose, np.nan, np.linalg.norm(root, axis=1))
+    correlation = np.clip(root @ root.T / np.outer(spread, spread), -1, 1)
+    stderr = spread * (math.sqrt(sum_of_squares / dof) if dof > 0 else math.nan)
+    covariance = correlation * np.outer(stderr, stderr)
+    stderr[loose] = np.inf
+    return Uncertainty(stderr, covariance, correlation, dof)
