@@ -109,11 +109,13 @@ class Cubic(PropertyModel):
         liquid, vapor = self._fluid(T, P, x, "liquid"), self._fluid(T, P, y, "vapor")
         return ceo.log(vapor.Z * liquid.B / (vapor.B * liquid.Z))
 
-    def is_dense(self, T: Any, P: Any, x: Any) -> Any:
-        """Whether the fluid is denser than at its pseudo-critical point, and not much hotter."""
+    def liquidity(self, T: Any, P: Any, x: Any) -> Any:
+        """a / (bRT) over its critical value if the fluid is denser than at its pseudo-critical point, else 0."""
         f = self._fluid(T, P, x, "vapor")
         critical_Z = (1 - (sum(self.deltas) - 1) * self.omega_b) / 3
-        return (f.Z * self.omega_b < critical_Z * f.B) & (f.A * self.omega_b > 0.7 * self.omega_a * f.B)
+        return ceo.where(
+            f.Z * self.omega_b < critical_Z * f.B, f.A / f.B * (self.omega_b / self.omega_a), 0.0
+        )
 
 
 def _root(c2: Any, c1: Any, c0: Any, least: Any, smallest: bool) -> Any:

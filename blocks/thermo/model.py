@@ -88,9 +88,9 @@ class PropertyModel(Tabular):
         """How much more loosely the vapour is packed than the liquid, as a logarithm: 0 if they are one fluid."""
         return 1.0
 
-    def is_dense(self, T: Any, P: Any, x: Any) -> Any:
-        """Whether to call a fluid a liquid where the model has only one form of it."""
-        return True
+    def liquidity(self, T: Any, P: Any, x: Any) -> Any:
+        """How much the fluid's lightest form is like a liquid: 0 for a gas, over 1 for a true liquid."""
+        return 0.0
 
     def check_range(self, T: Any, x: Any, liquid: Any = True) -> None:
         """Inside a block, warn if a solution uses a correlation out of its range for a component that is there."""

@@ -1,3 +1,27 @@
 """Unit operations. Each is made of ordinary blocks, as a user's own would be."""
 
-__all__: list[str] = []
+from blocks.units.chemical_equilibrium import equilibrium_reactor
+from blocks.units.drums import bubble_point, dew_point, flash, heater, valve
+from blocks.units.heat_exchange import exchanger
+from blocks.units.junctions import mixer, separator, splitter
+from blocks.units.machines import compressor, pump
+from blocks.units.phases import phases
+from blocks.units.reactors import conversion_reactor, stirred_tank
+
+__all__ = [
+    "bubble_point",
+    "compressor",
+    "conversion_reactor",
+    "dew_point",
+    "equilibrium_reactor",
+    "exchanger",
+    "flash",
+    "heater",
+    "mixer",
+    "phases",
+    "pump",
+    "separator",
+    "splitter",
+    "stirred_tank",
+    "valve",
+]

@@ -1,0 +1,199 @@
+"""A reactor whose outlet is at chemical equilibrium."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import ceo
+from blocks.errors import FlowsheetError
+from blocks.parts import block, require
+from blocks.stream import Stream
+from blocks.thermo import PropertyModel
+from blocks.thermo.component import P_STANDARD, R
+from blocks.thermo.model import Phase, is_liquid, vector
+from blocks.thermo.scalar_search import find_zero, tied
+from blocks.units.checks import composition, operation, require_conditions, require_flows
+from blocks.units.reactions import Reactions, reacting_constants
+from blocks.units.reactors import react_in_one_phase, require_heatable
+from ceo import where
+from ceo.iteration import at_root, iterate, linearize
+from ceo.linalg import solve
+
+# The mole fraction of every reacting species that is added to the feed. It keeps the logarithms finite and
+# the equations regular when an element is absent, or when the feed is exactly stoichiometric.
+_SEED = 1e-13
+
+
+def _invariants(coefficients: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Rows that span the combinations of flows which no reaction changes, such as the atoms of an element."""
+    if np.linalg.matrix_rank(coefficients) < len(coefficients):
+        raise FlowsheetError("One of the reactions is a combination of the others. Leave it out.")
+    rows: NDArray[np.float64] = np.linalg.svd(coefficients)[2][len(coefficients) :]
+    return rows
+
+
+class _Mixture:
+    """The equations of equilibrium for one mole of feed, in the logarithms of the reacting species' amounts."""
+
+    def __init__(
+        self,
+        z: Any,
+        P: Any,
+        reactions: Reactions,
+        phase: Phase,
+        thermo: PropertyModel,
+        log_constant: Callable[..., Any] | None,
+    ) -> None:
+        self.z, self.P, self.phase, self.thermo, self.log_constant = z, P, phase, thermo, log_constant
+        self.reacting = np.flatnonzero(reactions.coefficients.any(axis=0))
+        self.coefficients = reactions.coefficients[:, self.reacting]
+        self.invariants = _invariants(self.coefficients)
+        if log_constant is None:
+            for key in ("formation_enthalpy", "standard_entropy"):
+                reacting_constants(reactions, thermo, key, "an equilibrium constant")
+
+    def amounts(self, logs: Any) -> Any:
+        """The moles of all components."""
+        amounts = ceo.array(self.z)
+        amounts[self.reacting] = ceo.exp(logs)
+        return vector(amounts)
+
+    def _standard(self, T: Any) -> Any:
+        """ln K of each reaction, on fugacities in bar."""
+        if self.log_constant is None:
+            components = [self.thermo.components[k] for k in self.reacting]
+            return self.coefficients @ vector(
+                (c.gas_entropy(T) - c.gas_enthalpy(T) / T) / R for c in components
+            )
+        given = vector(np.atleast_1d(ceo.array(self.log_constant(T))))
+        if given.shape != (len(self.coefficients),):
+            raise FlowsheetError(
+                f"`log_constant` returned shape {given.shape}, but there are {len(self.coefficients)} reactions."
+            )
+        if not is_liquid(self.phase):
+            return given
+        pure = np.eye(
+            len(self.z)
+        )  # a liquid's constant is on activities, which are relative to the pure liquids
+        own = vector(
+            self.thermo.log_fugacity_coefficients(T, self.P, pure[k], "liquid")[k] for k in self.reacting
+        )
+        return given + self.coefficients @ (own + ceo.log(self.P / P_STANDARD))
+
+    def equations(self, logs: Any, T: Any) -> Any:
+        """No reaction has a driving force, and what reactions conserve is as in the feed."""
+        amounts = self.amounts(logs)
+        total = amounts.sum()
+        coefficients = self.thermo.log_fugacity_coefficients(T, self.P, amounts / total, self.phase)
+        fugacities = logs + coefficients[self.reacting] + ceo.log(self.P / (P_STANDARD * total))
+        gained = (amounts - self.z)[self.reacting] - _SEED
+        return np.hstack([self.coefficients @ fugacities - self._standard(T), self.invariants @ gained])
+
+    def enthalpy(self, logs: Any, T: Any) -> Any:
+        """The enthalpy in J per mole of feed."""
+        amounts = self.amounts(logs)
+        return amounts.sum() * self.thermo.enthalpy(T, self.P, amounts / amounts.sum(), self.phase)
+
+    def solve(self, T: Any) -> list[Any]:
+        """Newton's method, with the step limits of Gordon and McBride's CEA. Returns the logs and a flag."""
+
+        def step(logs: Any, _: Any) -> tuple[list[Any], Any]:
+            value, slopes = linearize(lambda logs: self.equations(logs, T), logs)
+            change = -solve(slopes, value)
+            # A major species may grow by e^2 in a step, and a trace as far as 1e-4.
+            room = ceo.maximum(2.0, -9.2 - logs)
+            following = logs + change / ceo.maximum(np.max(change / room), 1.0)
+            floor = ceo.minimum(logs, -40.0) - 1000.0
+            following = ceo.maximum(following, where(logs > -40, logs - 4, floor))
+            # Near the seed, rounding in the balances is felt in the logarithms.
+            converged = np.max(abs(change) - 1e-9 - 3e-14 * ceo.exp(-ceo.maximum(logs, np.log(_SEED)))) < 0
+            return [following, converged], converged | np.isnan(change.sum())
+
+        size = len(self.reacting)
+        start = ceo.log((self.z[self.reacting].sum() + _SEED) / size + np.zeros(size))
+        return iterate(step, start, tied(0.0, T), most=400)
+
+
+@block
+def _equilibrium(
+    feed: Stream,
+    P: Any,
+    T: Any = None,
+    enthalpy: Any = None,
+    *,
+    reactions: Reactions,
+    phase: Phase,
+    thermo: PropertyModel,
+    log_constant: Callable[..., Any] | None,
+) -> dict[str, Any]:
+    require_flows(feed.flows)
+    require_conditions(T, P)
+    z, flowing = composition(feed.flows)
+    mixture = _Mixture(z, P, reactions, phase, thermo, log_constant)
+    if T is not None:
+        rough, converged = mixture.solve(T)
+        logs = at_root(lambda logs: mixture.equations(logs, T), rough)
+    else:
+        require_heatable(flowing, enthalpy)
+        molar = enthalpy / where(flowing, feed.total, 1.0)
+
+        def surplus(logs: Any, T: Any) -> Any:
+            return where(flowing, (mixture.enthalpy(logs, T) - molar) / R, T - feed.T) / feed.T
+
+        def trial(log_T: Any) -> tuple[Any, list[Any]]:
+            found = mixture.solve(ceo.exp(log_T))
+            return surplus(found[0], ceo.exp(log_T)), found
+
+        blank = [np.zeros(len(mixture.reacting)), 0.0]
+        log_T, miss, (rough, converged) = find_zero(
+            trial, ceo.log(feed.T), slope=10.0, reach=0.3, tolerance=1e-9, blank=blank
+        )
+        converged = where(abs(miss) < 1e-6, converged, 0.0)
+        u = at_root(
+            lambda u: np.hstack([mixture.equations(u[:-1], u[-1]), surplus(u[:-1], u[-1])]),
+            vector([*rough, ceo.exp(log_T)]),
+        )
+        logs, T = u[:-1], u[-1]
+    require(
+        where(flowing, converged, 1.0),
+        "No chemical equilibrium was found near {T:.6g} K at {P:.6g} Pa. Check the duty and the reactions' data.",
+        T=T,
+        P=P,
+    )
+    flows = where(flowing, feed.total * mixture.amounts(logs), feed.flows)
+    extent = (flows - feed.flows) @ np.linalg.pinv(reactions.coefficients)
+    return {"out": Stream(flows, T, P), "extent": extent}
+
+
+@operation
+def equilibrium_reactor(
+    fs: Any,
+    feed: Stream,
+    T: Any = None,
+    P: Any = None,
+    duty: Any = None,
+    *,
+    reactions: Any,
+    phase: Phase = "vapor",
+    log_constant: Callable[..., Any] | None = None,
+    thermo: PropertyModel,
+) -> dict[str, Any]:
+    """Brings reactions to equilibrium in one phase. Give T or duty (W; 0 is adiabatic).
+
+    The constants come from the components' heats of formation and entropies, unless `log_constant(T)` gives
+    each ln K: on fugacities in bar for a vapour, on activities for a liquid. Outputs: `out`, `duty`, `extent`.
+    """
+    return react_in_one_phase(
+        fs,
+        _equilibrium,
+        feed,
+        T,
+        P,
+        duty,
+        reactions=reactions,
+        phase=phase,
+        thermo=thermo,
+        log_constant=log_constant,
+    )

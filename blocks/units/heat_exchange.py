@@ -1,0 +1,151 @@
+"""A counter-current heat exchanger."""
+
+from typing import Any
+
+import numpy as np
+
+import ceo
+from blocks.errors import FlowsheetError
+from blocks.parts import block, equation, require, unknown
+from blocks.stream import Stream
+from blocks.thermo import PropertyModel
+from blocks.thermo.model import vector
+from blocks.thermo.scalar_search import find_zero, tied
+from blocks.units.checks import operation, specified
+from blocks.units.drums import inlet_enthalpy
+from blocks.units.phases import phases_at_enthalpy
+from ceo import where
+from ceo.iteration import at_root
+
+_TOUCH = 1e-6  # K: a cross smaller than this is the rounding of a pinch
+_CLOSEST = -60.0  # ln of the smallest approach, in K, that rating resolves
+
+
+def _resistance(differences: Any) -> Any:
+    """UA over the duty, for zones of equal duty between these temperature differences."""
+    return (1 / ceo.log_mean(differences[:-1], differences[1:])).sum() / (len(differences) - 1)
+
+
+@block
+def _sizing(duty: Any, hot_T: Any, cold_T: Any, both_flow: Any) -> dict[str, Any]:
+    """The UA that a duty needs, given both temperatures at the ends of the zones."""
+    differences = hot_T - cold_T
+    approach = np.min(differences)
+    at_pinch = differences == approach
+    require(
+        (approach > -_TOUCH) | (both_flow <= 0),
+        "The temperatures cross: with a duty of {duty:.6g} W the hot stream is at {hot:.6g} K where the cold "
+        "one is at {cold:.6g} K. Ask for less heat, or check which stream is the hot one.",
+        duty=duty,
+        hot=np.max(where(at_pinch, hot_T, 0.0)),
+        cold=np.max(where(at_pinch, cold_T, 0.0)),
+    )
+    require(
+        duty > -1e-6, "The duty is {duty:.6g} W: heat would flow from the cold stream to the hot.", duty=duty
+    )
+    return {"UA": duty * _resistance(ceo.maximum(differences, 1e-12)), "approach": approach}
+
+
+@block
+def _rating(UA: Any, differences: Any, both_flow: Any, idle_duty: Any) -> dict[str, Any]:
+    """The duty that UA carries across these temperature differences.
+
+    The log-mean has no value at a cross and no slope at a pinch. So the equation asks instead which closest
+    approach would make UA right for this duty, and sets that equal to the actual one: it is almost linear.
+    """
+    require(UA >= 0, "UA = {UA:.6g} is negative. Give it in W/K.", UA=UA)
+    duty = unknown("duty", 0.0)
+    approach = np.min(differences)
+    active = (duty > 0) & (UA > 0)
+    log_mean_difference = ceo.log(where(active, duty / UA, 1.0))
+
+    def excess(log_approach: Any) -> Any:
+        return -ceo.log(_resistance(differences - approach + ceo.exp(log_approach))) - log_mean_difference
+
+    def bounded(u: Any) -> tuple[Any, tuple[()]]:
+        return where(u < _CLOSEST, 0.0, excess(u)), ()
+
+    rough = find_zero(bounded, tied(log_mean_difference, duty), slope=1.0, reach=8.0, tolerance=1e-12)[0]
+    needed = where(rough < _CLOSEST, 0.0, ceo.exp(at_root(excess, ceo.maximum(rough, _CLOSEST))))
+    transfer = where(active, UA * needed, duty) - UA * approach
+    equation("transfer", where(both_flow > 0, transfer, duty - idle_duty))
+    return {"duty": duty}
+
+
+@operation
+def exchanger(
+    fs: Any,
+    hot: Stream,
+    cold: Stream,
+    duty: Any = None,
+    UA: Any = None,
+    hot_T: Any = None,
+    cold_T: Any = None,
+    hot_P: Any = None,
+    cold_P: Any = None,
+    *,
+    thermo: PropertyModel,
+    zones: int = 8,
+) -> dict[str, Any]:
+    """Passes heat from `hot` to `cold`, counter-current. Give one of duty (W), UA (W/K) and the outlet T's.
+
+    The streams are followed through `zones` of equal duty, so that a cross inside is found when one boils or
+    condenses. Outputs: `hot_out`, `cold_out`, `duty`, `UA` and `approach`, the least difference in K.
+    """
+    specified(1, duty=duty, UA=UA, hot_T=hot_T, cold_T=cold_T)
+    if not isinstance(zones, int | np.integer) or not 1 <= zones <= 1000:
+        raise FlowsheetError(f"zones = {zones!r}, but must be a whole number from 1 to 1000.")
+    hot_P, cold_P = hot.P if hot_P is None else hot_P, cold.P if cold_P is None else cold_P
+
+    def enthalpy(name: str, flows: Any, T: Any, P: Any) -> Any:
+        return inlet_enthalpy(fs, Stream(flows, T, P), thermo, name)
+
+    hot_H, cold_H = (
+        inlet_enthalpy(fs, hot, thermo, "hot_inlet"),
+        inlet_enthalpy(fs, cold, thermo, "cold_inlet"),
+    )
+    both_flow = ceo.minimum(hot.total, cold.total)
+    if hot_T is not None:
+        duty = hot_H - enthalpy("hot_target", hot.flows, hot_T, hot_P)
+    elif cold_T is not None:
+        duty = enthalpy("cold_target", cold.flows, cold_T, cold_P) - cold_H
+    elif UA is not None:
+        differences = fs.recycle("differences", [hot.T - cold.T] * (zones + 1))
+        # The first trickle in an empty side would leave at the other's inlet temperature: that is its slope.
+        cooled = enthalpy("hot_trickle", where(hot.total > 0, 0.0, hot.flows), cold.T, hot_P)
+        warmed = enthalpy("cold_trickle", where(cold.total > 0, 0.0, cold.flows), hot.T, cold_P)
+        idle = where(
+            hot.total > 0,
+            where(cold.total > 0, 0.0, warmed - cold_H),
+            where(cold.total > 0, hot_H - cooled, 0.0),
+        )
+        duty = fs.add(
+            "rating", _rating, UA=UA, differences=differences, both_flow=both_flow, idle_duty=idle
+        ).duty
+
+    def profile(side: str, feed: Stream, entering: Any, heat: Any, P: Any) -> Any:
+        temperatures = [feed.T]
+        for zone in range(1, zones + 1):
+            done = zone / zones
+            start = Stream(feed.flows, feed.T, (1 - done) * feed.P + done * P)
+            found = fs.add(
+                f"{side}_{zone}",
+                phases_at_enthalpy,
+                feed=start,
+                enthalpy=entering + done * heat,
+                thermo=thermo,
+            )
+            temperatures.append(found.T)
+        return vector(temperatures)
+
+    falling, rising = profile("hot", hot, hot_H, -duty, hot_P), profile("cold", cold, cold_H, duty, cold_P)
+    if UA is not None:
+        fs.connect(falling - rising[::-1], differences)
+    size = fs.add("sizing", _sizing, duty=duty, hot_T=falling, cold_T=rising[::-1], both_flow=both_flow)
+    return {
+        "hot_out": Stream(hot.flows, falling[-1] if hot_T is None else hot_T, hot_P),
+        "cold_out": Stream(cold.flows, rising[-1] if cold_T is None else cold_T, cold_P),
+        "duty": duty,
+        "UA": size.UA if UA is None else UA,
+        "approach": size.approach,
+    }

@@ -1,0 +1,141 @@
+"""Units that raise the pressure."""
+
+from typing import Any
+
+import numpy as np
+
+from blocks.parts import block, caution, require
+from blocks.stream import Stream
+from blocks.thermo import PropertyModel
+from blocks.thermo.component import R
+from blocks.thermo.equilibrium import match
+from blocks.thermo.scalar_search import find_zero, tied
+from blocks.units.checks import composition, operation
+from blocks.units.phases import need_enthalpy, of_pure_components, phases, phases_at_enthalpy
+from ceo import where
+
+_TRACE = 1e-6  # of the other phase, which a saturated feed may show by rounding
+
+
+def _require_rise(feed: Stream, P: Any, efficiency: Any) -> None:
+    require(
+        (efficiency > 0) & (efficiency <= 1),
+        "efficiency = {value:.6g} is outside (0, 1]. Give a share, such as 0.75 for 75 %.",
+        value=efficiency,
+    )
+    require(
+        (P >= feed.P * (1 - 1e-9)) | (feed.total <= 0),
+        "P = {P:.6g} Pa is below the feed's {before:.6g} Pa. To lower the pressure, use a valve.",
+        P=P,
+        before=feed.P,
+    )
+
+
+@block
+def _pumping(
+    feed: Stream, vapor_fraction: Any, P: Any, efficiency: Any, *, thermo: PropertyModel
+) -> dict[str, Any]:
+    _require_rise(feed, P, efficiency)
+    z, flowing = composition(feed.flows)
+    require(
+        where(flowing, vapor_fraction < _TRACE, 1.0),
+        "The feed has a vapour fraction of {share:.6g}, but a pump takes liquid. Cool the feed, or use a compressor.",
+        share=vapor_fraction,
+    )
+
+    def liquid_volume(T: Any, P: Any, x: Any, _: str = "") -> Any:
+        return thermo.volume(T, P, x, "liquid")
+
+    pure = of_pure_components(thermo, feed.T, feed.P, flowing, liquid_volume)[1]
+    volume = where(flowing, feed.total * liquid_volume(feed.T, feed.P, z), feed.flows @ pure)
+    return {"power": volume * (P - feed.P) / where(efficiency > 0, efficiency, 1.0)}
+
+
+@block
+def _compression(
+    feed: Stream, vapor: Any, liquid: Any, P: Any, efficiency: Any, *, thermo: PropertyModel
+) -> dict[str, Any]:
+    _require_rise(feed, P, efficiency)
+    (z, flowing), (y, _), (x, _) = composition(feed.flows), composition(vapor), composition(liquid)
+    wetness = liquid.sum() / where(flowing, feed.total, 1.0)
+    caution(
+        wetness < _TRACE,
+        "The feed has a liquid fraction of {share:.6g}; a compressor takes gas.",
+        share=wetness,
+    )
+
+    def entering(quantity: Any) -> Any:
+        return wetness * quantity(feed.T, feed.P, x, "liquid") + (1 - wetness) * quantity(
+            feed.T, feed.P, y, "vapor"
+        )
+
+    ideal = match(
+        thermo,
+        z,
+        where(P > 0, P, feed.P),
+        guess=feed.T,
+        entropy=entering(thermo.entropy),
+        skip=np.logical_not(flowing),
+    )
+    require(where(flowing, ideal.converged, 1.0), "No state at P = {P:.6g} Pa has the feed's entropy.", P=P)
+    pure = of_pure_components(
+        thermo, feed.T, feed.P, flowing, lambda T, _, x, phase: _gas_work(thermo, feed, P, x)
+    )[1]
+    work = where(
+        flowing, feed.total * (ideal.molar(thermo.enthalpy) - entering(thermo.enthalpy)), feed.flows @ pure
+    )
+    return {"power": work / where(efficiency > 0, efficiency, 1.0), "ideal_T": ideal.T}
+
+
+def _gas_work(thermo: PropertyModel, feed: Stream, P: Any, y: Any) -> Any:
+    """The isentropic work in J/mol on a gas y that stays one phase. It has no derivative."""
+    entropy = thermo.entropy(feed.T, feed.P, y, "vapor")
+
+    def excess(warming: Any) -> tuple[Any, list[Any]]:
+        T = feed.T * warming
+        return (thermo.entropy(T, P, y, "vapor") - entropy) / R, [thermo.enthalpy(T, P, y, "vapor")]
+
+    (leaving,) = find_zero(excess, tied(1.0, y), slope=8.0, reach=0.3, tolerance=1e-12, blank=[0.0])[2]
+    return leaving - thermo.enthalpy(feed.T, feed.P, y, "vapor")
+
+
+def _discharge(fs: Any, start: Stream, entering: Any, power: Any, thermo: PropertyModel) -> dict[str, Any]:
+    found = fs.add("outlet", phases_at_enthalpy, feed=start, enthalpy=entering + power, thermo=thermo)
+    return {"out": Stream(start.flows, found.T, start.P), "power": power}
+
+
+@operation
+def pump(fs: Any, feed: Stream, P: Any, efficiency: Any = 1.0, *, thermo: PropertyModel) -> dict[str, Any]:
+    """Raises a liquid to P. Outputs: `out`, and `power` in W: volume flow times pressure rise over efficiency."""
+    need_enthalpy(thermo)
+    inlet = fs.add("inlet", phases, feed=feed, thermo=thermo)
+    shaft = fs.add(
+        "shaft",
+        _pumping,
+        feed=feed,
+        vapor_fraction=inlet.vapor_fraction,
+        P=P,
+        efficiency=efficiency,
+        thermo=thermo,
+    )
+    return _discharge(fs, Stream(feed.flows, feed.T, P), inlet.enthalpy, shaft.power, thermo)
+
+
+@operation
+def compressor(
+    fs: Any, feed: Stream, P: Any, efficiency: Any = 1.0, *, thermo: PropertyModel
+) -> dict[str, Any]:
+    """Raises a gas to P with an isentropic efficiency. Outputs: `out`, and `power` in W."""
+    need_enthalpy(thermo)
+    inlet = fs.add("inlet", phases, feed=feed, thermo=thermo)
+    shaft = fs.add(
+        "shaft",
+        _compression,
+        feed=feed,
+        vapor=inlet.vapor,
+        liquid=inlet.liquid,
+        P=P,
+        efficiency=efficiency,
+        thermo=thermo,
+    )
+    return _discharge(fs, Stream(feed.flows, shaft.ideal_T, P), inlet.enthalpy, shaft.power, thermo)
