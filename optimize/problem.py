@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from adjoint import ConvergenceError
 from optimize.result import Array, Progress, Status
@@ -66,6 +67,18 @@ class Point(NamedTuple):
         return float(abs(self.excess).max()) if self.excess.size else 0.0
 
 
+class Iterate(NamedTuple):
+    """A point with the gradient of f and the Jacobian of c."""
+
+    point: Point
+    gradient: Array
+    jacobian: Matrix
+
+    def slope(self, multipliers: Array) -> Array:
+        """The gradient of the Lagrangian f + multipliers @ c."""
+        return np.asarray(self.gradient + multipliers @ self.jacobian)
+
+
 class Outcome(NamedTuple):
     """What a method hands back. `multipliers` are those of the Lagrangian f + multipliers @ c."""
 
@@ -96,6 +109,7 @@ class Problem:
         self.nfev = 0
         self.deadline = math.inf
         self.failure: ConvergenceError | None = None  # why the last failed point failed
+        self._failed_at = -math.inf
         self._current: Point | None = None
 
     def clip(self, x: Array) -> Array:
@@ -115,7 +129,7 @@ class Problem:
         try:
             outputs = np.array(self.session.values(x))
         except ConvergenceError as error:
-            self.failure = error
+            self.failure, self._failed_at = error, self.nfev
             return None
         if not math.isfinite(outputs.sum()):
             return None
@@ -123,8 +137,14 @@ class Problem:
         self._current = Point(x, self.sense * float(outputs[0]), c, self.excess(c))
         return self._current
 
+    def failed_lately(self) -> bool:
+        """Whether one of the last few points tried had no steady state."""
+        return self.nfev - self._failed_at < 30
+
     def start(self) -> Point:
         """The starting point, moved a little into the bounds if it has no steady state itself."""
+        if self._current is not None and self._current.x is self.x0:  # asked for again
+            return self._current
         point = self.evaluate(self.x0)
         failure = self.failure
         for share in (1e-6, 1e-2):
@@ -152,23 +172,33 @@ class Problem:
         weights[0], weights[1:] = self.sense * criterion, multipliers
         return weights
 
-    def gradient(self, point: Point, multipliers: Array) -> Array | None:
-        """The gradient of f + multipliers @ c by one reverse sweep, or None where there is none."""
+    def gradient(self, point: Point, multipliers: Array, criterion: float = 1.0) -> Array | None:
+        """The gradient of criterion * f + multipliers @ c by one reverse sweep, or None where there is none."""
         try:
             self.visit(point)
-            gradient = np.array(self.session.gradient(self.weights(multipliers)))
+            gradient = np.array(self.session.gradient(self.weights(multipliers, criterion)))
         except ConvergenceError as error:
             self.failure = error
             return None
         return gradient if math.isfinite(gradient.sum()) else None
 
-    def derivatives(self, point: Point, sparse: bool = False) -> tuple[Array, Matrix] | None:
-        """The gradient of f and the Jacobian of c, or None where there are none."""
+    def first_iterate(self, start: Point, sparse: bool) -> Iterate:
+        """The start with its derivatives, moved a little if they are not finite there, as of a root at zero."""
+        here = self.differentiate(start, sparse)
+        failure = self.failure
+        for share in (1e-6, 1e-2):
+            here = here or self.differentiate(self.evaluate(self.nudged(start.x, share)), sparse)
+        if here is None:
+            raise failure or ConvergenceError("The derivatives are not finite at the start, or near it.")
+        return here
+
+    def differentiate(self, point: Point | None, sparse: bool = False) -> Iterate | None:
+        """A point with its first derivatives, or None where there are none."""
+        if point is None:
+            return None
         try:
             self.visit(point)
             if sparse:
-                from scipy.sparse import csr_array
-
                 rows = csr_array(getattr(self.session, "sparse_jacobian", self.session.jacobian)())
                 first, total = rows[[0]].toarray()[0], rows.data.sum()
             else:
@@ -177,12 +207,21 @@ class Problem:
         except ConvergenceError as error:
             self.failure = error
             return None
-        return (self.sense * first, rows[1:]) if math.isfinite(total) else None
+        return Iterate(point, self.sense * first, rows[1:]) if math.isfinite(total) else None
 
     def constraint_names(self) -> Sequence[str]:
         """The name of each constraint entry."""
         names: Sequence[str] = self.session.output_names
         return names[len(names) - self.m :]
+
+
+def asks_to_stop(callback: Callback, progress: Progress) -> bool:
+    """Call back. True, or SciPy's StopIteration, asks for the search to end."""
+    try:
+        answer = callback(progress)
+    except StopIteration:
+        return True
+    return answer is True or answer is np.True_
 
 
 class Monitor:
@@ -209,13 +248,10 @@ class Monitor:
         fun = problem.sense * point.f
         progress = Progress(iteration, fun, violation, optimality, problem.nfev, seconds, point.x)
         self.history.append(progress)
-        try:
-            answer = self.callback(progress) if self.callback else None
-        except StopIteration:  # SciPy's way to end a search
-            answer = True
+        stop = self.callback is not None and asks_to_stop(self.callback, progress)
         if last:
             return
-        if answer is True or answer is np.True_:
+        if stop:
             raise Stop(Status.STOPPED, "The callback stopped the search. This is the best point so far.")
         if iteration >= self.max_iterations:
             raise Stop(

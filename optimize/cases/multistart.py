@@ -1,0 +1,164 @@
+"""The same search from many starts, to find the best of several local optima."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from adjoint import ConvergenceError, Model
+from adjoint.session import Session
+from blocks.tables import Table
+from ceo.errors import InputError
+from optimize.cases.runs import Columns, Run, deadline_after, received, run_search
+from optimize.executors import run_tasks
+from optimize.optimum import Optimum
+from optimize.problem import Callback, asks_to_stop
+from optimize.result import Array, Interrupted, Progress, Status
+from optimize.solve import check_request, starting_values
+
+
+class BestOfMany(Optimum):
+    """The best result of a multistart. `runs` has every start's result, in order and without its state.
+
+    `optima` has one of them for each distinct optimal criterion, best first, with `count`, the number of
+    runs that ended there.
+    """
+
+    def tables(self) -> list[Table]:
+        """The best run's tables, and what the others found."""
+        rows: list[tuple[object, ...]] = [(each["fun"], each["count"], each["x"]) for each in self["optima"]]
+        failures = [str(run["status"]) for run in self["runs"] if not run["success"]]
+        counts = ", ".join(f"{failures.count(status)} {status}" for status in sorted(set(failures)))
+        note = f"Runs without an optimum: {counts}." if failures else ""
+        title = f"Optima from {len(self['runs'])} starts"
+        return [*super().tables(), Table(title, ("criterion", "runs", "decisions"), rows, note)]
+
+
+def multistart(
+    model: Model,
+    starts: int | Iterable[Any] = 20,
+    *,
+    method: str = "sqp",
+    start: Any = None,
+    seed: int = 0,
+    executor: Any = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> BestOfMany:
+    """Search from many starts and return the best result, with all of them in its `runs`.
+
+    `starts` lists starts as `solve` takes them, or is a count: then the first is `start` (by default the
+    model's own) and the rest are spread over the bounds by `seed`. `start` also sets the parameters of all.
+    `executor` is any `concurrent.futures.Executor` or Dask client, and does not change the results.
+    `time_limit` covers all the runs. `callback` gets a `Progress` as each run ends, with the count of runs done
+    and the best point so far. The other options are those of `solve`.
+    """
+    check_request(model, method, {**options, "time_limit": time_limit, "callback": callback})
+    began, deadline = time.perf_counter(), deadline_after(time_limit)
+    base = starting_values(model, start)
+    if isinstance(starts, numbers.Integral) and starts >= 1:
+        points: Iterable[Any] = [base, *_spread(model, base, int(starts) - 1, seed)]
+    elif isinstance(starts, Iterable) and not isinstance(starts, str | Mapping):
+        points = starts
+    else:
+        points = []
+    runs = [Run({**base, **starting_values(model, point)}, method, options, deadline) for point in points]
+    if not runs:
+        raise InputError(
+            f"starts = {starts!r} gives no start. Give a count, such as 20, or a list of starts."
+        )
+
+    done: dict[int, Optimum] = {}
+    try:
+        for index, answer in run_tasks(run_search, model, runs, executor):
+            done[index] = received(model, answer, method)
+            if callback is not None:
+                best = _ranked(model, done)[0]
+                nfev, seconds = sum(run["nfev"] for run in done.values()), time.perf_counter() - began
+                progress = Progress(
+                    len(done), best["fun"], best["violation"], math.nan, nfev, seconds, best["x"]
+                )
+                if asks_to_stop(callback, progress):
+                    break
+    except KeyboardInterrupt as stop:
+        if isinstance(stop, Interrupted):
+            done[len(runs)] = stop.result
+        if not done:
+            raise
+        best = _best(model, done)
+        best.update(
+            status=Status.INTERRUPTED, success=False, message="Interrupted. This is the best run so far."
+        )
+        raise Interrupted(best) from None
+    return _best(model, done)
+
+
+def _spread(model: Model, base: Mapping[str, Any], count: int, seed: int) -> list[Array]:
+    """Latin hypercube points, with those that have a steady state first."""
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise InputError(f"seed = {seed!r} is not usable. Give a whole number, 0 or more.")
+    with Session(model, base) as session:
+        x0, lower, upper = np.clip(session.x0, session.lower, session.upper), session.lower, session.upper
+    reach = 2 * np.maximum(abs(x0), 1.0)
+    low, high = (
+        np.where(np.isfinite(lower), lower, x0 - reach),
+        np.where(np.isfinite(upper), upper, x0 + reach),
+    )
+    wide = (low > 0) & (high >= 1e3 * low)  # over several decades, each should get its share
+    low[wide], high[wide] = np.log(low[wide]), np.log(high[wide])
+    parameters = np.tile(Columns(model).flat(base)[x0.size :], (count, 1))
+    random = np.random.default_rng(seed)
+    good: list[Array] = []
+    bad: list[Array] = []
+    for _ in range(5):
+        if len(good) >= count:
+            break
+        strata = random.permuted(np.tile(np.arange(count), (x0.size, 1)), axis=1).T
+        rows = low + (high - low) * (strata + random.random(strata.shape)) / count
+        rows[:, wide] = np.exp(rows[:, wide])
+        errors = model.batch(rows, parameters=parameters).errors
+        for index, row in enumerate(rows):
+            (bad if index in errors else good).append(row)
+    return (good + bad)[:count]
+
+
+def _ranked(model: Model, done: Mapping[int, Optimum]) -> list[Optimum]:
+    """Optima by their criterion, then the other runs by their violation. The order of starts breaks ties."""
+
+    def rank(index: int) -> tuple[bool, float, float, int]:
+        run = done[index]
+        violation = 0.0 if run["success"] or run["violation"] <= 1e-6 else run["violation"]
+        return not run["success"], violation, np.nan_to_num(model.graph.sense * run["fun"]), index
+
+    return [done[index] for index in sorted(done, key=rank)]
+
+
+def _best(model: Model, done: Mapping[int, Optimum]) -> BestOfMany:
+    ranked = _ranked(model, done)
+    found = [run for run in ranked if run["success"]]
+    # Optima near zero differ by rounding only, which is relative to where the searches came from.
+    floor = 1e-9 * min(1.0, max((abs(run["history"][0].fun) for run in found), default=0.0))
+    optima: list[Optimum] = []
+    for run in found:
+        if not (optima and math.isclose(run["fun"], optima[-1]["fun"], rel_tol=1e-6, abs_tol=floor)):
+            optima.append(Optimum(run, count=0))
+            optima[-1].attach(model)
+        optima[-1]["count"] += 1
+    best = BestOfMany(ranked[0], runs=[done[index] for index in sorted(done)], optima=optima)
+    best.attach(model)
+    unbounded = [run for run in ranked if run["status"] == Status.UNBOUNDED]
+    if found and unbounded:
+        best["message"] += f" This optimum is only local, as from another start: {unbounded[0]['message']}"
+    if best["state"] is None and "decisions" in best:
+        try:
+            with best.reopened() as session:
+                best["state"] = session.state()
+        except ConvergenceError as error:
+            best["message"] += f" Its state could not be found again: {error}"
+    return best

@@ -1,0 +1,216 @@
+"""A plant simulated, or optimised, over a range of values of some decisions and parameters."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from adjoint import Model
+from blocks.tables import Table, Tabular
+from ceo.errors import InputError, listing
+from optimize.cases.runs import Columns, Run, deadline_after, reason, received, run_search
+from optimize.executors import run_tasks
+from optimize.optimum import Optimum
+from optimize.problem import Callback, asks_to_stop
+from optimize.result import Array, Interrupted, Progress
+from optimize.solve import check_model, check_options, check_request, starting_values
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_CASES = 10_000_000
+NOT_RUN = "The sweep was stopped before this case."
+
+
+@dataclass(repr=False)
+class Sweep(Tabular):
+    """What a sweep found. `sweep[name]` is an array with the sweep's `shape`, and then that of the value.
+
+    `inputs` has the values that were set, and `outputs` those that were found. Where `success` is false the
+    outputs are NaN, and `errors` gives the reason by the case's flat index. When the cases were optimised,
+    `results` has each one's result, without its state. A stream is given as its flows, then T and P.
+    """
+
+    shape: tuple[int, ...]
+    inputs: dict[str, Array]
+    outputs: dict[str, Array]
+    errors: dict[int, str]
+    results: list[Optimum | None] = field(default_factory=list)
+
+    def __getitem__(self, name: str) -> Array:
+        found = self.outputs | self.inputs
+        if name not in found:
+            raise InputError(f"The sweep has no {name!r}, only {listing(found)}. Name it in `outputs`.")
+        return found[name]
+
+    @property
+    def success(self) -> Array:
+        """For each case, whether it was solved."""
+        solved = np.ones(math.prod(self.shape), dtype=bool)
+        solved[list(self.errors)] = False
+        return solved.reshape(self.shape)  # type: ignore[return-value]
+
+    def tables(self) -> list[Table]:
+        """A row for each case."""
+        count, named = math.prod(self.shape), self.inputs | self.outputs
+        columns = [values.reshape(count, *values.shape[len(self.shape) :]) for values in named.values()]
+        rows: list[list[object]] = [list(row) for row in zip(*columns, strict=True)]
+        for index, row in enumerate(rows if self.errors else ()):
+            if index in self.errors:
+                row[len(self.inputs) :] = [None] * len(self.outputs)
+            row.append(self.errors.get(index, "").partition("\n")[0])
+        note = f"{len(self.errors)} of {count} cases have no result." if self.errors else ""
+        return [Table("Sweep", [*named, *["failure"] * bool(self.errors)], rows, note)]
+
+    def figures(self) -> list[Figure]:
+        """Each scalar output: a curve over one input, or a map over a grid of two."""
+        from matplotlib.figure import Figure
+
+        axes = [(name, values) for name, values in self.inputs.items() if values.shape == self.shape]
+        figures = []
+        for name, values in self.outputs.items():
+            if values.shape != self.shape or not len(self.shape) <= min(len(axes), 2):
+                continue
+            figures.append(Figure(figsize=(5.5, 3.8), layout="constrained"))
+            panel = figures[-1].subplots()
+            if len(self.shape) == 1:
+                panel.plot(axes[0][1], values, ".-")
+                panel.set(xlabel=axes[0][0], ylabel=name)
+            else:
+                figures[-1].colorbar(panel.pcolormesh(axes[0][1], axes[1][1], values), label=name)
+                panel.set(xlabel=axes[0][0], ylabel=axes[1][0])
+        return figures
+
+
+def sweep(
+    model: Model,
+    values: Mapping[str, Any],
+    *,
+    grid: bool = True,
+    optimize: bool = False,
+    outputs: Sequence[str] = (),
+    start: Any = None,
+    executor: Any = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Sweep:
+    """Simulate the plant at many values of the decisions and parameters named, or `optimize` it at each.
+
+    The cases are every combination of the values or, without `grid`, the lists read side by side. Whatever is
+    not named comes from `start`, or else from the model. The criterion and the constraints are kept, and the
+    further `outputs` named. A search holds the swept decisions, keeps the others too, and takes the options
+    of `solve`. `executor`, `time_limit` and `callback` are as for `multistart`. A failed case loses no other.
+    """
+    limits = {"time_limit": time_limit, "callback": callback}
+    method = options.pop("method", "sqp") if optimize else "sqp"
+    if optimize:
+        check_request(model, method, options | limits)
+    elif options:
+        raise InputError(f"A sweep has no option {listing(options)}. Those of a search need optimize=True.")
+    check_model(model)
+    check_options(method, limits)
+    began, deadline = time.perf_counter(), deadline_after(time_limit)
+    base, columns = starting_values(model, start), Columns(model)
+    shape, inputs = _cases(columns, values, grid)
+    count, graph = math.prod(shape), model.graph
+    names = [*["criterion"] * (graph.criterion is not None), *graph.constraints]
+    names += [*(graph.decisions if optimize else ()), *([outputs] if isinstance(outputs, str) else outputs)]
+    forms = {name: graph.find(name)[0] for name in names if name not in inputs}
+    if not forms:
+        raise InputError("The flowsheet has no criterion or constraint. Name what to keep with `outputs`.")
+
+    found = np.full((count, sum(form.size for form in forms.values())), np.nan)
+    errors = dict.fromkeys(range(count), NOT_RUN)
+    results: list[Optimum | None] = [None] * (count * optimize)
+
+    def searched() -> Iterator[tuple[slice, Any, dict[int, str]]]:
+        starts = ({**base, **{name: rows[case] for name, rows in inputs.items()}} for case in range(count))
+        runs = (
+            Run(at, method, options, deadline, columns.decisions_among(inputs), list(forms)) for at in starts
+        )
+        for case, answer in run_tasks(run_search, model, runs, executor):
+            results[case] = result = received(model, answer, method)
+            failure = {} if result["success"] else {0: result["message"]}
+            yield slice(case, case + 1), result.pop("outputs", np.nan), failure
+
+    def simulated() -> Iterator[tuple[slice, Any, dict[int, str]]]:
+        rows = np.tile(columns.flat(base), (count, 1))
+        for name, each in inputs.items():
+            rows[:, columns.of(name)] = each.reshape(count, -1)
+        # The parts do not depend on the workers, so neither do the results.
+        size = min(max(count // 16, 8), 4096)
+        parts = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+        for index, answer in run_tasks(
+            _simulate, model, ((rows[part], list(forms)) for part in parts), executor
+        ):
+            if isinstance(answer, Exception):
+                answer = np.nan, dict.fromkeys(range(len(rows[parts[index]])), reason(answer))
+            yield parts[index], *answer
+
+    def gathered() -> Sweep:
+        ends = np.cumsum([form.size for form in forms.values()])
+        kept = {
+            name: found[:, end - form.size : end].reshape(*shape, *((-1,) if form.stream else form.shape))
+            for (name, form), end in zip(forms.items(), ends, strict=True)
+        }
+        given = {name: rows.reshape(*shape, *rows.shape[1:]) for name, rows in inputs.items()}
+        return Sweep(shape, given, kept, dict(sorted(errors.items())), results)
+
+    done = 0
+    try:
+        for part, rows, failures in searched() if optimize else simulated():
+            found[part] = rows
+            for case in range(part.start, part.stop):
+                del errors[case]
+            errors.update({part.start + row: text for row, text in failures.items()})
+            done += part.stop - part.start
+            last = float(found[part.stop - 1, 0]) if "criterion" in forms else math.nan
+            if callback and asks_to_stop(callback, Progress(done, last, seconds=time.perf_counter() - began)):
+                break
+            if deadline is not None and time.time() > deadline:
+                break
+    except KeyboardInterrupt:
+        raise Interrupted(gathered()) from None
+    return gathered()
+
+
+def _cases(
+    columns: Columns, values: Mapping[str, Any], grid: bool
+) -> tuple[tuple[int, ...], dict[str, Array]]:
+    """The shape of the sweep, and each name's value in every case."""
+    if not isinstance(values, Mapping) or not values:
+        raise InputError(
+            f"{values!r} names nothing to sweep. Give a mapping, such as {{'T': [340, 350, 360]}}."
+        )
+    lists = {name: columns.listed(name, given) for name, given in values.items()}
+    for first, second in itertools.combinations(lists, 2):
+        if set(columns.of(first)) & set(columns.of(second)):
+            raise InputError(f"{first!r} and {second!r} set the same value. Sweep only one of them.")
+    lengths = tuple(len(each) for each in lists.values())
+    if not grid:
+        if len(set(lengths)) > 1:
+            raise InputError(
+                f"Without a grid the lists must be equally long, but {listing(lists)} have {lengths}."
+            )
+        return lengths[:1], lists
+    if math.prod(lengths) > MOST_CASES:
+        raise InputError(
+            f"The grid has {math.prod(lengths):,} cases, and the limit is {MOST_CASES:,}. "
+            "Give fewer values, or pass grid=False to read the lists side by side."
+        )
+    places = np.indices(lengths).reshape(len(lengths), -1)
+    return lengths, {name: each[place] for (name, each), place in zip(lists.items(), places, strict=True)}
+
+
+def _simulate(model: Model, task: tuple[Array, list[str]]) -> tuple[Array, dict[int, str]]:
+    rows, outputs = task
+    n = model.x0.size
+    batch = model.batch(rows[:, :n], parameters=rows[:, n:], outputs=outputs)
+    return batch.values, {row: str(error) for row, error in batch.errors.items()}

@@ -1,0 +1,138 @@
+"""The sizes of a problem's variables and functions, and the optimality conditions measured in them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from optimize.problem import Matrix, Point, Problem
+from optimize.result import Array
+
+ROUNDING = 1e-14  # what rounding leaves of a computed quantity, relative to its largest term
+HUGE = 1e20  # a variable or a criterion this many times its first size has run away
+
+
+def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """A matrix with its rows and columns multiplied by the factors given."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * columns * rows[:, None]
+    data = matrix.data * columns[matrix.indices] * np.repeat(rows, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def largest(matrix: Matrix, axis: int) -> Array:
+    """The largest magnitude along an axis; zero where there is no entry."""
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(abs(matrix).max(axis=axis, initial=0.0))
+    entries, found = matrix.tocoo(), np.zeros(matrix.shape[1 - axis])
+    np.maximum.at(found, entries.row if axis else entries.col, abs(entries.data))
+    return found
+
+
+class Scaling:
+    """Typical sizes, which follow the search so that a poor start does not loosen the tolerances.
+
+    `variables` and `constraints` hold a size for each entry. `criterion` is the size of the criterion's
+    slopes, and `unit` is the change in it that the optimality error is relative to.
+    """
+
+    def __init__(self, problem: Problem, point: Point, gradient: Array, jacobian: Matrix = None) -> None:
+        self.problem = problem
+        self.width = problem.upper - problem.lower
+        self.width[self.width == 0] = 1.0
+        self.least = self._least_sizes(point, gradient, jacobian)
+        self.first = point
+        self.steepest = 0.0
+        self.constraints = self.peaks = np.zeros(problem.m)
+        self.update(point, gradient, jacobian)
+
+    def _least_sizes(self, point: Point, gradient: Array, jacobian: Matrix) -> Array:
+        """1 for each variable, or less if it starts small and every function it enters feels so small a change."""
+        size = abs(point.x)
+        if size.min() >= 1:
+            return np.ones(size.size)
+        slopes, values = abs(gradient)[None, :], np.array([abs(point.f)])
+        if jacobian is not None:
+            if isinstance(jacobian, np.ndarray):
+                slopes = np.concatenate((slopes, abs(jacobian)))
+            else:
+                slopes = sparse.vstack((sparse.csr_array(slopes), abs(jacobian)), format="csr")
+            values = np.append(values, np.maximum(abs(point.c), abs(point.excess)))
+        rows, columns = slopes.nonzero()
+        entries = np.asarray(slopes[rows, columns]) if rows.size else np.zeros(0)
+        np.maximum.at(values, rows, entries * size[columns])
+        felt = np.zeros(size.size)
+        np.maximum.at(felt, columns, values[rows] / entries)
+        return np.where((felt > 0) & (size > 0), np.minimum(felt, 1.0), 1.0)
+
+    def follow(self, point: Point) -> None:
+        """Take the variables' sizes at a new point."""
+        self.variables = np.minimum(np.maximum(abs(point.x), self.least), self.width)
+
+    def update(self, point: Point, gradient: Array, jacobian: Matrix = None) -> None:
+        """Take the sizes at a new point. Without a Jacobian the constraints keep theirs."""
+        self.follow(point)
+        slope, value = float(abs(gradient * self.variables).max()), abs(point.f)
+        self.steepest = max(self.steepest, slope)
+        self.unit = max(min(self.steepest, max(value, 1.0)), 1e-6 * value, 1e-4 * slope) or 1.0
+        self.criterion = max(slope, min(self.unit, self.steepest) if self.steepest else self.unit)
+        if jacobian is not None and self.problem.m:
+            sizes = np.maximum(largest(jacobian * self.variables, 1), 1e-2 * abs(point.excess))
+            self.peaks = np.maximum(self.peaks, sizes)
+            self.constraints = np.where(sizes > 1e-100, sizes, 1.0)
+
+    def blur(self, value: float) -> float:
+        """A change in the criterion that cancellation inside the model may hide."""
+        return 1e-10 * abs(value) + min(ROUNDING * self.steepest, 1e-9 * self.unit)
+
+    def infeasibility(self, point: Point, tolerance: float, relative: float = ROUNDING) -> Array:
+        """Each constraint's violation over what is allowed, so that more than 1 is too much."""
+        allowed = tolerance * np.minimum(self.peaks, 1.0) + relative * (self.constraints + abs(point.c))
+        return np.asarray(abs(point.excess) / allowed)
+
+    def feasible(self, point: Point, tolerance: float, relative: float = ROUNDING) -> bool:
+        """Whether every constraint holds to the tolerance, plus a `relative` part of its size."""
+        return bool((self.infeasibility(point, tolerance, relative) <= 1).all())
+
+    def optimality(
+        self,
+        point: Point,
+        slope: Array,
+        multipliers: Array,
+        noise: Array | None = None,
+        relative: float = ROUNDING,
+    ) -> float:
+        """The relative gain, to first order, from moving one variable or releasing one constraint.
+
+        `slope` is the gradient of the Lagrangian, and `noise` is how much of it rounding can explain;
+        the constraints' values are then taken to have a `relative` error too.
+        """
+        problem, x = self.problem, point.x
+        room = np.where(slope > 0, x - problem.lower, problem.upper - x)
+        slope = abs(slope) if noise is None else abs(slope) - noise
+        # A variable that is merely close to zero must not hide its slope, so each may move by 1 at least.
+        gain = max(
+            float((slope * np.minimum(room, np.maximum(self.variables, np.sqrt(self.least)))).max()), 0.0
+        )
+        if multipliers.size:
+            limit = np.where(multipliers > 0, problem.constraint_upper, problem.constraint_lower)
+            apart = abs(np.where(multipliers == 0, 0.0, limit - point.c))
+            if noise is not None:
+                apart -= relative * (self.constraints + abs(point.c))
+            gain = max(gain, float((abs(multipliers) * apart).max()))
+        return gain / self.unit
+
+    def runaway(self, point: Point) -> str | None:
+        """A message, if the criterion has been improving without limit."""
+        first, names = self.first, self.problem.session.names
+        if point.f > -HUGE * max(1.0, abs(first.f)) and abs(point.x).max() < HUGE:
+            return None
+        growth = abs(point.x) / np.maximum(abs(first.x), 1.0)
+        if point.f >= first.f or (growth.max() < HUGE and point.f > -HUGE * max(1.0, abs(first.f))):
+            return None
+        worst = int(growth.argmax())
+        return (
+            f"The problem is unbounded: the criterion reached {self.problem.sense * point.f:.3g} with "
+            f"{names[worst]!r} at {point.x[worst]:.3g}. Add the missing bound or constraint, "
+            "or check the criterion's sign."
+        )

@@ -1,0 +1,201 @@
+"""Sequential quadratic programming: Newton's method on the optimality conditions, made safe."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from optimize.descent import verdicts
+from optimize.descent.bfgs import bfgs
+from optimize.descent.curvature import FullMemory, LimitedMemory, choose_hessian, exact_hessian, slope_noise
+from optimize.descent.merit import MeritSearch, Move
+from optimize.descent.scaling import ROUNDING, Scaling
+from optimize.descent.subproblem import HIGHEST_PRICE, Direction, Subproblem
+from optimize.problem import Iterate, Matrix, Monitor, Outcome, Point, Problem
+from optimize.result import Array, Status
+
+PATIENCE = 10  # iterations without a measurable gain before the search has stalled
+RESTARTS = (1e-2, 0.5)  # how far to jump from a point where the violation will not fall
+
+
+def sqp(problem: Problem, monitor: Monitor, *, tol: float = 1e-8, hessian: str = "auto") -> Outcome:
+    """Minimise by SQP. `hessian` is "exact", "bfgs", "limited-memory", or "auto" to choose among them."""
+    start = problem.start()
+    kind, dense = choose_hessian(problem, start, hessian)
+    if kind == "limited-memory" and not problem.m:
+        return bfgs(problem, monitor, tol=tol, hessian=kind)
+    outcome = Search(problem, monitor, tol, kind, problem.first_iterate(start, not dense)).run()
+    # A symmetric start, or a gradient that vanishes, can hold the search on a ridge of the violation.
+    for share in RESTARTS:
+        if outcome.status not in (Status.INFEASIBLE, Status.STALLED) or outcome.point.violation <= 100 * tol:
+            break
+        here = problem.differentiate(problem.evaluate(problem.nudged(outcome.point.x, share)), not dense)
+        if here is not None:
+            again = Search(problem, monitor, tol, kind, here).run()
+            if again.status != Status.STALLED and (
+                again.status != outcome.status or again.point.violation < 0.99 * outcome.point.violation
+            ):
+                outcome = again
+    return outcome
+
+
+class Search:
+    """One run of SQP from one start."""
+
+    def __init__(self, problem: Problem, monitor: Monitor, tol: float, kind: str, here: Iterate) -> None:
+        self.problem, self.monitor, self.tol, self.kind, self.here = problem, monitor, tol, kind, here
+        self.dense = isinstance(here.jacobian, np.ndarray)
+        self.scaling = Scaling(problem, *here)
+        self.subproblem = Subproblem(problem, self.scaling)
+        self.line = MeritSearch(self.subproblem, lambda point: problem.differentiate(point, not self.dense))
+        self.multipliers = np.zeros(problem.m)
+        self.memory = self._new_memory()
+        self.bent, self.taken = 0, 0.0  # full steps in a row on an indefinite Hessian; the last one's length
+
+    def run(self) -> Outcome:
+        """Iterate until the optimality conditions hold, or until it is clear why they will not."""
+        scaling, tol = self.scaling, self.tol
+        idle, least_error = 0, math.inf
+        while True:
+            here, point, hessian = self.here, self.here.point, self._hessian()
+            direction = self.subproblem.solve(here, hessian, self.multipliers, self.line.damping)
+            multipliers = self.multipliers if direction is None else direction.multipliers
+            error = scaling.optimality(point, here.slope(multipliers), multipliers)
+            if error > tol and direction is not None and direction.length < 1e-9:
+                error = self._error_beyond_rounding(hessian, multipliers, ROUNDING)
+
+            if error <= tol and scaling.feasible(point, tol):
+                better = self._leave_saddle(direction)
+                self.monitor.record(point, error, last=better is None)
+                if better is None:
+                    return Outcome(point, Status.CONVERGED, verdicts.OPTIMAL, multipliers)
+                self._advance(Move(better, 1.0, True), multipliers)
+                continue
+            self.monitor.record(point, error)
+            if (message := scaling.runaway(point)) and scaling.feasible(point, tol, 1e-6):
+                return Outcome(point, Status.UNBOUNDED, message)
+            if direction is not None and self._cannot_mend(direction):
+                return verdicts.infeasible(scaling, point, tol)
+
+            move = None if direction is None else self._step(direction)
+            if move is not None and (move.gained or error < least_error / 2):
+                idle, least_error = 0, error
+            else:
+                idle += 1
+            if idle >= 2 and (outcome := self._at_rest(hessian, direction, multipliers)):
+                return outcome
+            if idle >= PATIENCE:
+                if (
+                    self.subproblem.elastic
+                    and not scaling.feasible(point, tol, 1e-6)
+                    and not self.problem.failed_lately()
+                ):
+                    return verdicts.infeasible(scaling, point, tol)
+                return verdicts.stalled(scaling, point, error, tol)
+            if move is not None:
+                self._advance(move, multipliers)
+            else:
+                self.line.distrust()
+                self.multipliers = multipliers
+                if idle >= 2:
+                    self.memory = self._new_memory()
+
+    def _new_memory(self) -> FullMemory | LimitedMemory | None:
+        if self.kind == "exact":
+            return None
+        return FullMemory(self.scaling) if self.kind == "bfgs" else LimitedMemory(self.scaling)
+
+    def _hessian(self) -> Matrix:
+        if self.memory is None:
+            return exact_hessian(self.problem, self.here.point, self.multipliers, self.dense)
+        if isinstance(self.memory, FullMemory):
+            return self.memory.matrix if self.dense else sparse.csr_array(self.memory.matrix)
+        return None if self.memory.fresh else self.memory.subspace()
+
+    def _step(self, direction: Direction) -> Move | None:
+        shifted = self.subproblem.shift > self.line.damping
+        if shifted and self.bent >= 2:
+            # Shifted Newton steps creep along a ridge; the way down from it is the negative curvature.
+            direction = self.subproblem.downhill(direction, max(2 * self.taken, 1e-3))
+        move = self.line.search(self.here, direction)
+        self.bent = self.bent + 1 if shifted and move is not None and move.share == 1 else 0
+        self.taken = 0.0 if move is None else move.share * direction.length
+        return move
+
+    def _advance(self, move: Move, multipliers: Array) -> None:
+        here, there, elastic = self.here, move.there, self.subproblem.elastic
+        if self.memory is not None:
+            change = there.slope(multipliers) - here.slope(multipliers)
+            self.memory.learn(there.point.x - here.point.x, change)
+        if move.share < 1 and not elastic:
+            multipliers = self.multipliers + move.share * (multipliers - self.multipliers)
+        self.here, self.multipliers = there, multipliers
+        if elastic:  # the violation must keep one measure while it is being minimised
+            criterion = self.scaling.criterion
+            self.scaling.update(there.point, there.gradient)
+            self.scaling.criterion = criterion
+        else:
+            self.scaling.update(*there)
+
+    def _error_beyond_rounding(self, hessian: Matrix, multipliers: Array, relative: float) -> float:
+        """The optimality error, less what errors of the `relative` size in each term could explain."""
+        here = self.here
+        slope = here.slope(multipliers)
+        noise = relative * (abs(here.gradient) + abs(multipliers) @ abs(here.jacobian))
+        if self.memory is None and hessian is not None:
+            noise += min(relative, 1e-12) * (abs(hessian) @ abs(here.point.x))
+        elif relative > ROUNDING:
+            noise += slope_noise(self.problem, here.point, multipliers, slope)
+        return self.scaling.optimality(here.point, slope, multipliers, noise, relative)
+
+    def _at_rest(self, hessian: Matrix, direction: Direction | None, multipliers: Array) -> Outcome | None:
+        """Success, if the search has stopped gaining only because it has reached the optimum."""
+        point, scaling, loose = self.here.point, self.scaling, 100 * self.tol
+        if not scaling.feasible(point, loose, 1e-12):
+            return None
+        if self._error_beyond_rounding(hessian, multipliers, 1e-12) <= loose:
+            return Outcome(point, Status.CONVERGED, verdicts.ROUNDED, multipliers)
+        # On a cusp the steps shrink to nothing while the multipliers grow without limit.
+        pull = (abs(multipliers) * scaling.constraints).max(initial=0.0) / scaling.criterion
+        cusp = direction is not None and direction.length < 1e-4 and pull > 1e7 and self.line.damping < 1e-3
+        if cusp and scaling.optimality(point, self.here.slope(multipliers), multipliers) <= self.tol * pull:
+            return Outcome(point, Status.CONVERGED, verdicts.DEGENERATE)
+        return None
+
+    def _cannot_mend(self, direction: Direction) -> bool:
+        """Whether even the highest price on violation buys no reduction of it."""
+        if direction.left is None or self.subproblem.price < HIGHEST_PRICE:
+            return False
+        point, inverse = self.here.point, 1 / self.scaling.constraints
+        flat = direction.left @ inverse > (1 - 1e-7) * (abs(point.excess) @ inverse)
+        return (
+            bool(flat)
+            and not self.scaling.feasible(point, self.tol, 1e-9)
+            and not self.problem.failed_lately()
+        )
+
+    def _leave_saddle(self, direction: Direction | None) -> Iterate | None:
+        """A better point near one where the first-order conditions hold but the criterion curves down."""
+        if direction is None or direction.face is None:
+            return None
+        problem, scaling, point = self.problem, self.scaling, self.here.point
+        if self.memory is None and not direction.face.shift:
+            return None
+        if self.memory is not None and not self.memory.fresh:
+            return None
+        # Before any step a quasi-Newton matrix is the identity, and this is a mere probe along the face.
+        bend, curvature = direction.face.lowest_curvature(60)
+        if self.memory is None and curvature > -1e-7:
+            return None
+        d = bend[: problem.n] * scaling.variables
+        weights = 2 * abs(direction.multipliers) + 1e-3 * scaling.criterion / scaling.constraints
+        wanted = point.f + weights @ abs(point.excess) - self.tol * scaling.unit
+        for share in (0.5, -0.5, 0.05, -0.05, 0.005, -0.005) if d.any() else ():
+            trial: Point | None = problem.evaluate(problem.clip(point.x + share * d))
+            for _ in range(3):
+                if trial is not None and trial.f + weights @ abs(trial.excess) < wanted:
+                    return problem.differentiate(trial, not self.dense)
+                trial = trial and self.line.corrected(trial, point.c, direction, abs(share))
+        return None

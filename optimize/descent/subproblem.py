@@ -1,0 +1,141 @@
+"""The step of SQP: the problem's quadratic model at one point, made elastic when its limits conflict."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from optimize.descent.scaling import Scaling, scaled
+from optimize.problem import Iterate, Matrix, Problem
+from optimize.quadratic.active_set import solve_program
+from optimize.quadratic.face import Face
+from optimize.quadratic.interior import Step
+from optimize.quadratic.program import Program, spliced
+from optimize.result import Array
+
+# The price of violation in elastic mode, with the criterion and each constraint scaled to slope 1.
+FIRST_PRICE, HIGHEST_PRICE = 1e2, 1e10
+
+
+class Direction(NamedTuple):
+    """A step and the multipliers that go with it, in the user's units."""
+
+    d: Array
+    multipliers: Array
+    length: float  # of its longest entry, relative to that variable's size
+    curvature: float  # d @ hessian @ d
+    left: Array | None  # in elastic mode, the violation of each linearised constraint after the step
+    face: Face | None
+
+
+class Subproblem:
+    """Scales each quadratic model and solves it, starting from what the last one showed."""
+
+    def __init__(self, problem: Problem, scaling: Scaling) -> None:
+        self.problem, self.scaling = problem, scaling
+        self.lower = np.concatenate((problem.lower, problem.constraint_lower))
+        self.upper = np.concatenate((problem.upper, problem.constraint_upper))
+        self.sides = (self.lower == self.upper).astype(float)
+        self.price = FIRST_PRICE
+        self.elastic = False
+        self.shift = 0.0  # added to the last Hessian's diagonal
+        self._hint = 0.0
+
+    def solve(
+        self,
+        here: Iterate,
+        hessian: Matrix | tuple[Array, Array, float] | None,
+        multipliers: Array,
+        damping: float,
+    ) -> Direction | None:
+        """The step from a point. `hessian` is a matrix, a scaled subspace, or None for the identity."""
+        point, gradient, jacobian = here
+        n, m, scaling = self.problem.n, self.problem.m, self.scaling
+        variables, constraints, criterion = scaling.variables, scaling.constraints, scaling.criterion
+        values, sizes = np.concatenate((point.x, point.c)), np.concatenate((variables, constraints))
+        subspace = hessian if isinstance(hessian, tuple) else None
+        if hessian is None or subspace:
+            curvature = np.eye(n) if isinstance(jacobian, np.ndarray) else sparse.eye_array(n, format="csr")
+        else:
+            curvature = scaled(hessian, variables / criterion, variables)
+        slopes = gradient * variables / criterion
+        rows = scaled(jacobian, 1 / constraints, variables)
+        program = Program(
+            curvature, slopes, rows, (self.lower - values) / sizes, (self.upper - values) / sizes
+        )
+        sides, near = self.sides, np.zeros(n + m)
+        near[n:] = multipliers * constraints / criterion
+        if subspace:
+            program, k = program.with_subspace(*subspace), len(subspace[1])
+            sides = np.append(spliced(sides, n, np.zeros(k)), np.ones(k))
+            near = np.append(spliced(near, n, np.zeros(k)), np.zeros(k))
+        wide = program.gradient.size
+
+        step = None if self.elastic else solve_program(program, sides, near, damping, self._hint)
+        left = None
+        if m and (step is None or abs(step.multipliers[wide:]).max() > 100 * self.price):
+            step, left = self._solve_elastic(program, sides, near, damping)
+        if step is None:
+            return None
+        self.elastic = left is not None
+        first_row = step.d.size
+        self.sides = np.concatenate((step.sides[:n], step.sides[first_row : first_row + m]))
+        self.shift = step.face.shift if step.face else damping
+        self._hint = self.shift or self._hint
+        d = step.d[:wide]
+        return Direction(
+            # A little beyond a held bound, so that clipping lands on it exactly whatever the rounding.
+            d[:n] * variables * np.where(step.sides[:n], 1 + 1e-15, 1.0),
+            step.multipliers[first_row : first_row + m] * criterion / constraints,
+            float(abs(d[:n]).max()),
+            float(d @ (program.hessian @ d)) * criterion,
+            None if left is None else left[:m] * constraints,
+            step.face,
+        )
+
+    def _solve_elastic(
+        self, program: Program, sides: Array, near: Array, damping: float
+    ) -> tuple[Step | None, Array | None]:
+        """Pay for violation instead of forbidding it, at a price that rises until the steps reduce it."""
+        m, n = program.jacobian.shape
+        below, above = program.lower[n:] > 0, program.upper[n:] < 0
+        now = program.lower[n:][below].sum() - program.upper[n:][above].sum()
+        sides = spliced(sides, n, np.where(np.concatenate((below, above)) & self.elastic, 0.0, -1.0))
+        near = spliced(np.clip(near, -self.price, self.price), n, np.zeros(2 * m))
+        step = solve_program(program.with_slacks(self.price), sides, near, damping, self._hint)
+        if step is None:
+            return None, None
+        slacks = np.where(step.sides[n : n + 2 * m] == 0, np.maximum(step.d[n:], 0.0), 0.0)
+        left = slacks[:m] + slacks[m:]
+        if not left.any():
+            return step, None
+        if left.sum() > 0.9 * now:
+            self.price = min(10 * self.price, HIGHEST_PRICE)
+        return step, left
+
+    def downhill(self, direction: Direction, reach: float) -> Direction:
+        """The step, carried on by up to `reach` along the direction in which the Hessian curves down."""
+        face, n = direction.face, self.problem.n
+        if face is None or face.n > n:
+            return direction
+        bend, curvature = face.lowest_curvature(12)
+        if not curvature < -1e-9:
+            return direction
+        program, d = face.program, direction.d / self.scaling.variables
+        bend /= abs(bend).max() * (-1 if bend @ (program.gradient + program.hessian @ d) > 0 else 1)
+        rate, here = program.limited(bend), program.limited(d)
+        room = (np.where(rate > 0, program.upper, program.lower) - here) / rate
+        reach = max(float(room[(face.sides == 0) & (rate != 0)].min(initial=reach)), 0.0)
+        d += reach * bend
+        return direction._replace(d=d * self.scaling.variables, length=float(abs(d).max()))
+
+    def correction(self, direction: Direction, error: Array) -> Array | None:
+        """The move that takes `error`, the constraints' departure from their tangents, out of the held ones."""
+        face = direction.face
+        if face is None or not face.rows.size:
+            return None
+        move = np.zeros(face.sides.size - face.n)
+        move[: error.size] = -error / self.scaling.constraints
+        return face.response(np.zeros(face.n), move)[: self.problem.n] * self.scaling.variables

@@ -1,0 +1,1 @@
+"""The quadratic programme behind each step of SQP, dense or sparse."""

@@ -1,0 +1,107 @@
+"""A local minimum of a quadratic programme that need not be convex.
+
+Near an optimum the limits that bind stay the same from one step to the next, so the last set is tried first,
+at the cost of one linear solve. Otherwise piqp finds a feasible point and a good set from a convex neighbour
+of the programme, and the set is then corrected with the true Hessian.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from optimize.quadratic.face import Face
+from optimize.quadratic.interior import Step, solve_convex
+from optimize.quadratic.program import Program
+from optimize.result import Array
+
+
+def solve_program(program: Program, sides: Array, near: Array, damping: float, hint: float) -> Step | None:
+    """Solve from a guess of the `sides` held and of the multipliers. None means that the limits conflict.
+
+    At least `damping` is added to the Hessian's diagonal; `hint` is what convexity needed lately.
+    """
+    step = _exchange(program, sides, near, damping, hint, rounds=4)
+    if step is not None:
+        return step
+    convex = solve_convex(program, damping, hint)
+    if convex is None:
+        return None
+    if not program.dense:
+        step = _exchange(program, convex.sides, convex.multipliers, damping, hint, rounds=3)
+    return step or _descend(program, convex, damping, hint, rounds=25 if program.dense else 3)
+
+
+def _slack(d: Array) -> float:
+    """By how much rounding may carry a step past a limit."""
+    return 1e-14 + 1e-9 * float(abs(d).max())
+
+
+def _wrong_pull(program: Program, sides: Array, multipliers: Array) -> Array:
+    """For each held inequality, how hard the minimum pulls away from it."""
+    return np.where(program.lower == program.upper, 0.0, -sides * multipliers)
+
+
+def _exchange(
+    program: Program, sides: Array, near: Array, damping: float, hint: float, rounds: int
+) -> Step | None:
+    """Hold every limit that is passed and release every one that pulls, all at once, a few times."""
+    for _ in range(rounds):
+        face = Face(program, sides)
+        if not face.factor(damping, hint):
+            return None
+        d, multipliers = face.solve(near)
+        limited, slack = program.limited(d), _slack(d)
+        above, below = limited - program.upper, program.lower - limited
+        passed = np.maximum(above, below) > slack
+        pull = _wrong_pull(program, sides, multipliers)
+        pulling = pull > 1e-12
+        if not (passed | pulling).any():
+            apart = np.where(sides > 0, above, below)[sides != 0]
+            if not slack < np.inf or (apart.size and apart.min() < -slack):
+                return None
+            multipliers[pull > 0] = 0.0
+            return Step(d, multipliers, sides, face)
+        if sides[passed].any():  # the held limits contradict each other
+            return None
+        sides = np.where(passed, np.sign(above), np.where(pulling, 0.0, sides))
+        hint = face.shift or hint
+    return None
+
+
+def _descend(program: Program, start: Step, damping: float, hint: float, rounds: int) -> Step:
+    """The primal active-set method: every point is feasible and better than the last, so any will serve."""
+    d, multipliers, sides, _ = best = start
+    for _ in range(rounds):
+        face = Face(program, sides)
+        if not face.factor(damping, hint):
+            break
+        damping = face.shift
+        target, pulls = face.solve(multipliers)
+        here, there, slack = program.limited(d), program.limited(target), _slack(target)
+        ends = np.where(sides > 0, program.upper, program.lower)
+        pull = _wrong_pull(program, sides, pulls)
+        if not (abs(there - ends)[sides != 0] <= slack).all():
+            # The held limits contradict each other; the one that is not needed pulls the wrong way.
+            if not pull.max() > 0:
+                break
+            sides = sides.copy()
+            sides[pull.argmax()] = 0.0
+            continue
+        passed = (np.maximum(there - program.upper, program.lower - there) > slack).nonzero()[0]
+        sides = sides.copy()
+        if passed.size:
+            towards = np.where(there[passed] > program.upper[passed], 1.0, -1.0)
+            ends = np.where(towards > 0, program.upper[passed], program.lower[passed])
+            room = np.maximum(towards * (ends - here[passed]), 0.0)
+            shares = room / (room + abs(there[passed] - ends))
+            first = shares.argmin()
+            d = d + shares[first] * (target - d)
+            sides[passed[first]] = towards[first]
+            best = Step(d, multipliers, sides, face)
+            continue
+        d, worst = target, pull.argmax()
+        if pull[worst] <= 1e-12:
+            return Step(d, np.where(pull > 0, 0.0, pulls), sides, face)
+        best = Step(d, multipliers, face.sides, face)
+        sides[worst] = 0.0
+    return best

@@ -1,0 +1,85 @@
+"""A quadratic programme, and its enlargements by elastic slacks and by a low-rank Hessian."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from optimize.problem import Matrix
+from optimize.result import Array
+
+
+class Program(NamedTuple):
+    """Minimise gradient @ d + d @ hessian @ d / 2 with lower <= (d, jacobian @ d) <= upper.
+
+    Whatever goes with the limits lists the bounds first and then the rows: their multipliers, and their
+    `sides`, which are -1 for a limit held at its lower end, +1 at its upper end and 0 for one not held.
+    """
+
+    hessian: Matrix
+    gradient: Array
+    jacobian: Matrix
+    lower: Array
+    upper: Array
+    extra: int = 0  # the last variables, which are not the problem's own; damping leaves them alone
+
+    @property
+    def dense(self) -> bool:
+        """Whether the matrices are NumPy arrays."""
+        return isinstance(self.jacobian, np.ndarray)
+
+    def damping(self, shift: float) -> Array:
+        """What a shift adds to each entry of the Hessian's diagonal."""
+        return np.where(np.arange(self.gradient.size) < self.gradient.size - self.extra, shift, 0.0)
+
+    def limited(self, d: Array) -> Array:
+        """The quantities that the limits apply to."""
+        return np.concatenate((d, self.jacobian @ d))
+
+    def with_slacks(self, weight: float) -> Program:
+        """The elastic programme: each row may pass its limits, at the cost `weight` per unit."""
+        m, n = self.jacobian.shape
+        least = 1e-12 * weight  # curvature enough to keep two free slacks of one row from being singular
+        if self.dense:
+            hessian = least * np.eye(n + 2 * m)
+            hessian[:n, :n] = self.hessian
+            jacobian = np.hstack((self.jacobian, np.eye(m), -np.eye(m)))
+        else:
+            hessian = sparse.block_diag((self.hessian, least * sparse.eye_array(2 * m)), format="csr")
+            jacobian = sparse.hstack((self.jacobian, sparse.eye_array(m), -sparse.eye_array(m)), format="csr")
+        return Program(
+            hessian,
+            np.concatenate((self.gradient, np.full(2 * m, weight))),
+            jacobian,
+            spliced(self.lower, n, np.zeros(2 * m)),
+            spliced(self.upper, n, np.full(2 * m, np.inf)),
+            self.extra + 2 * m,
+        )
+
+    def with_subspace(self, basis: Array, within: Array, outside: float) -> Program:
+        """Give the sparse programme the Hessian `within` on an orthonormal basis, and `outside` elsewhere.
+
+        That matrix is dense. With t = basis.T @ d as further variables, its quadratic form is
+        outside * |d - basis @ t|^2 + t @ within @ t, which is sparse and plainly convex.
+        """
+        n, k = basis.shape
+        across = sparse.csr_array(basis)
+        hessian = [
+            [outside * sparse.eye_array(n), -outside * across],
+            [-outside * across.T, sparse.csr_array(within + outside * np.eye(k))],
+        ]
+        return Program(
+            sparse.block_array(hessian, format="csr"),
+            np.append(self.gradient, np.zeros(k)),
+            sparse.block_array([[self.jacobian, None], [across.T, -sparse.eye_array(k)]], format="csr"),
+            np.append(spliced(self.lower, n, np.full(k, -np.inf)), np.zeros(k)),
+            np.append(spliced(self.upper, n, np.full(k, np.inf)), np.zeros(k)),
+            self.extra + k,
+        )
+
+
+def spliced(values: Array, n: int, extra: Array) -> Array:
+    """Put entries for further variables between those of the n bounds and those of the rows."""
+    return np.concatenate((values[:n], extra, values[n:]))

@@ -1,0 +1,210 @@
+"""The one entry to every search: the table of methods, the checks on their options, and the run."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from adjoint import Model, State
+from adjoint.open_plant import OpenPlant
+from adjoint.session import Session
+from ceo.errors import InputError, listing, suggestion
+from optimize.descent.bfgs import bfgs
+from optimize.descent.penalties import augmented_lagrangian, barrier, penalty
+from optimize.descent.sqp import sqp
+from optimize.direct import coordinate_descent, hooke_jeeves, rosenbrock
+from optimize.optimum import Optimum, describe
+from optimize.problem import Callback, Monitor, Outcome, Problem, SessionLike, Stop
+from optimize.result import Array, Interrupted, Status
+
+
+class Method(NamedTuple):
+    """A search. The keyword-only parameters of `run(problem, monitor)` are its options."""
+
+    run: Callable[..., Outcome]
+    max_iterations: int
+    constraints: bool = True  # whether it can meet constraints; every method keeps to the bounds
+
+
+METHODS = {
+    "sqp": Method(sqp, max_iterations=1000),
+    "bfgs": Method(bfgs, max_iterations=10_000, constraints=False),
+    "augmented-lagrangian": Method(augmented_lagrangian, max_iterations=10_000),
+    "penalty": Method(penalty, max_iterations=10_000),
+    "barrier": Method(barrier, max_iterations=10_000),
+    "hooke-jeeves": Method(hooke_jeeves, max_iterations=10_000, constraints=False),
+    "coordinate": Method(coordinate_descent, max_iterations=50_000, constraints=False),
+    "rosenbrock": Method(rosenbrock, max_iterations=10_000, constraints=False),
+}
+PATHS = ("feasible", "infeasible")
+HESSIANS = ("auto", "bfgs", "limited-memory"), ("auto", "exact", "bfgs", "limited-memory")  # BFGS, SQP
+COMMON_OPTIONS = ("start", "path", "max_iterations", "time_limit", "callback")
+
+
+def solve(
+    model: Model,
+    method: str = "sqp",
+    *,
+    start: Any = None,
+    path: str = "feasible",
+    max_iterations: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Optimum:
+    """Find the decisions that make a model's criterion best, within its bounds and constraints.
+
+    `start` is a vector of decisions, a mapping from decisions and parameters to values, or an earlier result.
+    On the "feasible" `path` the plant is converged at every trial point; on the "infeasible" one SQP converges
+    the plant and the optimum together. `time_limit` is in seconds. `callback` gets each iteration's `Progress`,
+    and stops the search by returning True. The other options, such as `tol` and `hessian`, go to the method.
+
+    A search that fails returns a result whose `success` is false and whose `message` says why. Ctrl-C raises
+    a KeyboardInterrupt whose `result` is the best point so far.
+    """
+    limits: dict[str, Any] = {
+        "max_iterations": max_iterations,
+        "time_limit": time_limit,
+        "callback": callback,
+    }
+    check_request(model, method, {"path": path, **limits, **options})
+    at = start if start is None or isinstance(start, np.ndarray) else starting_values(model, start)
+    return solve_holding(model, method, at, (), path=path, **limits, **options)
+
+
+def solve_holding(
+    model: Model, method: str, at: Any, held: Sequence[int], path: str = "feasible", **options: Any
+) -> Optimum:
+    """Run a checked request, with the decision entries `held` at their starting values."""
+    with (OpenPlant if path == "infeasible" else Session)(model, at) as session:
+        for index in held:
+            session.lower[index] = session.upper[index] = session.x0[index]
+        return _run(session, model, method, None, **options)
+
+
+def search(session: SessionLike, method: str = "sqp", x0: Array | None = None, **options: Any) -> Optimum:
+    """Like `solve`, on any object that behaves as a session. It is left at the result's point."""
+    check_options(method, options)
+    return _run(session, None, method, x0, **options)
+
+
+def starting_values(model: Model, start: Any) -> dict[str, Any]:
+    """A start of any kind as a checked mapping from names to values."""
+    if isinstance(start, Optimum) and "decisions" in start:
+        start = start["decisions"] | start["parameters"]
+    elif isinstance(start, OptimizeResult):
+        start = start.x
+    elif isinstance(start, State):
+        start = {name: start[name] for name in (*model.graph.decisions, *model.parameters)}
+    if start is None:
+        return {}
+    with Session(model, start) as session:
+        return dict(
+            start if isinstance(start, Mapping) else zip(session.names, session.x0.tolist(), strict=True)
+        )
+
+
+def check_request(model: Model, method: str, options: Mapping[str, Any]) -> None:
+    """Refuse, before any work, a search that cannot be run."""
+    check_model(model)
+    check_options(method, options)
+    path = options.get("path", "feasible")
+    if path not in PATHS:
+        raise InputError(f"path = {path!r} is not known. {suggestion(path, PATHS)}")
+    if path == "infeasible" and method != "sqp":
+        raise InputError(f"The infeasible path needs the method 'sqp', not {method!r}.")
+    if model.graph.criterion is None and not model.constraints:
+        raise InputError(
+            f"The flowsheet {model.graph.name!r} has no criterion. Call fs.minimize(...) or fs.maximize(...)."
+        )
+    if not model.x0.size:
+        raise InputError(
+            "The model has no free decision to search over. Declare one with Flowsheet.decision."
+        )
+    if model.constraints and not METHODS[method].constraints:
+        raise InputError(_unconstrained_only(method, model.constraints))
+
+
+def check_model(model: object) -> None:
+    """Refuse anything but a compiled model."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"A search needs a Model, not a {type(model).__name__}. Compile it: Model(flowsheet)."
+        )
+
+
+def _unconstrained_only(method: str, constraints: Any) -> str:
+    able = [name for name, row in METHODS.items() if row.constraints]
+    return (
+        f"The method {method!r} keeps to bounds only, but the model has the constraints {listing(constraints)}. "
+        f"Use one of {listing(able)}, or meet an equality with Flowsheet.specify."
+    )
+
+
+@functools.cache
+def _options_of(run: Callable[..., Outcome]) -> tuple[str, ...]:
+    parameters = inspect.signature(run).parameters.values()
+    return tuple(each.name for each in parameters if each.kind is each.KEYWORD_ONLY) + COMMON_OPTIONS
+
+
+def check_options(method: str, options: Mapping[str, Any]) -> None:
+    """Refuse an unknown method or option, and a value that makes no sense."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"There is no method {method!r}. {suggestion(method, METHODS)}")
+    known = _options_of(METHODS[method].run)
+    for name in options:
+        if name not in known:
+            meant = {"x0": "start", "maxiter": "max_iterations"}.get(name, name)  # SciPy's names
+            raise InputError(f"The method {method!r} has no option {name!r}. {suggestion(meant, known)}")
+    tol, count = options.get("tol", 0.5), options.get("max_iterations")
+    seconds, callback = options.get("time_limit"), options.get("callback")
+    if not (isinstance(tol, numbers.Real) and 0 < float(tol) < 1):
+        raise InputError(
+            f"tol = {tol!r} is not a relative tolerance. Give a number between 0 and 1, such as 1e-6."
+        )
+    if count is not None and not (isinstance(count, numbers.Real) and float(count) >= 0 and count % 1 == 0):
+        raise InputError(f"max_iterations = {count!r} is not a count. Give a whole number, such as 200.")
+    if seconds is not None and not (isinstance(seconds, numbers.Real) and 0 <= float(seconds) <= math.inf):
+        raise InputError(f"time_limit = {seconds!r} is not a time. Give a number of seconds, such as 60.")
+    if options.get("hessian", "auto") not in (kinds := HESSIANS[method == "sqp"]):
+        wrong = options["hessian"]
+        raise InputError(f"The method {method!r} has no hessian = {wrong!r}. {suggestion(wrong, kinds)}")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback = {callback!r} cannot be called. Give a function of one argument.")
+
+
+def _run(
+    session: SessionLike,
+    model: Model | None,
+    method: str,
+    x0: Array | None,
+    max_iterations: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Optimum:
+    row, problem = METHODS[method], Problem(session, x0)
+    if problem.m and not row.constraints:
+        raise InputError(_unconstrained_only(method, problem.constraint_names()))
+    most = row.max_iterations if max_iterations is None else int(max_iterations)
+    monitor = Monitor(problem, most, time_limit, callback)
+    try:
+        # Overflow at a wild trial point is expected, and the methods test what they keep.
+        with np.errstate(all="ignore"):
+            outcome = row.run(problem, monitor, **options)
+    except Stop as stop:
+        problem.deadline = math.inf
+        outcome = Outcome(monitor.best or problem.start(), stop.status, stop.message)
+    except KeyboardInterrupt:
+        if monitor.best is None:
+            raise
+        outcome = Outcome(monitor.best, Status.INTERRUPTED, "Interrupted. This is the best point so far.")
+        raise Interrupted(describe(problem, model, method, outcome, monitor.history)) from None
+    return describe(problem, model, method, outcome, monitor.history)
