@@ -1,6 +1,7 @@
 """Running the two-level graph: steady state, time integration, reverse sweep, gradient check, drawing."""
 
 from adjoint.check.comparison import check_gradient
+from adjoint.drawing import draw
 from adjoint.errors import BlockError, ConvergenceError, RangeWarning, RequirementError
 from adjoint.model import Model
 from adjoint.plain import grad, hessian, jacobian
@@ -14,6 +15,7 @@ __all__ = [
     "RequirementError",
     "State",
     "check_gradient",
+    "draw",
     "grad",
     "hessian",
     "jacobian",
