@@ -41,7 +41,9 @@ def numbers(values: Sequence[float], digits: int = 5) -> str:
         f"{value + 0.0:.{digits}g}".replace("e+0", "e").replace("e-0", "e-")
         for value in values[:MOST_ENTRIES]
     ]
-    return ", ".join(texts) + (f", … ({len(values)})" if len(values) > MOST_ENTRIES else "")
+    return ", ".join(texts).replace("nan", "–") + (
+        f", … ({len(values)})" if len(values) > MOST_ENTRIES else ""
+    )
 
 
 def span(names: Sequence[str]) -> str:

@@ -4,11 +4,15 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from adjoint.drawing import dot
 from adjoint.drawing.folding import fold
 from adjoint.drawing.network import Box, Link, Network, Source, enclosing
 from adjoint.drawing.operations import Operations
 from adjoint.drawing.picture import Picture
+from adjoint.state import State
 from blocks import Flowsheet
 from blocks.flowsheet import graph_of
 from blocks.graph import Graph, UnknownName, Wires
@@ -29,11 +33,18 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 
 
+def shadow_prices(state: State) -> NDArray[np.float64]:
+    """The shadow price of every wire; NaN for a fixed number, which has none."""
+    prices = state.wire_prices()
+    prices[list(state.model.graph.tape.constants)] = np.nan
+    return prices
+
+
 class Scene:
     """A flowsheet with the numbers of a state, if there is one, from which pictures are made."""
 
     def __init__(self, subject: Any) -> None:
-        self.state = subject if hasattr(subject, "wire_values") else None
+        self.state = subject if isinstance(subject, State) else None
         model = subject.model if self.state is not None else subject
         graph = graph_of(model) if isinstance(model, Flowsheet) else getattr(model, "graph", None)
         if not isinstance(graph, Graph):
@@ -48,7 +59,7 @@ class Scene:
         if self.state is not None:
             self.values, self.legend = self.state.wire_values(), ["= value"]
             if graph.criterion is not None:
-                self.prices = self.state.wire_prices()
+                self.prices = shadow_prices(self.state)
                 self.legend = ["= value     ∂ shadow price: what one more unit adds to the criterion"]
 
     def figures(self, value: Wires | None, priced: bool = True) -> list[str]:

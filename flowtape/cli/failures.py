@@ -7,8 +7,13 @@ import sysconfig
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ceo.errors import Error, InputError, RecordingError
+from flowtape.cli.outcome import Outcome
+
+if TYPE_CHECKING:
+    from adjoint import Model
 
 DONE, NO_SOLUTION, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 MOST_FRAMES = 6
@@ -75,10 +80,12 @@ def users_code(path: Path) -> Iterator[None]:
 
 def explain(error: Exception) -> tuple[str, int]:
     """The message and the exit status for an error."""
+    from adjoint import RequirementError
+
     lines = _users_lines(error)
     if isinstance(error, Error):
-        status = BAD_INPUT if isinstance(error, InputError | RecordingError) else NO_SOLUTION
-        return "\n".join([*lines, _worded(error)]), status
+        bad = isinstance(error, InputError | RecordingError | RequirementError)
+        return "\n".join([*lines, _worded(error)]), BAD_INPUT if bad else NO_SOLUTION
     if lines:
         return "\n".join([*lines, _worded(error)]), BAD_INPUT
     if isinstance(error, OSError) and error.filename:
@@ -87,3 +94,11 @@ def explain(error: Exception) -> tuple[str, int]:
         return "The machine ran out of memory. Try a smaller case.", NO_SOLUTION
     details = "".join(traceback.format_exception(error))
     return f"{details}This is a fault in flowtape. Please report it with the lines above.", NO_SOLUTION
+
+
+def unsolved(model: "Model", error: Error) -> Outcome:
+    """The outcome for a plant with no steady state, whose report still shows its wiring."""
+    message, status = explain(error)
+    if status == BAD_INPUT:
+        raise error
+    return Outcome(model.graph.name, success=False, message=message, state=model)

@@ -2,6 +2,8 @@
 
 import ast
 import importlib
+import re
+import shlex
 import sys
 import types
 from dataclasses import dataclass
@@ -13,6 +15,7 @@ from flowtape.cli.failures import users_code
 
 if TYPE_CHECKING:
     from adjoint import Model
+    from blocks import Flowsheet
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 MODULE = "flowtape_model"  # not "__main__", so that a script's main part does not run
@@ -28,6 +31,13 @@ def summary(path: Path) -> str:
     if path.suffix == ".toml":
         return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
     return (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
+
+
+def commands_for(name: str, path: Path) -> list[list[str]]:
+    """The commands that an example is meant for: those that its text shows, or else `optimize`."""
+    text = path.read_text(encoding="utf-8")
+    shown = re.findall(rf"`flowtape\s+(?!examples)(\w+\s+{re.escape(name)}(?:\s[^`]*)?)`", text)
+    return [shlex.split(command) for command in dict.fromkeys(shown)] or [["optimize", name]]
 
 
 @dataclass
@@ -78,8 +88,8 @@ class ModelFile:
             )
         return next(iter(found.values()))
 
-    def model(self) -> "Model":
-        """The file's flowsheet, compiled."""
+    def plant(self) -> "Flowsheet | Model":
+        """The file's flowsheet, or its own model of it."""
         from adjoint import Model
         from blocks import Flowsheet
         from blocks.graph import Graph
@@ -88,13 +98,21 @@ class ModelFile:
             return graph.name, graph.criterion, [list(table) for table in (graph.blocks, *graph.values)]
 
         sheets, models = self._all(Flowsheet), self._all(Model)
+        found: Flowsheet | Model
         if self.chosen or isinstance(self.names.get("flowsheet"), types.FunctionType):
             found = self.find((Flowsheet, Model), "flowsheet", "Flowsheet")
         else:
             found = self._only(sheets or models, "flowsheet", "Flowsheet")
             if sheets:  # the file's own Model of it may have options, unless it predates some of the plant
-                same = (m for m in models.values() if declared(m.graph) == declared(found._graph))
-                found = next(same, found)
+                wanted = declared(next(iter(sheets.values()))._graph)
+                found = next((model for model in models.values() if declared(model.graph) == wanted), found)
+        return found
+
+    def model(self) -> "Model":
+        """The file's flowsheet, compiled."""
+        from adjoint import Model
+
+        found = self.plant()
         with users_code(self.path):
             return found if isinstance(found, Model) else Model(found)
 

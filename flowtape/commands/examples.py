@@ -6,7 +6,7 @@ from pathlib import Path
 from adjoint.drawing.files import write_whole
 from blocks.tables import Table
 from ceo.errors import InputError, suggestion
-from flowtape.cli.models import examples, summary
+from flowtape.cli.models import commands_for, examples, summary
 from flowtape.cli.outcome import Outcome
 
 
@@ -22,8 +22,9 @@ def run(arguments: argparse.Namespace) -> Outcome:
     bundled = examples() | examples("toml")
     if arguments.name is None:
         described = {name: summary(path) for name, path in bundled.items()}
-        note = "Run one with `flowtape optimize NAME`, or copy it here with `flowtape examples NAME`."
-        table = Table("Bundled examples", ("name", "what it is"), list(described.items()), note)
+        rows = [(name, commands_for(name, path)[0][0], described[name]) for name, path in bundled.items()]
+        note = "Run one with `flowtape COMMAND NAME`, or copy it here with `flowtape examples NAME`."
+        table = Table("Bundled examples", ("name", "command", "what it is"), rows, note)
         return Outcome("Examples", tables=[table], data={"examples": described})
     name = arguments.name.lower().removesuffix(".py").removesuffix(".toml").replace("_", "-")
     if name not in bundled:

@@ -1,0 +1,50 @@
+"""Compare the exact gradient with three other methods, and name any block whose derivative is wrong."""
+
+import argparse
+
+from adjoint import ConvergenceError, check_gradient
+from flowtape.cli.arguments import add_model
+from flowtape.cli.failures import unsolved
+from flowtape.cli.models import open_model
+from flowtape.cli.outcome import Outcome
+from flowtape.cli.point import point, saved_point
+from flowtape.cli.terminal import progress
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
+    add_model(parser)
+    parser.add_argument(
+        "--of", metavar="NAME", help="check the gradient of this scalar, not of the criterion"
+    )
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    """Check the gradient at one point."""
+    model = open_model(arguments.model).model()
+    at = point(model.graph, arguments)
+    try:
+        with progress("Checking the gradient"):
+            state = model.simulate(at)
+            check = check_gradient(model, at, of=arguments.of)
+    except ConvergenceError as error:
+        return unsolved(model, error)
+    methods = {
+        name: {
+            "gradient": gradient,
+            "error": check.errors[name],
+            "seconds": check.seconds[name],
+            "block_evaluations": check.evaluations[name],
+        }
+        for name, gradient in check.gradients.items()
+    }
+    return Outcome(
+        model.graph.name,
+        success=check.passed,
+        criterion=state.criterion,
+        message=check.verdict,
+        tables=check.tables(),
+        data=saved_point(state) | {"gradient": state.gradient(arguments.of), "methods": methods},
+        state=state,
+        check=check,
+    )

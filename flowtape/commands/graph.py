@@ -1,0 +1,67 @@
+"""Draw the flowsheet with its values and shadow prices. Any block can be opened into its operations."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from adjoint import ConvergenceError
+from adjoint.drawing import draw
+from adjoint.drawing.picture import format_of
+from ceo.errors import InputError
+from flowtape.cli.arguments import Output, add_model
+from flowtape.cli.failures import unsolved
+from flowtape.cli.models import open_model
+from flowtape.cli.outcome import Outcome
+from flowtape.cli.point import point
+from flowtape.cli.terminal import progress
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
+    add_model(parser)
+    parser.add_argument(
+        "-o", "--output", type=Output, metavar="FILE", help="a .svg, .png or .dot file; by default MODEL.svg"
+    )
+    parser.add_argument(
+        "--expand",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="open this block or unit; may be repeated",
+    )
+    parser.add_argument("--no-values", action="store_true", help="draw the wiring alone, and solve nothing")
+
+
+def _default_output(model_file: Path) -> str:
+    """A name that nobody chose may replace only an earlier picture of a flowsheet."""
+    path = Path(model_file.stem + ".svg")
+    if path.is_file() and b"<title>flowsheet</title>" not in path.read_bytes()[:2000]:
+        raise InputError(f"{path} is already here, and flowtape did not draw it. Name a file with --output.")
+    return str(path)
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    """Draw the steady state or, if there is none, the wiring."""
+    if arguments.no_values and (arguments.set or arguments.start):
+        raise InputError(
+            "--no-values solves nothing, so --set and --start would have no effect. Leave one out."
+        )
+    file = open_model(arguments.model)
+    output = arguments.output or _default_output(file.path)
+    format_of(output)
+    subject: Any = file.plant() if arguments.no_values else file.model()
+    graph = getattr(subject, "graph", subject)
+    outcome = Outcome(graph.name, message=f"Wrote {output}", data={"file": output}, state=subject)
+    picture = draw(subject, arguments.expand)
+    with progress("Drawing"):
+        if not arguments.no_values:
+            try:
+                state = subject.simulate(point(graph, arguments))
+                picture = draw(state, arguments.expand)
+                outcome.state, outcome.criterion = state, state.criterion
+            except ConvergenceError as error:
+                outcome = unsolved(subject, error)
+                outcome.message += f"\nWrote {output}, without values."
+                outcome.data = {"file": output}
+        picture.save(output)
+    return outcome

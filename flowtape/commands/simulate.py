@@ -1,0 +1,42 @@
+"""Find the steady state, the gradient of the criterion and the shadow price of every stream."""
+
+import argparse
+
+import numpy as np
+
+from adjoint import ConvergenceError
+from blocks import Stream
+from blocks.tables import Table
+from flowtape.cli.arguments import add_model
+from flowtape.cli.failures import unsolved
+from flowtape.cli.models import open_model
+from flowtape.cli.outcome import Outcome
+from flowtape.cli.point import point
+from flowtape.cli.streams import add_streams, save_streams, state_data, stream_tables
+from flowtape.cli.terminal import progress
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
+    add_model(parser)
+    add_streams(parser)
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    """Converge the plant once."""
+    model = open_model(arguments.model).model()
+    at = point(model.graph, arguments)
+    try:
+        with progress("Converging"):
+            state = model.simulate(at)
+    except ConvergenceError as error:
+        return unsolved(model, error)
+    save_streams(state, arguments.streams)
+    tables, data = [*state.tables(), *stream_tables(state)], state_data(state)
+    if data.get("gradient"):
+        slopes = [
+            (name, np.r_[slope.flows, slope.T, slope.P] if isinstance(slope, Stream) else slope)
+            for name, slope in data["gradient"].items()
+        ]
+        tables.append(Table("Gradient of the criterion", ("by", "slope"), slopes))
+    return Outcome(model.graph.name, criterion=state.criterion, tables=tables, data=data, state=state)

@@ -1,0 +1,219 @@
+import os
+import re
+import xml.etree.ElementTree as ElementTree
+
+import numpy as np
+import pytest
+
+import ceo
+from adjoint import Model, draw
+from adjoint.drawing import Picture, files, quoted
+from adjoint.drawing.network import Network
+from adjoint.drawing.picture import DrawingError
+from blocks import Flowsheet, Stream, block, external, unit
+from blocks.flowsheet import graph_of
+from flowtape.examples import column_a, williams_otto
+
+NAMES = [
+    'a "quoted" name',
+    "back\\slash\\N\\",
+    "<b>&amp;</b>",
+    "{x|y} -> z; // w",
+    "Δp 反应器",
+    "node",
+    "a:b",
+]
+
+
+@block
+def step(x):
+    return {"y": x + 1}
+
+
+@block
+def scaled(x, k):
+    return {"y": k * x}
+
+
+@unit
+def train(fs, x, *, length):
+    for k in range(length):
+        x = fs.add(f"tray {k}", step, x=x).y
+    return {"y": 2 * x}
+
+
+def texts(picture):
+    root = ElementTree.fromstring(picture.svg())
+    return [node.text.strip() for node in root.iter("{http://www.w3.org/2000/svg}text")]
+
+
+def arrows(fs):
+    links = Network(graph_of(fs)).links
+    return {
+        (link.source.box.name, link.head.name, link.recycle) for link in links if link.head.kind != "outlet"
+    }
+
+
+def chain(count, part=lambda k: step, name="block {}".format, **settings):
+    fs = Flowsheet("chain")
+    x = fs.decision("x", 0.0)
+    for k in range(count):
+        x = fs.add(name(k), part(k), x=x, **settings).y
+    fs.minimize(x)
+    return fs
+
+
+def test_the_arrows_of_a_recycle_plant():
+    into_blocks = {arrow for arrow in arrows(williams_otto.flowsheet()) if arrow[1] != "maximise"}
+    assert into_blocks == {
+        ("F_A", "mixer", ""),
+        ("F_B", "mixer", ""),
+        ("splitter", "mixer", "recycle"),
+        ("mixer", "reactor", ""),
+        ("V", "reactor", ""),
+        ("T", "reactor", ""),
+        ("reactor", "decanter", ""),
+        ("decanter", "column", ""),
+        ("column", "splitter", ""),
+        ("eta", "splitter", ""),
+        ("column", "product rate", ""),
+    }
+
+
+def test_arrows_are_followed_through_arithmetic_and_recycles():
+    fs = Flowsheet()
+    back = fs.recycle("back", 0.0)
+    first = fs.add("first", step, x=fs.decision("p", 1.0) + back / 2)
+    fs.connect(0.5 * fs.add("second", step, x=first.y).y, back)
+    assert arrows(fs) == {("p", "first", ""), ("second", "first", "back"), ("first", "second", "")}
+
+
+def test_a_stream_that_leaves_a_unit_comes_from_that_unit_alone():
+    @unit
+    def doubler(fs, feed):
+        return {"out": Stream(fs.add("flows", scaled, x=feed.flows, k=2).y, feed.T, feed.P)}
+
+    fs = Flowsheet()
+    first = fs.add("first", doubler, feed=Stream([1, 2], fs.decision("T", 300), 1e5))
+    fs.add("second", doubler, feed=first.out)
+    assert arrows(fs) == {("T", "first", ""), ("first", "second", "")}
+
+
+def test_a_state_gives_values_and_adjoints_on_both_levels():
+    fs = Flowsheet()
+    tripled = fs.add("tripler", scaled, x=fs.decision("x", 2.0), k=3)
+    fs.minimize(fs.add("square", block(lambda u: {"v": ceo.exp(u / 6) * 12}), u=tripled.y).v)
+    shown = texts(draw(Model(fs).simulate(), expand=["square"]))
+    assert shown[shown.index("y") :][:3] == ["y", "= 6", f"∂ {2 * np.e:.4g}"]
+    assert shown[shown.index("exp") :][:3] == ["exp", f"= {np.e:.4g}", "∂ 12"]
+
+
+def test_a_state_without_a_criterion_has_values_only():
+    fs = Flowsheet()
+    fs.add("one", step, x=4)
+    shown = texts(draw(Model(fs).simulate(), expand="one"))
+    assert "= 5" in shown and not any("∂" in text for text in shown)
+
+
+def test_every_name_stays_text():
+    fs = Flowsheet(NAMES[2])
+    x = fs.decision(NAMES[0], 1.0)
+    for name in NAMES:
+        x = fs.add(name, step, x=x).y
+    assert set(NAMES) <= set(texts(draw(fs)))
+    assert (
+        texts(Picture(f"digraph {{ a [label={quoted('bell' + chr(7), 'x' * 50_000)}] }}"))[0] == "bell\\x07"
+    )
+
+
+def test_five_thousand_chained_blocks_fold_into_a_few_boxes():
+    picture = draw(Model(chain(5000)).simulate(), expand=["block 2500"])
+    shown = texts(picture)
+    assert len(shown) < 80 and "= 5000" in shown and "block 2500" in " ".join(shown)
+    folded = [int(text.split()[0].replace(",", "")) for text in shown if text.endswith("× step")]
+    single = [text for text in shown if re.fullmatch(r"block \d+", text)]
+    assert sum(folded) + len(single) + 1 == 5000
+
+
+def test_a_large_plant_with_no_repeats_is_cut_into_stretches():
+    def part(k):
+        made = block(lambda x: {"y": x + 1})
+        made.name = f"type{k}"
+        return made
+
+    assert len(texts(draw(chain(400, part)))) < 100
+
+
+def test_running_sums_do_not_make_an_arrow_for_each_pair():
+    fs, total = Flowsheet(), 0.0
+    for k in range(600):
+        total = total + fs.add(f"b{k}", step, x=total).y
+    assert len(Network(graph_of(fs)).links) < 30 * 600
+
+
+def test_a_column_folds_by_section():
+    assert {"stage 1", "stage 2 … stage 20", "stage 21", "stage 22 … stage 40", "stage 41"} <= set(
+        texts(draw(column_a.flowsheet()))
+    )
+
+
+def test_units_are_closed_until_they_are_named():
+    fs = chain(50, lambda k: train, "tower {}".format, length=40)
+    assert not any("tray" in text for text in texts(draw(fs)))
+    assert "tower 7.tray 1 … tower 7.tray 38" in texts(draw(fs, expand=["tower 7"]))
+    assert "+ 1" in texts(draw(fs, expand=["tower 7.tray 3"]))
+
+
+def test_a_long_tape_folds_by_line_of_source():
+    @block
+    def long(x):
+        squares = x * x
+        return {"y": ceo.exp(squares).sum()}
+
+    fs = Flowsheet()
+    fs.add("long", long, x=fs.decision("x", np.ones(500)))
+    assert "squares = x * x" in texts(draw(fs, expand=["long"]))
+
+
+def test_an_external_block_stays_a_box():
+    fs = Flowsheet()
+    fs.add("legacy", external(lambda x: {"y": x}, {"y": ()}), x=1.0)
+    assert "legacy" in texts(draw(fs, expand=["legacy"]))
+
+
+def test_wrong_arguments_are_named():
+    with pytest.raises(ceo.InputError, match="Did you mean 'reactor'"):
+        draw(williams_otto.flowsheet(), expand=["reacter"])
+    with pytest.raises(ceo.InputError, match=r"\.state"):
+        draw({"fun": 1})
+    with pytest.raises(ceo.InputError, match=r"\.svg, \.png or \.dot"):
+        draw(chain(1)).save("plant.pdf")
+
+
+@pytest.mark.parametrize(("name", "head"), [("p.svg", b"<svg"), ("p.PNG", b"\x89PNG"), ("p.dot", b"digraph")])
+def test_pictures_are_saved_with_no_graphviz_on_the_path(name, head, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    draw(chain(2)).save(tmp_path / name)
+    assert (tmp_path / name).read_bytes().startswith(head)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    target = tmp_path / "old.svg"
+    target.write_text("old")
+    with pytest.raises(DrawingError):
+        Picture("digraph {").save(target)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(ceo.InputError, match="No space left"):
+        files.write_whole(target, "new")
+    assert list(tmp_path.iterdir()) == [target] and target.read_text() == "old"
+
+
+def test_a_saved_file_keeps_its_link_and_its_mode(tmp_path):
+    target, link = tmp_path / "target", tmp_path / "link"
+    target.touch(0o600)
+    link.symlink_to(target)
+    files.write_whole(link, "new")
+    assert link.is_symlink() and target.read_text() == "new" and target.stat().st_mode & 0o777 == 0o600
