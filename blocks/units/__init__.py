@@ -1,6 +1,7 @@
 """Unit operations. Each is made of ordinary blocks, as a user's own would be."""
 
 from blocks.units.chemical_equilibrium import equilibrium_reactor
+from blocks.units.distillation import column, shortcut_column
 from blocks.units.drums import bubble_point, dew_point, flash, heater, valve
 from blocks.units.heat_exchange import exchanger
 from blocks.units.junctions import mixer, separator, splitter
@@ -10,6 +11,7 @@ from blocks.units.reactors import conversion_reactor, stirred_tank
 
 __all__ = [
     "bubble_point",
+    "column",
     "compressor",
     "conversion_reactor",
     "dew_point",
@@ -21,6 +23,7 @@ __all__ = [
     "phases",
     "pump",
     "separator",
+    "shortcut_column",
     "splitter",
     "stirred_tank",
     "valve",

@@ -1,0 +1,79 @@
+"""The Fenske–Underwood–Gilliland relations. Each works on numbers, and on variables inside a block.
+
+`alpha` holds the components' volatilities relative to any one of them. `light` and `heavy` are those of the
+two keys. Stages are equilibrium stages, the reboiler among them.
+"""
+
+from typing import Any
+
+import numpy as np
+
+import ceo
+from ceo.functions import frozen
+from ceo.iteration import iterate
+
+_PRESENT = 1e-9  # the least mole fraction at which a component between the keys has a root of its own
+
+
+def _log_odds(share: Any) -> Any:
+    return ceo.log(share / (1 - share))
+
+
+def fenske(
+    alpha: Any, light: Any, heavy: Any, light_recovery: Any, heavy_recovery: Any
+) -> tuple[Any, Any, Any]:
+    """The least number of stages, and the shares of each component that go to the top and to the bottom."""
+    stages = (_log_odds(light_recovery) + _log_odds(heavy_recovery)) / ceo.log(light / heavy)
+    odds = ceo.maximum(ceo.minimum(stages * ceo.log(alpha / heavy) - _log_odds(heavy_recovery), 300), -300)
+    return stages, 1 / (1 + ceo.exp(-odds)), 1 / (1 + ceo.exp(odds))
+
+
+def underwood(alpha: Any, light: Any, heavy: Any, z: Any, distillate: Any, q: Any = 1.0) -> Any:
+    """The least reflux ratio, for a feed with mole fractions z and liquid fraction q.
+
+    `distillate` is each component's flow in it for one mole of feed. Each gap in volatility from the heavy key
+    up to the light one holds a root of Underwood's equation.
+    """
+    between = (alpha > heavy) & (alpha < light) & (z > _PRESENT)
+    owns_root = between | (alpha == heavy)
+    # A component that owns no root looks for the heavy key's, so that all the arithmetic stays finite.
+    low = ceo.where(owns_root, alpha, heavy)
+    high = np.min(
+        ceo.where(between[None, :] & (alpha[None, :] > low[:, None]), alpha[None, :], light), axis=1
+    )
+
+    def excess(theta: Any) -> tuple[Any, Any]:
+        gaps = ceo.where(z[None, :] > 0, alpha[None, :] - theta[:, None], 1.0)
+        terms = (alpha * z)[None, :] / gaps
+        return terms.sum(axis=1) - (1 - q), (terms / gaps).sum(axis=1)
+
+    def bisect(low: Any, high: Any) -> tuple[list[Any], Any]:
+        middle = (low + high) / 2
+        below = excess(middle)[0] < 0
+        done = np.max((high - low) / high) < 1e-14
+        return [ceo.where(below, middle, low), ceo.where(below, high, middle)], done
+
+    low, high = iterate(bisect, low, high, most=70)
+    theta = frozen((low + high) / 2)
+    for _ in range(2):  # Newton steps at the root give it its first and second derivatives
+        value, slope = excess(theta)
+        theta = theta - value / slope
+    # The divided difference of V = sum(alpha d / (alpha - theta)) over the roots is free of the unknown flows
+    # of the components between the keys.
+    zeros = ceo.where(between[None, :], alpha[:, None] - alpha[None, :], 1.0)
+    poles = ceo.where(owns_root[None, :] & (z[:, None] > 0), alpha[:, None] - theta[None, :], 1.0)
+    vapor = (alpha * distillate * np.prod(zeros / poles, axis=1)).sum()
+    return vapor / distillate.sum() - 1
+
+
+def gilliland(minimum_stages: Any, minimum_reflux_ratio: Any, reflux_ratio: Any) -> Any:
+    """The number of stages, by Molokanov's form of Gilliland's chart."""
+    X = (reflux_ratio - minimum_reflux_ratio) / (reflux_ratio + 1)
+    return (minimum_stages + 1) * ceo.exp((1 + 54.4 * X) / (11 + 117.2 * X) * (1 - X) / ceo.sqrt(X)) - 1
+
+
+def kirkbride(z_light: Any, z_heavy: Any, light_recovery: Any, heavy_recovery: Any, top: Any) -> Any:
+    """The share of the stages that lie above the feed, if the share `top` of the feed is distilled."""
+    lost = (1 - light_recovery) / (1 - heavy_recovery)
+    ratio = (z_light / z_heavy * lost**2 * top / (1 - top)) ** 0.206
+    return ratio / (1 + ratio)

@@ -1,0 +1,71 @@
+"""The inputs that the rigorous and the shortcut column have in common: feeds and key components."""
+
+from typing import Any
+
+import numpy as np
+
+import ceo
+from blocks.errors import FlowsheetError
+from blocks.flowsheet import Flowsheet
+from blocks.stream import Stream
+from blocks.thermo import PropertyModel
+from blocks.units.phases import need_enthalpy, phases, phases_at_fraction
+
+
+def add_feed(fs: Flowsheet, name: str, feed: Any, P: Any, thermo: PropertyModel) -> tuple[Any, Any]:
+    """A feed's flows and its enthalpy in W. Plain flows are a liquid at its bubble point at the pressure P."""
+    flows = feed.flows if isinstance(feed, Stream) else feed
+    if np.shape(flows) != (len(thermo.components),):
+        raise FlowsheetError(
+            f"{name!r} has flows of shape {np.shape(flows)}, but the property model has "
+            f"{len(thermo.components)} components. Give a Stream, or one flow for each of {thermo.names}."
+        )
+    need_enthalpy(thermo)
+    if isinstance(feed, Stream):
+        return flows, fs.add(f"{name} phases", phases, feed=feed, thermo=thermo).enthalpy
+    return flows, add_saturation(fs, f"{name} bubble point", flows, 0, P, thermo).enthalpy
+
+
+def add_saturation(
+    fs: Flowsheet, name: str, flows: Any, vapor_fraction: int, P: Any, thermo: PropertyModel
+) -> Any:
+    """The block that finds the bubble point (0) or the dew point (1) of some flows."""
+    return fs.add(name, phases_at_fraction, flows=flows, vapor_fraction=vapor_fraction, P=P, thermo=thermo)
+
+
+def liquid_product(flows: Any, T: Any, P: Any) -> Stream:
+    """A stream at its bubble point T, cooled by a few nanokelvin so that rounding cannot make it boil."""
+    return Stream(flows, T * (1 - 1e-11), P)
+
+
+def key_weights(thermo: PropertyModel, key: Any, name: str) -> Any:
+    """1 for each component of a key and 0 for the others.
+
+    A key is a component, a list of components, or an array of such weights, which may be a parameter.
+    """
+    if not isinstance(thermo, PropertyModel):
+        raise FlowsheetError(f"thermo is {thermo!r}. Give a property model, such as PengRobinson([...]).")
+    size = len(thermo.components)
+    if isinstance(key, np.ndarray) and key.dtype.kind in "fO":
+        if key.shape != (size,):
+            raise FlowsheetError(f"{name} has shape {key.shape}. Name a component, or give {size} weights.")
+        return key
+    weights = np.zeros(size)
+    if key is not None:
+        members = key if isinstance(key, list | tuple) else np.atleast_1d(key).tolist()
+        try:
+            weights[[thermo.index(member) for member in members]] = 1
+        except ceo.InputError as error:
+            raise FlowsheetError(f"{name}: {error}") from None
+    return weights
+
+
+def key_pair(thermo: PropertyModel, light_key: Any, heavy_key: Any) -> Any:
+    """The weights of the two keys, as rows."""
+    light, heavy = key_weights(thermo, light_key, "light_key"), key_weights(thermo, heavy_key, "heavy_key")
+    if light.dtype == heavy.dtype == float and light @ heavy > 0:
+        shared = thermo.names[int(np.argmax(light * heavy))]
+        raise FlowsheetError(
+            f"{shared!r} is both the light and the heavy key. Name two different components."
+        )
+    return ceo.array([list(light), list(heavy)])

@@ -1,0 +1,170 @@
+"""The shortcut column: Fenske, Underwood and Gilliland on the mean volatilities of the top and the bottom."""
+
+from typing import Any
+
+import ceo
+from blocks.errors import FlowsheetError
+from blocks.flowsheet import Flowsheet
+from blocks.parts import block, require, unit
+from blocks.stream import Stream
+from blocks.thermo import PropertyModel
+from blocks.units.checks import composition
+from blocks.units.distillation.correlations import fenske, gilliland, kirkbride, underwood
+from blocks.units.distillation.ports import add_feed, add_saturation, key_pair, liquid_product
+
+
+def _volatilities(log_k: Any, keys: Any) -> tuple[Any, Any, Any]:
+    """Those of all components and of the two keys, relative to the heavy key."""
+    alpha = ceo.exp(log_k - keys[1] @ log_k)
+    return alpha, keys[0] @ alpha, keys[1] @ alpha
+
+
+@block
+def k_values(T: Any, P: Any, x: Any, y: Any, *, thermo: PropertyModel) -> dict[str, Any]:
+    """The logarithms of the K-values of two phases."""
+    return {"log_k": thermo.log_k(T, P, x, y)}
+
+
+@block
+def split(z: Any, log_k: Any, keys: Any, recoveries: Any) -> dict[str, Any]:
+    """Fenske's products for one mole of feed."""
+    alpha, light, heavy = _volatilities(log_k, keys)
+    for name, recovery, amount in zip(("light", "heavy"), recoveries, keys @ z, strict=True):
+        message = f"{name}_recovery = {{value:g}} must lie strictly between 0 and 1. Give 0.98 for 98 %."
+        require((recovery > 0) & (recovery < 1), message, value=recovery)
+        require(amount > 0, f"The feed holds none of the {name} key. Choose another `{name}_key`.")
+    require(
+        recoveries.sum() > 1,
+        "The recoveries {recoveries} separate nothing. They must add up to more than 1.",
+        recoveries=recoveries,
+    )
+    require(
+        light > heavy,
+        "The light key is only {ratio:.4g} times as volatile as the heavy key. Swap the keys.",
+        ratio=light / heavy,
+    )
+    # Refused values are kept in range, so that the solve ends with one of the messages above.
+    recoveries = ceo.maximum(ceo.minimum(recoveries, 1 - 1e-15), 1e-15)
+    stages, up, down = fenske(alpha, light, heavy, *recoveries)
+    return {"top": z * up, "bottom": z * down, "minimum_stages": stages}
+
+
+@block
+def design(
+    z: Any,
+    top: Any,
+    log_k: Any,
+    keys: Any,
+    recoveries: Any,
+    minimum_stages: Any,
+    q: Any,
+    reflux: Any,
+    *,
+    as_factor: bool,
+) -> dict[str, Any]:
+    """The reflux and the stages that a split needs."""
+    least = underwood(*_volatilities(log_k, keys), z, top, q)
+    ratio = reflux * least if as_factor else reflux
+    if as_factor:
+        require(
+            reflux > 1,
+            "reflux_factor = {factor:g} must be over 1. Usual values are 1.1 to 1.5.",
+            factor=reflux,
+        )
+        message = (
+            "The split is so loose that it needs no reflux ({least:.4g}). Give reflux_ratio, or use a flash."
+        )
+        require(least > 0, message, least=least)
+    least = ceo.maximum(least, 0.0)
+    message = (
+        "reflux_ratio = {ratio:g} is not above the minimum, {least:.6g}. Raise it, or lower the recoveries."
+    )
+    require(ratio > least, message, ratio=ratio, least=least)
+    vapor = (ratio + 1) * top.sum()
+    message = (
+        "reflux_ratio = {ratio:g} leaves no vapour below a feed with q = {q:.4g}. Raise it, or cool the feed."
+    )
+    require(vapor > 1 - q, message, ratio=ratio, q=q)
+    stages = gilliland(minimum_stages, least, ceo.where(ratio > least, ratio, least + 1))
+    above = stages * kirkbride(*(keys @ z), *recoveries, top.sum())
+    return {
+        "minimum_reflux_ratio": least,
+        "reflux_ratio": ratio,
+        "stages": stages,
+        "rectifying_stages": above,
+    }
+
+
+@unit
+def shortcut_column(
+    fs: Flowsheet,
+    feed: Any,
+    P: Any,
+    light_recovery: Any,
+    heavy_recovery: Any,
+    reflux_factor: Any = None,
+    reflux_ratio: Any = None,
+    *,
+    thermo: PropertyModel,
+    light_key: Any,
+    heavy_key: Any,
+) -> dict[str, Any]:
+    """The size of a column with a total condenser that recovers these shares of the two keys.
+
+    Give `reflux_ratio`, or `reflux_factor`, its multiple of the minimum (1.3 if neither is given). The feed is
+    a Stream, or plain flows for a liquid at its bubble point. `stages` and `minimum_stages` are equilibrium
+    stages, the reboiler among them, and are not rounded.
+    """
+    if reflux_factor is not None and reflux_ratio is not None:
+        raise FlowsheetError("reflux_factor and reflux_ratio are both given. Give one.")
+    keys, recoveries = key_pair(thermo, light_key, heavy_key), [light_recovery, heavy_recovery]
+    if any(isinstance(key.sum(), float) and key.sum() != 1 for key in keys):
+        raise FlowsheetError(f"The keys are {light_key!r} and {heavy_key!r}. Name one component for each.")
+    flows, enthalpy = add_feed(fs, "feed", feed, P, thermo)
+    z, flowing = composition(flows)
+    rate = flows.sum()
+
+    def saturated(name: str, amounts: Any, vapor_fraction: int) -> tuple[Any, Any]:
+        point = add_saturation(fs, name, amounts, vapor_fraction, P, thermo)
+        return point, fs.add(f"{name} K", k_values, T=point.T, P=P, x=point.x, y=point.y, thermo=thermo).log_k
+
+    boiling, feed_log_k = saturated("inlet bubble point", z, 0)
+    log_k = fs.recycle("mean log K", guess=feed_log_k)
+    cut = fs.add("split", split, z=z, log_k=log_k, keys=keys, recoveries=recoveries)
+    overhead, top_log_k = saturated("overhead", cut.top, 1)
+    reboiler, bottom_log_k = saturated("reboiler", cut.bottom, 0)
+    fs.connect((top_log_k + bottom_log_k) / 2, log_k)
+    condenser = add_saturation(fs, "condenser", cut.top, 0, P, thermo)
+
+    q = 1.0
+    if isinstance(feed, Stream):
+        dew = add_saturation(fs, "inlet dew point", z, 1, P, thermo)
+        h = ceo.where(flowing, enthalpy / ceo.where(flowing, rate, 1.0), boiling.enthalpy)
+        q = (dew.enthalpy - h) / (dew.enthalpy - boiling.enthalpy)
+    factor = 1.3 if reflux_factor is None else reflux_factor
+    sized = fs.add(
+        "design",
+        design,
+        z=z,
+        top=cut.top,
+        log_k=log_k,
+        keys=keys,
+        recoveries=recoveries,
+        minimum_stages=cut.minimum_stages,
+        q=q,
+        reflux=factor if reflux_ratio is None else reflux_ratio,
+        as_factor=reflux_ratio is None,
+    )
+    removed = rate * (sized.reflux_ratio + 1) * (overhead.enthalpy - condenser.enthalpy)
+    return {
+        "distillate": liquid_product(rate * cut.top, condenser.T, P),
+        "bottoms": liquid_product(rate * cut.bottom, reboiler.T, P),
+        "minimum_stages": cut.minimum_stages,
+        **{
+            name: sized[name]
+            for name in ("minimum_reflux_ratio", "reflux_ratio", "stages", "rectifying_stages")
+        },
+        "boilup": rate * ((sized.reflux_ratio + 1) * cut.top.sum() - (1 - q)),
+        "condenser_duty": removed,
+        "reboiler_duty": removed + rate * (condenser.enthalpy + reboiler.enthalpy) - enthalpy,
+    }

@@ -1,0 +1,143 @@
+"""What can be specified of a column. The blocks, the starter and the outputs all read this one table."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import ceo
+from blocks.errors import FlowsheetError
+from ceo.functions import frozen
+
+
+class Ends(NamedTuple):
+    """What happens at the two ends of a column, for one mole of feed."""
+
+    distillate: Any  # component flows
+    bottoms: Any
+    reflux: Any
+    boilup: Any
+    condenser_duty: Any  # heat removed
+    reboiler_duty: Any  # heat added
+
+
+class Keys(NamedTuple):
+    """For each component, 1 if it counts as the light or the heavy key, else 0."""
+
+    light: Any
+    heavy: Any
+
+
+class Cut(NamedTuple):
+    """A distillate rate, told as the components that are `overhead` in a perfect split and the `excess` over them.
+
+    If both products are very pure, the rate itself no longer tells where in the column the components part:
+    the impurities that do are lost in its rounding. This form of the same equation keeps their digits.
+    """
+
+    overhead: Any
+    excess: Any
+
+    @classmethod
+    def nearest(cls, z: Any, volatility: Any, top: Any) -> "Cut":
+        """The perfect split of the feed z that comes nearest to the distillate fraction `top`."""
+        lighter = ceo.where(volatility[None, :] > volatility[:, None], z[None, :], 0.0).sum(axis=1)
+        overhead = ceo.where(lighter + z / 2 < top, 1.0, 0.0)
+        excess = top - overhead @ z
+        return cls(overhead, excess - ceo.where(abs(excess) < 1e-15, frozen(excess), 0.0))
+
+    def terms(self, ends: Ends) -> tuple[Any, Any]:
+        """Two positive amounts that are equal at the wanted rate."""
+        gained, lost = ends.distillate @ (1 - self.overhead), ends.bottoms @ self.overhead
+        wanted = ceo.where(self.excess > 0, self.excess, 0.0)
+        return gained + (wanted - self.excess), lost + wanted
+
+
+class Quantity(NamedTuple):
+    """A quantity made of two `terms` (a, b): a / (a + b) if it is a share, else a / b.
+
+    An `extensive` one is that times the feed rate.
+    """
+
+    kind: Literal["share", "ratio", "duty"]
+    terms: Callable[[Ends, Keys], tuple[Any, Any]]
+    extensive: bool = False
+    key: str | None = None
+
+    def value(self, ends: Ends, keys: Keys) -> Any:
+        """The quantity for one mole of feed."""
+        a, b = self.terms(ends, keys)
+        whole = a + b if self.kind == "share" else b
+        return a / ceo.where(whole > 0, whole, 1.0)
+
+    def residual(self, ends: Ends, keys: Keys, target: Any) -> Any:
+        """Zero where the quantity meets its target. It keeps the digits of a purity close to 1."""
+        a, b = self.terms(ends, keys)
+        return a * (1 - target) - b * target if self.kind == "share" else a - b * target
+
+
+def _top(ends: Ends) -> Any:
+    return ends.distillate.sum()
+
+
+def _bottom(ends: Ends) -> Any:
+    return ends.bottoms.sum()
+
+
+def _feed(ends: Ends) -> Any:
+    return _top(ends) + _bottom(ends)
+
+
+def _purity(flows: Any, key: Any) -> tuple[Any, Any]:
+    return flows @ key, flows @ (1 - key)
+
+
+def _recovery(flows: Any, lost: Any, key: Any) -> tuple[Any, Any]:
+    return flows @ key, lost @ key
+
+
+QUANTITIES = {
+    "reflux_ratio": Quantity("ratio", lambda e, _: (e.reflux, _top(e))),
+    "boilup_ratio": Quantity("ratio", lambda e, _: (e.boilup, _bottom(e))),
+    "reflux": Quantity("ratio", lambda e, _: (e.reflux, _feed(e)), extensive=True),
+    "boilup": Quantity("ratio", lambda e, _: (e.boilup, _feed(e)), extensive=True),
+    "distillate_rate": Quantity("share", lambda e, _: (_top(e), _bottom(e)), extensive=True),
+    "bottoms_rate": Quantity("share", lambda e, _: (_bottom(e), _top(e)), extensive=True),
+    "distillate_fraction": Quantity("share", lambda e, _: (_top(e), _bottom(e))),
+    "condenser_duty": Quantity("duty", lambda e, _: (e.condenser_duty, _feed(e)), extensive=True),
+    "reboiler_duty": Quantity("duty", lambda e, _: (e.reboiler_duty, _feed(e)), extensive=True),
+    "distillate_purity": Quantity("share", lambda e, k: _purity(e.distillate, k.light), key="light"),
+    "bottoms_purity": Quantity("share", lambda e, k: _purity(e.bottoms, k.heavy), key="heavy"),
+    "light_recovery": Quantity(
+        "share", lambda e, k: _recovery(e.distillate, e.bottoms, k.light), key="light"
+    ),
+    "heavy_recovery": Quantity(
+        "share", lambda e, k: _recovery(e.bottoms, e.distillate, k.heavy), key="heavy"
+    ),
+}
+PRODUCT_RATES = ("distillate_rate", "bottoms_rate", "distillate_fraction")
+
+
+def distillate_fraction(names: tuple[str, ...], targets: Any) -> Any:
+    """The share of the feed that the specifications send to the distillate, or None if they do not say."""
+    for name, target in zip(names, targets, strict=True):
+        if name in PRODUCT_RATES:
+            return 1 - target if name == "bottoms_rate" else target
+    return None
+
+
+def check_pair(names: tuple[str, ...], keys: Keys) -> None:
+    """Refuse specifications that cannot fix a column, whatever their values."""
+    if len(names) != 2:
+        raise FlowsheetError(
+            f"A column takes two specifications, but is given {len(names)}"
+            + (f" ({', '.join(names)})" if names else "")
+            + f". Choose two of: {', '.join(QUANTITIES)}."
+        )
+    if all(name in PRODUCT_RATES for name in names):
+        raise FlowsheetError(
+            f"{names[0]} and {names[1]} say the same thing, since the products add up to the feed. "
+            "Replace one, with reflux_ratio for instance."
+        )
+    for name in names:
+        key = QUANTITIES[name].key
+        if key is not None and getattr(keys, key) is None:
+            raise FlowsheetError(f"{name} refers to the {key} key. Name that component with `{key}_key=`.")
