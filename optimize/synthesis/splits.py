@@ -5,11 +5,11 @@ import itertools
 import math
 import numbers
 import string
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cache
 from typing import NamedTuple
 
-from ceo.errors import InputError
+from ceo.errors import InputError, listing
 
 LETTERS = string.ascii_uppercase + string.ascii_lowercase
 
@@ -130,3 +130,17 @@ def cost_table(table: Mapping[str, float]) -> dict[Split, float]:
     if not costs:
         raise InputError('The table of costs is empty. Give one for each split, as in {"A/B": 15}.')
     return costs
+
+
+def in_order(splits: Collection[Split], products: int) -> Sequence:
+    """These splits as a sequence, if they make one."""
+    chosen: Sequence = ()
+    while groups := open_groups(chosen, products):
+        following = [split for split in splits if split.group == groups[0]]
+        if len(following) != 1 or len(splits) != products - 1:
+            raise InputError(
+                f"The splits {listing(splits)} are not a sequence for {products} products. Give one that takes "
+                f"{LETTERS[:products]}, and one for each mixture that a column makes."
+            )
+        chosen += (following[0],)
+    return chosen

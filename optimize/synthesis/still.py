@@ -1,0 +1,147 @@
+"""One rigorous column on a given feed: whole designs, and the relaxation of its trays by SQP."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from adjoint import ConvergenceError
+from adjoint.session import Session
+from optimize.result import Array, Status
+from optimize.solve import search
+from optimize.synthesis.separation import Design
+from optimize.synthesis.shortcut import Estimate
+from optimize.synthesis.splits import Split
+from optimize.synthesis.train import unpacked
+from optimize.synthesis.trays import Box, Relaxed, Trays, switched_on
+
+TOLERANCE = 1e-5  # of the optimality conditions; the cost is then right to far less than the margin
+NEAR_TOTAL_REFLUX = 1.25  # times Fenske's trays: what its mean volatility may be out by
+
+
+class _Slice:
+    """A session seen as a function of some of its decisions, with its outputs weighted into one."""
+
+    sense = 1.0
+    output_names = ("cost",)
+    constraint_lower = constraint_upper = np.empty(0)
+
+    def __init__(self, still: "Still", start: Array, lower: Array, upper: Array) -> None:
+        self._still, self._free, self._start = still, np.flatnonzero(lower < upper), start
+        self._lower, self._range = lower[self._free], (upper - lower)[self._free]
+        self.x0 = (start[self._free] - self._lower) / self._range
+        self.lower, self.upper = np.zeros(self._free.size), np.ones(self._free.size)
+        self.names = [f"x[{k}]" for k in self._free]
+
+    def whole(self, x: Array) -> Array:
+        settings = self._start.copy()
+        settings[self._free] = self._lower + x * self._range
+        return settings
+
+    def values(self, x: Array, /) -> Array:
+        return np.array([self._still.weights @ self._still.solve(self.whole(x))])
+
+    def gradient(self, weights: Array, /) -> Array:
+        return self._still.session.gradient(weights[0] * self._still.weights)[self._free] * self._range
+
+    def jacobian(self) -> Array:
+        return self.gradient(np.ones(1))[None]
+
+
+class Still:
+    """A column whose products have `prices`: what a mol/s more of each component costs further downstream.
+
+    Its settings are the existence of each tray and then the pressure. `count` is called before every solve.
+    """
+
+    def __init__(
+        self,
+        session: Session,
+        split: Split,
+        estimate: Estimate,
+        pressures: tuple[float, float],
+        feed: Array,
+        count: Callable[[], None],
+    ) -> None:
+        self.session, self.split, self.estimate, self.feed = session, split, estimate, feed
+        self._pressures, self._count = pressures, count
+        self.P = estimate.design.column.P if estimate.design else math.sqrt(math.prod(pressures))
+        self.failure = ""  # why the last failed solve failed
+        self._designs: dict[Trays, Design | None] = {}
+        self.set_prices(np.zeros((2, feed.size)))
+
+    def set_prices(self, prices: Array) -> None:
+        """Price the distillate and the bottoms."""
+        self._prices = prices
+        # Of the outputs: the cost, the scalars of a `Column`, and the products.
+        self.weights = np.concatenate([[1.0], np.zeros(8), *prices])
+        if self._pressures[0] < self._pressures[1]:
+            self._designs.clear()  # the best pressure moves with the prices
+
+    def downstream(self, products: tuple[Array, Array]) -> float:
+        """What these products cost at the prices."""
+        return float((self._prices * products).sum())
+
+    def solve(self, settings: Array) -> Array:
+        """The outputs of the converged column."""
+        self._count()
+        return self.session.values(np.concatenate([settings, self.feed]))
+
+    def _least(self, box: Box, existence: Array, P: float) -> tuple[Array, Array] | None:
+        """The best settings within a box and their outputs, or None if a solve or the search fails."""
+        lower, upper = map(np.append, box.existence(self.estimate.most), np.clip(self._pressures, 0, None))
+        settings = np.clip(np.append(existence, P), lower, upper)
+        try:
+            if (lower < upper).any():
+                part = _Slice(self, settings, lower, upper)
+                found = search(part, hessian="bfgs", tol=TOLERANCE, max_iterations=400)
+                # Any pressure makes a design, but only a minimum makes a bound.
+                if box.free and found.status != Status.CONVERGED:
+                    self.failure = found.message
+                    return None
+                settings = part.whole(found.x)
+            return settings, self.solve(settings)
+        except ConvergenceError as error:
+            self.failure = str(error)
+            return None
+
+    def design(self, trays: Trays) -> Design | None:
+        """The column with these trays at its best pressure, or None if it was not found."""
+        if trays not in self._designs:
+            found = self._least(Box(trays, trays), switched_on(trays, self.estimate.most), self.P)
+            design = found and Design(self.split, trays, float(found[1][0]), unpacked(found[1][1:]))
+            self._designs[trays] = design
+            self.P = design.column.P if design else self.P
+        return self._designs[trays]
+
+    def cost(self, trays: Trays) -> float:
+        """The cost of that column and of its products; infinite if it was not found."""
+        design = self.design(trays)
+        return design.cost + self.downstream(design.column[-2:]) if design else math.inf
+
+    def feed_prices(self, design: Design) -> Array:
+        """The slope of that cost with each component of the feed, from one reverse sweep."""
+        self.solve(np.append(switched_on(design.trays, self.estimate.most), design.column.P))
+        return self.session.gradient(self.weights)[-self.feed.size :]
+
+    def too_few(self, trays: Trays) -> bool:
+        """Whether a column that was not found lacks the trays, by Fenske's minimum."""
+        return sum(trays) < NEAR_TOTAL_REFLUX * self.estimate.fewest
+
+    def relax(self, box: Box, near: Relaxed | None = None) -> Relaxed | None:
+        """A local minimum over the box's trays: infinite if they are too few, None if the search failed."""
+        size = self.estimate.most
+        found = near and self._least(box, near.existence, near.P)
+        found = found or self._least(box, np.ones(sum(size)), self.P)  # every tray on
+        if found is None:
+            lacking = self.too_few(box.most) and self.design(box.most) is None
+            return (
+                Relaxed(math.inf, np.empty(0), np.empty(0), self.P, (self.feed, self.feed))
+                if lacking
+                else None
+            )
+        (*existence, P), outputs = found
+        sums = np.array([sum(existence[: size[0]]), sum(existence[size[0] :])])
+        return Relaxed(
+            float(self.weights @ outputs), np.array(existence), sums, P, unpacked(outputs[1:])[-2:]
+        )

@@ -1,0 +1,127 @@
+"""The trays of one column: integer search, and branch and bound over a section's count."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from optimize.result import Array
+
+Trays = tuple[int, int]  # rectifying and stripping
+MOVES = ((1, 1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1))
+
+
+class Box(NamedTuple):
+    """A range of counts for each section.
+
+    All placements of one count are the same column. So the fewest trays are simply switched on, those beyond
+    the most are switched off, and only those between are free.
+    """
+
+    fewest: Trays
+    most: Trays
+
+    def existence(self, size: Trays) -> tuple[Array, Array]:
+        """The bounds on each tray's existence, from the top, in a column with `size` candidates."""
+        return switched_on(self.fewest, size), switched_on(self.most, size)
+
+    @property
+    def free(self) -> int:
+        """How many trays are undecided."""
+        return sum(self.most) - sum(self.fewest)
+
+    def halves(self, sums: Array) -> list["Box"]:
+        """Two boxes that part the wider section's range at its relaxed count."""
+        section = int(np.argmax(np.subtract(self.most, self.fewest)))
+        cut = int(np.clip(sums[section], self.fewest[section], self.most[section] - 1))
+
+        def moved(end: Trays, count: int) -> Trays:
+            return (end[0], count) if section else (count, end[1])
+
+        return [Box(self.fewest, moved(self.most, cut)), Box(moved(self.fewest, cut + 1), self.most)]
+
+
+def switched_on(trays: Trays, size: Trays) -> Array:
+    """The existence of each candidate, with the trays that exist gathered at the feed."""
+    place = np.arange(-size[0], size[1])
+    return ((-trays[0] <= place) & (place < trays[1])).astype(float)
+
+
+class Relaxed(NamedTuple):
+    """A local minimum of a column's cost over the existence of its trays."""
+
+    cost: float
+    existence: Array
+    sums: Array  # of each section
+    P: float
+    products: tuple[Array, Array]
+
+    def rounded(self) -> Trays:
+        """The nearest whole counts."""
+        return round(self.sums[0]), round(self.sums[1])
+
+
+def descend(cost: Callable[[Trays], float], start: Trays, most: Trays, stride: int = 1) -> Trays | None:
+    """Counts that no neighbour improves, or None if no column is found. `cost` is infinite where there is none."""
+    best = min(max(start[0], 1), most[0]), min(max(start[1], 1), most[1])
+    while math.isinf(cost(best)):
+        if best == most:
+            return None
+        best = (best[0] + most[0] + 1) // 2, (best[1] + most[1] + 1) // 2
+    moves = list(MOVES)
+    while stride:
+        for move in moves:
+            trial = (
+                min(max(best[0] + stride * move[0], 1), most[0]),
+                min(max(best[1] + stride * move[1], 1), most[1]),
+            )
+            if cost(trial) < cost(best):
+                best = trial
+                moves.insert(0, moves.pop(moves.index(move)))  # it is likely to pay again
+                break
+        else:
+            stride //= 2
+    return best
+
+
+class Closed(NamedTuple):
+    """What branching on a column's tray counts has shown."""
+
+    bound: float
+    trays: Trays
+    nodes: int
+
+
+def branch_on_counts(
+    relax: Callable[[Box, Relaxed], Relaxed | None],
+    cost: Callable[[Trays], float],
+    root: Relaxed,
+    incumbent: Trays,
+    most: Trays,
+    margin: float,
+    slack: float,
+) -> Closed:
+    """Raise the bound on a column's cost to within `slack` of its best design.
+
+    Local minima differ in how they spread the free trays, so the `margin` for them shrinks with their number.
+    """
+    whole = Box((1, 1), most)
+    target, order = cost(incumbent) - slack, itertools.count()
+    boxes = [(root.cost - margin * abs(root.cost), next(order), whole, root)]
+    settled, nodes = math.inf, 0  # the least bound of the boxes that are not worth branching
+    while boxes and boxes[0][0] < min(target, cost(incumbent)):
+        bound, _, box, parent = heapq.heappop(boxes)
+        for half in box.halves(parent.sums) if box.free else ():
+            nodes += 1
+            relaxed = relax(half, parent)
+            if relaxed is None:  # a failed solve shows nothing
+                settled = min(settled, bound)
+            elif math.isfinite(relaxed.cost):
+                lowest = relaxed.cost - margin * abs(relaxed.cost) * half.free / whole.free
+                heapq.heappush(boxes, (max(lowest, bound), next(order), half, relaxed))
+                if relaxed.cost < cost(incumbent):
+                    incumbent = min(incumbent, relaxed.rounded(), key=cost)
+    return Closed(min(settled, cost(incumbent), *(entry[0] for entry in boxes)), incumbent, nodes)
