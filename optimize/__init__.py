@@ -5,5 +5,19 @@ from optimize.cases.sweep import sweep
 from optimize.fitting import Experiment, fit
 from optimize.result import Result, Status
 from optimize.solve import solve
+from optimize.synthesis.network import synthesize_network
+from optimize.synthesis.separation import Separation
+from optimize.synthesis.sequence import synthesize_sequence
 
-__all__ = ["Experiment", "Result", "Status", "fit", "multistart", "solve", "sweep"]
+__all__ = [
+    "Experiment",
+    "Result",
+    "Separation",
+    "Status",
+    "fit",
+    "multistart",
+    "solve",
+    "sweep",
+    "synthesize_network",
+    "synthesize_sequence",
+]
