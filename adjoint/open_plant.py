@@ -31,8 +31,8 @@ class OpenPlant(Session):
         self._unknowns, self._residuals, lower, upper = (
             indices(np.concatenate([NO_SLOTS, *(part(loop) for loop in loops)]))
             for part in (
-                lambda loop: loop.variable[loop.unknown],
-                lambda loop: loop.result[loop.unknown],
+                lambda loop: loop.slot,
+                lambda loop: loop.residual,
                 lambda loop: loop.lower,
                 lambda loop: loop.upper,
             )

@@ -26,6 +26,7 @@ from adjoint.opaque import Runner, Vector, runner_for
 from adjoint.plan.kernels import kernel
 from adjoint.plan.layout import Indices
 from adjoint.plan.program import Program
+from adjoint.plan.tiling import tiles_for
 from blocks import FlowsheetError
 
 
@@ -65,6 +66,14 @@ class Services:
             setattr(matrix, name, np.concatenate([getattr(matrix, name)] * 2))
         matrix.room *= 2
         return 1.0
+
+    def lay_tiles(self, number: float) -> float:
+        """Give the factors of a loop tiles, if that pays. Returns whether it does."""
+        matrix = self.matrices[int(number)]
+        tiles = tiles_for(matrix)
+        if tiles is not None:
+            matrix.tiles = tiles
+        return float(tiles is not None)
 
     def serve(self, run_number: float, role_number: float, second: float) -> float:
         """Compile a run's kernel and return -1; or run its blocks, and return 1 if one fails, else 0."""

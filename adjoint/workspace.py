@@ -12,6 +12,7 @@ from adjoint.machine.records import (
     CONVERGED,
     PACKED,
     SECOND_ADJOINTS,
+    TILE,
     Loop,
     Matrix,
     Plant,
@@ -22,26 +23,18 @@ from adjoint.plan.layout import Indices, indices
 from adjoint.plan.loop import MINUS_ONE, LoopPattern
 from adjoint.plan.program import Program
 from adjoint.services import Services
+from ceo.native.language import aligned
 from ceo.native.routines import compiled
-
-
-def _aligned(count: int, lanes: int) -> Vector:
-    """Zeros for `count` entries of `lanes` numbers, starting on a cache line if they are vectors."""
-    if lanes == 1:
-        return np.zeros(count)
-    spare = np.zeros(count * lanes + 8)
-    first = -spare.ctypes.data % 64 // 8
-    return spare[first : first + count * lanes].reshape(count, lanes)
 
 
 def new_query(x_slots: Indices, y_slots: Indices, by_slots: Indices | None = None, lanes: int = 1) -> Query:
     """A query that sets x, reads y, and differentiates the first output by `by_slots`, or by x."""
     by_slots = x_slots if by_slots is None else by_slots
     return Query(
-        x_count=len(x_slots), x_slots=x_slots, x=_aligned(len(x_slots), lanes),
-        y_count=len(y_slots), y_slots=y_slots, y=_aligned(len(y_slots), lanes),
+        x_count=len(x_slots), x_slots=x_slots, x=aligned(len(x_slots), lanes),
+        y_count=len(y_slots), y_slots=y_slots, y=aligned(len(y_slots), lanes),
         weights=np.eye(1, len(y_slots))[0],
-        by_count=len(by_slots), by_slots=by_slots, gradient=_aligned(len(by_slots), lanes),
+        by_count=len(by_slots), by_slots=by_slots, gradient=aligned(len(by_slots), lanes),
     )  # fmt: skip
 
 
@@ -54,7 +47,7 @@ class Workspace:
     def __init__(self, program: Program, lanes: int = 1, values: Vector | None = None) -> None:
         self.program, self.layout, self.lanes = program, program.layout, lanes
         size = self.layout.size
-        arrays = [_aligned(count, lanes) for count in (size, size, size, size, program.packed_size)]
+        arrays = [aligned(count, lanes) for count in (size, size, size, size, program.packed_size)]
         if values is None:
             arrays[0].T[...] = self.layout.initial
         else:
@@ -62,8 +55,11 @@ class Workspace:
         arrays[PACKED][MINUS_ONE] = -1.0
         self.values, self.adjoints, self.tangents, _, self.packed = arrays
         self.services = services = Services(program, arrays, lanes)
-        self._handles = serve, take_care, grow = services.serve, services.take_care, services.grow
-        self.loops = [self._loop(k, pattern, id(grow)) for k, pattern in enumerate(program.loops)]
+        # Machine code knows these functions by their ids, so they must be kept.
+        self._handles = {
+            name: getattr(services, name) for name in ("serve", "take_care", "grow", "lay_tiles")
+        }
+        self.loops = [self._loop(k, pattern) for k, pattern in enumerate(program.loops)]
         addresses = np.array([array.ctypes.data for array in arrays], np.int64)
         second = addresses.copy()
         second[ADJOINTS] = second[SECOND_ADJOINTS]
@@ -76,7 +72,7 @@ class Workspace:
             loops=self.loops, loop_count=len(self.loops),
             watched=program.watched, watched_count=len(program.watched),
             required=program.required, required_count=len(program.required),
-            serve=id(serve), take_care=id(take_care), epoch=1,
+            serve=id(self._handles["serve"]), take_care=id(self._handles["take_care"]), epoch=1,
         )  # fmt: skip
         if self.loops:
             self._solve_loop = compiled(newton.solve_loop, lanes)
@@ -88,26 +84,27 @@ class Workspace:
         )
         self.stored: dict[object, Any] = {}  # what other modules keep with this workspace
 
-    def _loop(self, number: int, pattern: LoopPattern, grow: int) -> Loop:
+    def _loop(self, number: int, pattern: LoopPattern) -> Loop:
         size, count, lanes = pattern.size, len(pattern.unknown), self.lanes
         room = 2 * len(pattern.row) + size
 
         def reals(length: int, *names: str) -> dict[str, Vector]:
-            return {name: _aligned(length, lanes) for name in names}
+            return {name: aligned(length, lanes) for name in names}
 
         def whole(length: int, *names: str) -> dict[str, Indices]:
             return {name: np.zeros(length, np.int32) for name in names}
 
         matrix = Matrix(
             size=size, start=pattern.start, row=pattern.row, source=pattern.source, bulk=np.zeros(size),
-            room=room, grow=grow, number=number,
-            **reals(size, "weight", "inverse", "work"), **reals(room, "l_value", "u_value"),
+            room=room, grow=id(self._handles["grow"]), lay_tiles=id(self._handles["lay_tiles"]), number=number,
+            **reals(size + TILE, "weight", "inverse", "work"), **reals(room, "l_value", "u_value"),
             **whole(size + 1, "pivot_row", "pivot_of", "l_start", "u_start"),
             **whole(room, "l_row", "u_row"), **whole(4 * size, "stack"),
         )  # fmt: skip
         self.services.matrices.append(matrix)
         marks = ("first_run", "last_run", "last_jacobian_run", "last_start_run")
-        shared = ("specified", "variable", "result", "magnitude", "unknown", "lower", "upper", "group_start")
+        shared: tuple[str, ...] = ("specified", "variable", "result", "magnitude", "rounding")
+        shared += ("unknown", "slot", "residual", "lower", "upper", "group_start")
         return Loop(
             inputs=pattern.inputs, input_count=len(pattern.inputs), **reals(len(pattern.inputs), "solved_inputs"),
             matrix=matrix, count=count, groups=len(pattern.group_start) - 1,

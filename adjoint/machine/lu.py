@@ -7,11 +7,12 @@ from __future__ import annotations
 
 import math
 
-from adjoint.machine.records import Matrix
-from ceo.native.language import Real, Reals, call_python, lane, largest, routine, where
+from adjoint.machine.records import FACTOR_TILES, SOLVE_TILES, SOLVE_TILES_TRANSPOSED, Matrix
+from ceo.native.language import LANES, Real, Reals, call, call_python, lane, largest, routine, where
 
 KEEP_DIAGONAL = 0.05  # the diagonal, which the ordering expects, is the pivot if it is this share of the best
 MOST_GROWTH = 1e4  # past this, pivots are stale
+TILES_FROM_SIZE, TILES_FROM_REUSE = 64, 6  # laying tiles costs as much as several factorisations
 CANCELLED = 4e-15  # a sum this small beside its terms is rounding error, and no pivot
 
 
@@ -67,7 +68,7 @@ def _choose_pivots(m: Matrix, entries: Reals, keep_diagonal: float) -> bool:
         m.pivot_of[row] = -1
         m.stack[3 * m.size + row] = -1
         work[row] = 0.0
-    m.pivoted = 0
+    m.pivoted, m.reuses = 0, 0
     l_count, u_count = 0, 0
     for k in range(m.size):
         m.l_start[k], m.u_start[k] = l_count, u_count
@@ -158,6 +159,13 @@ def _refactor(m: Matrix, entries: Reals) -> float:
 @routine
 def factor(m: Matrix, entries: Reals) -> bool:
     """Factorise, with new pivots if the old ones have gone stale. False if the matrix is singular."""
+    m.reuses += 1
+    if m.pivoted and m.reuses == TILES_FROM_REUSE and m.size >= TILES_FROM_SIZE and LANES == 1:
+        m.tiled = call_python(m.lay_tiles, m.number) > 0
+    if m.pivoted and m.tiled and call(m.tiles.run, m, FACTOR_TILES, entries, entries):
+        m.patched = 0
+        return True
+    m.tiled = 0
     keep_diagonal = KEEP_DIAGONAL
     for attempt in range(1 - m.pivoted, 3):
         if attempt > 0:
@@ -182,6 +190,9 @@ def determinant_sign(m: Matrix) -> float:
 @routine
 def solve(m: Matrix, b: Reals, x: Reals) -> None:
     """Solve M x = b. This leaves b zero."""
+    if m.tiled:
+        call(m.tiles.run, m, SOLVE_TILES, b, x)
+        return
     l_start, l_row, l_value = m.l_start, m.l_row, m.l_value
     u_start, u_row, u_value = m.u_start, m.u_row, m.u_value
     for k in range(m.size):
@@ -200,6 +211,9 @@ def solve(m: Matrix, b: Reals, x: Reals) -> None:
 @routine
 def solve_transposed(m: Matrix, b: Reals, x: Reals) -> None:
     """Solve M' x = b. This overwrites b."""
+    if m.tiled:
+        call(m.tiles.run, m, SOLVE_TILES_TRANSPOSED, b, x)
+        return
     l_start, l_row, l_value = m.l_start, m.l_row, m.l_value
     u_start, u_row, u_value = m.u_start, m.u_row, m.u_value
     for k in range(m.size):

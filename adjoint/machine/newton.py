@@ -31,10 +31,10 @@ from adjoint.machine.records import (
     Plant,
 )
 from adjoint.machine.runs import run_forward
-from ceo.native.language import Real, Reals, call_python, interrupted, largest, routine, where
+from ceo.native.language import Real, Reals, call_python, copy, interrupted, largest, routine, where
 
 EPSILON = 2.2e-16
-TOLERANCE = 1e-12  # of the last step, beside its unknown
+TOLERANCE = 1e-11  # of the last step, beside its unknown
 MOST_NOISE = 1e-5  # beside an unknown; with more, the equations do not determine it
 KEEP_FACTORS = 0.2  # while each step is at most this share of the one before
 LEAST_DAMPING = 1e-4
@@ -53,9 +53,9 @@ def _residuals(plant: Plant, loop: Loop) -> bool:
 
 @routine
 def _newton_step(plant: Plant, loop: Loop, step: Reals) -> None:
-    values, right_side, unknown, result = plant.values, loop.right_side, loop.unknown, loop.result
+    values, right_side, unknown, residual = plant.values, loop.right_side, loop.unknown, loop.residual
     for i in range(loop.count):
-        right_side[unknown[i]] = loop.offset[i] - values[result[unknown[i]]]
+        right_side[unknown[i]] = loop.offset[i] - values[residual[i]]
     solve(loop.matrix, right_side, step)
 
 
@@ -81,10 +81,7 @@ def _linearise(plant: Plant, loop: Loop) -> bool:
     if not regular:
         return False
     for k in range(matrix.size):
-        scrambled = (k * k * 7919 + k * 104729) % 1021  # rounding errors have no common sign
-        loop.right_side[k] = (
-            loop.noise[k] * (EPSILON if scrambled % 2 else -EPSILON) * (1.0 - scrambled / 2500)
-        )
+        loop.right_side[k] = loop.noise[k] * loop.rounding[k]
     solve(matrix, loop.right_side, loop.noise)
     loop.factored = 1
     return True
@@ -101,7 +98,7 @@ def _take_bearings(plant: Plant, loop: Loop) -> Real:
     for group in range(loop.groups):
         group_size: Real = 0.0
         for i in range(loop.group_start[group], loop.group_start[group + 1]):
-            base[i] = values[loop.variable[unknown[i]]]
+            base[i] = values[loop.slot[i]]
             scale[i] = max(abs(base[i]), abs(base[i] + loop.step[unknown[i]]))
             group_size = max(group_size, scale[i])
             peak = max(peak, abs(base[i]))
@@ -129,9 +126,10 @@ def _move(plant: Plant, loop: Loop, damping: float) -> None:
         base, low, high = loop.base[i], values[loop.lower[i]], values[loop.upper[i]]
         value = base + damping * loop.step[k]
         value = where(abs(value) < 16 * EPSILON * abs(base), 0.0, value)  # an absent flow is exactly absent
-        value = where(value < low, low + min(low - value, 0.1 * max(base - low, 0.0)), value)
-        value = where(value > high, high - min(value - high, 0.1 * max(high - base, 0.0)), value)
-        values[loop.variable[k]] = value
+        if largest(max(low - value, value - high)) > 0.0:
+            value = where(value < low, low + min(low - value, 0.1 * max(base - low, 0.0)), value)
+            value = where(value > high, high - min(value - high, 0.1 * max(high - base, 0.0)), value)
+        values[loop.slot[i]] = value
 
 
 @routine
@@ -170,14 +168,35 @@ def _damped_move(plant: Plant, loop: Loop, length: float, mode: int, fresh: bool
         _move(plant, loop, damping)
         if _residuals(plant, loop):
             _newton_step(plant, loop, loop.next_step)
-            following = _length(loop, loop.next_step)
+            loop.next_length = _length(loop, loop.next_step)
             limit = 30.0 if mode == BOLD and fresh else 1.0 - 0.25 * damping
-            if following <= limit * length or following < 1e-7:
+            if loop.next_length <= limit * length or loop.next_length < 1e-7:
                 return damping
         damping *= 0.5
     _move(plant, loop, 0.0)
     _residuals(plant, loop)
     return 0.0
+
+
+@routine
+def _descend(plant: Plant, loop: Loop, mode: int, fresh: bool) -> int:
+    """Take the step at hand, and more with the same factors for as long as they serve well."""
+    length = _length(loop, loop.step)
+    while True:
+        damping = _damped_move(plant, loop, length, mode, fresh)
+        if damping == 0.0:
+            return STALLED if fresh else CONVERGED
+        loop.iterations += 1
+        rate = loop.next_length / length
+        if damping < 1.0 or not rate < KEEP_FACTORS:
+            return CONVERGED
+        for i in range(loop.count):
+            loop.base[i] = plant.values[loop.slot[i]]
+        copy(loop.step, loop.next_step, loop.matrix.size)
+        length, fresh = loop.next_length, False
+        if rate * length < 0.1 * TOLERANCE:  # the step after this one will be negligible
+            _move(plant, loop, 1.0)
+            return CONVERGED if _residuals(plant, loop) else NOT_FINITE
 
 
 @routine
@@ -209,20 +228,10 @@ def _newton(plant: Plant, loop: Loop, mode: int) -> int:
                     return NOT_FINITE
                 return CONVERGED if _determined(loop) else UNDETERMINED
             last_error = error
-        length = _length(loop, loop.step)
+        status = _descend(plant, loop, mode, fresh)
+        if status != CONVERGED:
+            return status
         refresh = True
-        while True:
-            damping = _damped_move(plant, loop, length, mode, fresh)
-            if damping == 0.0 and fresh:
-                return STALLED
-            loop.iterations += damping > 0.0
-            following = _length(loop, loop.next_step)
-            if damping < 1.0 or not following < KEEP_FACTORS * length or following < 0.1 * TOLERANCE:
-                break
-            for i in range(loop.count):
-                k = loop.unknown[i]
-                loop.base[i], loop.step[k] = plant.values[loop.variable[k]], loop.next_step[k]
-            length, fresh = following, False
 
 
 @routine
@@ -241,7 +250,7 @@ def _converge(plant: Plant, loop: Loop, mode: int) -> int:
 @routine
 def _remember(plant: Plant, loop: Loop) -> None:
     for i in range(loop.count):
-        loop.solution[i] = plant.values[loop.variable[loop.unknown[i]]]
+        loop.solution[i] = plant.values[loop.slot[i]]
     for i in range(loop.input_count):
         loop.solved_inputs[i] = plant.values[loop.inputs[i]]
     loop.solved_in, loop.sign = plant.epoch, determinant_sign(loop.matrix)
@@ -264,7 +273,7 @@ def solve_loop(plant: Plant, loop: Loop, request: int) -> int:
         loop.iterations, loop.method = 0, 0
         if loop.solved_in == plant.epoch:
             for i in range(loop.count):
-                plant.values[loop.variable[loop.unknown[i]]] = loop.solution[i]
+                plant.values[loop.slot[i]] = loop.solution[i]
             status = _converge(plant, loop, WARM)
             if status == CONVERGED or status == INTERRUPTED:  # noqa: SIM109  (a routine has no tuples)
                 return status

@@ -27,6 +27,35 @@ OTHER_BRANCH, HELD_FIRST, REQUIREMENT, BAD_POINT, BAD_SLOPE, INTERRUPTED = range
 WARM, CAUTIOUS, BOLD = range(3)
 
 
+TILE = 8
+FACTOR_TILES, SOLVE_TILES, SOLVE_TILES_TRANSPOSED = range(3)
+
+
+class Tiles(Record):
+    """LU factors as dense tiles, by columns of tiles. Rows are numbered by pivot.
+
+    Some arrays come twice, as vectors of TILE lanes and as the single numbers in them.
+    """
+
+    run: int  # the address of `tiles.on_tiles`
+    count: int
+    start: Ints
+    diagonal: Ints
+    row: Ints
+    target: Ints  # where each entry of the matrix goes among the numbers
+    vectors: Reals
+    numbers: Floats
+    weight_vectors: Reals
+    weight: Floats
+    work_vectors: Reals
+    work: Floats
+    row_weight: Floats  # the matrix's own weights and inverted pivots
+    inverse: Floats
+    tile_at: Ints
+    limit: Floats
+    ramp: Reals  # the number of each lane
+
+
 class Matrix(Record):
     """A sparse matrix by columns, whose entries lie scattered in another array, with its LU factors.
 
@@ -53,7 +82,11 @@ class Matrix(Record):
     stack: Ints
     room: int  # entries that L, and U, can hold
     grow: int  # Python's function that makes more room
-    number: int  # its argument
+    lay_tiles: int  # Python's function that sets `tiles`, and returns 1 if it did
+    number: int  # their argument
+    tiles: Tiles
+    tiled: int  # whether the factors are in the tiles
+    reuses: int  # of the present pivots
     pivoted: int
     parity: float  # of the row exchanges
     patched: int  # whether entries that were not finite were taken as zero
@@ -73,6 +106,7 @@ class Loop(Record):
     variable: Ints
     result: Ints
     magnitude: Ints
+    rounding: Floats  # a likely relative error; signs and sizes differ, as those of real ones do
     right_side: Reals
     step: Reals
     next_step: Reals
@@ -81,6 +115,8 @@ class Loop(Record):
     # For each unknown.
     count: int
     unknown: Ints
+    slot: Ints
+    residual: Ints
     lower: Ints
     upper: Ints
     groups: int
@@ -97,6 +133,7 @@ class Loop(Record):
     solved_in: int  # the plant's epoch when `solution` was reached
     factored: int
     sign: float  # of the determinant there; it changes at a fold, between two solutions
+    next_length: float
     iterations: int
     method: int
 

@@ -100,7 +100,7 @@ def _backward(plant: Plant, adjoints: Reals, arrays: Addresses) -> bool:
                 loop.step[k] = adjoints[loop.variable[k]]
             solve_transposed(loop.matrix, loop.step, loop.next_step)
             for i in range(loop.count):
-                adjoints[loop.result[loop.unknown[i]]] = -loop.next_step[loop.unknown[i]]
+                adjoints[loop.residual[i]] = -loop.next_step[loop.unknown[i]]
         run_backward(plant, part[FIRST_RUN], part[LAST_RUN], arrays)
         if part[LOOP] >= 0 and _patch_matters(plant, loop, adjoints, True):
             return False
@@ -117,10 +117,10 @@ def _tangents(plant: Plant) -> bool:
         if part[LOOP] >= 0:
             loop = plant.loops[part[LOOP]]
             for i in range(loop.count):
-                loop.right_side[loop.unknown[i]] = -tangents[loop.result[loop.unknown[i]]]
+                loop.right_side[loop.unknown[i]] = -tangents[loop.residual[i]]
             solve(loop.matrix, loop.right_side, loop.step)
             for i in range(loop.count):
-                tangents[loop.variable[loop.unknown[i]]] = loop.step[loop.unknown[i]]
+                tangents[loop.slot[i]] = loop.step[loop.unknown[i]]
             run_forward(plant, part[FIRST_RUN], part[LAST_RUN], TANGENT)
             if _patch_matters(plant, loop, tangents, False):
                 return False

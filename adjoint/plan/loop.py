@@ -94,6 +94,9 @@ class LoopPattern:
             _joined(magnitudes)[order],
         )
         self.unknown, self.lower, self.upper = indices(position[unknown]), _joined(lower), _joined(upper)
+        self.slot, self.residual = self.variable[self.unknown], self.result[self.unknown]
+        scrambled = np.arange(1, size + 1) ** 2 * 0.618033988749895 % 1
+        self.rounding = np.finfo(float).eps * np.where(scrambled < 0.5, scrambled - 1, scrambled)
         group = _joined(groups)
         self.group_start = indices(np.flatnonzero(np.diff(group, prepend=-1, append=-1)))
 

@@ -27,7 +27,7 @@ def loop_title(space: Workspace, loop: LoopPattern) -> str:
     layout = space.layout
     origins = [(layout.origins[node], layout.recording(node)) for node in loop.nodes]
     blocks = [origin for origin, _ in origins if isinstance(origin, str)]
-    unknowns = set(loop.variable[loop.unknown].tolist())
+    unknowns = set(loop.slot.tolist())
     recycles = [
         n
         for n, r in layout.graph.recycles.items()
@@ -72,18 +72,16 @@ def loop_error(space: Workspace, loop: LoopPattern, status: int, tried: list[str
     """The error for a loop whose last iterate is in the workspace."""
     layout, values = space.layout, space.values
     own, matrix = loop.unknown, _matrix(space, loop)
-    z, residuals = values[loop.variable[own]], values[loop.result[own]]
+    z, residuals = values[loop.slot], values[loop.residual]
     terms = (abs(matrix) @ np.abs(np.nan_to_num(values[loop.variable])))[own]
     worst = np.argsort(-np.abs(residuals) / (terms + np.abs(residuals) + 1e-300), kind="stable")
 
     def equations(chosen: np.ndarray) -> str:
-        texts = [
-            f"{layout.label(loop.result[own[i]])!r} (residual {residuals[i]:.6g})" for i in chosen[:_SHOWN]
-        ]
+        texts = [f"{layout.label(loop.residual[i])!r} (residual {residuals[i]:.6g})" for i in chosen[:_SHOWN]]
         return ", ".join(texts) + (f" and {len(chosen) - _SHOWN} more" if len(chosen) > _SHOWN else "")
 
     def unknowns(chosen: np.ndarray) -> str:
-        texts = [f"{layout.label(loop.variable[own[i]])!r} = {z[i]:.6g}" for i in chosen[:_SHOWN]]
+        texts = [f"{layout.label(loop.slot[i])!r} = {z[i]:.6g}" for i in chosen[:_SHOWN]]
         return ", ".join(texts) + (f" and {len(chosen) - _SHOWN} more" if len(chosen) > _SHOWN else "")
 
     ending = _ENDINGS.get(status, "no step reduces the error")

@@ -111,7 +111,7 @@ class _Rescue:
         self.space, self.layout, self.values, self.part = space, space.layout, space.values, part
         self.number = space.program.parts[part][2]
         self.pattern, self.loop = space.program.loops[self.number], space.loops[self.number]
-        self.slots = self.pattern.variable[self.pattern.unknown]
+        self.slots = self.pattern.slot
         self.status, self.start = status, self.values[self.slots]
         self.inner_error: ConvergenceError | None = None
 
@@ -321,7 +321,7 @@ class _Rescue:
         self.values[self.slots] = self.start
         if self.space.solve_loop(self.number, RESIDUALS) != CONVERGED:
             return None
-        residuals = self.values[self.pattern.result[self.pattern.unknown]]
+        residuals = self.values[self.pattern.residual]
 
         def move_to(share: float) -> None:
             self.loop.offset[:] = (1 - share) * residuals

@@ -43,6 +43,11 @@ def largest(x: Real) -> float:
     return x
 
 
+def total(x: Real) -> float:
+    """The sum of the lanes."""
+    return x
+
+
 def lane(x: Real, index: int) -> float:
     """One lane."""
     return x
@@ -58,6 +63,11 @@ def clear(array: Reals, count: int) -> None:
     array[:count] = 0.0
 
 
+def copy(target: Reals, source: Reals, count: int) -> None:
+    """Copy the first entries of one array of floats to another."""
+    target[:count] = source[:count]
+
+
 def call(address: int, *arguments: Any) -> int:
     """Call machine code, such as a kernel, with integers and arrays, for an integer."""
     raise NotImplementedError("Only machine code can call an address.")
@@ -71,6 +81,15 @@ def call_python(handle: int, *arguments: float) -> float:
 def interrupted() -> bool:
     """Whether Ctrl-C was pressed or a call to Python raised. The routine should then return at once."""
     return False
+
+
+def aligned(count: int, lanes: int) -> Reals:
+    """Zeros for `count` entries of `lanes` numbers, starting on a cache line if they are vectors."""
+    if lanes == 1:
+        return np.zeros(count)
+    spare = np.zeros(count * lanes + 8)
+    first = -spare.ctypes.data % 64 // 8
+    return spare[first : first + count * lanes].reshape(count, lanes)
 
 
 def address_of(value: Any, kind: str) -> int:

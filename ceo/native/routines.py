@@ -25,6 +25,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }  # fmt: skip
 _FUSED = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul"}
 _MATH = {math.sqrt: "sqrt", math.exp: "exp", math.log: "log", math.fabs: "fabs", math.copysign: "copysign"}
+_UNROLLED = 8  # passes of a loop with a constant count and one assignment
 _SHORT = 4  # statements; a routine no longer than this, and with no loop, is inlined
 
 
@@ -162,6 +163,12 @@ class _Compiler:
         """`for name in range(*limits)`. A step that is not a constant must be positive."""
         start, stop, step = [0, *limits, 1][len(limits) > 1 :][:3]
         self.assign(ast.Name(name), start)
+        plain = len(body) == 1 and isinstance(body[0], ast.Assign | ast.AugAssign)
+        if plain and len(limits) == 1 and isinstance(stop, int) and stop <= _UNROLLED:
+            for number in range(stop):
+                self.assign(ast.Name(name), number)
+                self.statements(body)
+            return
         counter = self.variables[name]
         compare = operator.gt if isinstance(step, int) and step < 0 else operator.lt
         self.loop(
@@ -271,10 +278,11 @@ class _Compiler:
                 raise TypeError(f"{function.__name__} takes {len(kinds)} arguments")
             return code.call(_machine_type(result), _symbol(function), *map(self.convert, arguments, kinds))
         values = [a.value if isinstance(a, _Pointer) else code.alike(a)[0] for a in arguments]
-        if function is language.clear:
-            size = values[1] * (8 * arguments[0].kind.entry.lanes)
-            zero, plain = code.constant(0, Type("i8")), code.constant(False, BOOL)
-            return code.call(VOID, "llvm.memset.p0.i64", values[0], zero, size, plain)
+        if function in (language.clear, language.copy):
+            size, plain = values[-1] * (8 * arguments[0].kind.entry.lanes), code.constant(False, BOOL)
+            if function is language.copy:
+                return code.call(VOID, "llvm.memmove.p0.p0.i64", *values[:2], size, plain)
+            return code.call(VOID, "llvm.memset.p0.i64", values[0], code.constant(0, Type("i8")), size, plain)
         if function in _MATH:
             return code.intrinsic(_MATH[function], *values)
         if function in (min, max):  # as in Python, a NaN is kept if it comes first and dropped otherwise
@@ -291,6 +299,19 @@ def _call_address(code: Code, address: Value, *arguments: Value) -> Value:
     )
 
 
+def _total(code: Code, x: Value) -> Value:
+    while x.type.lanes > 1:  # by halves, since LLVM's own sum adds the lanes one after another
+        half, lanes = Type("double", x.type.lanes // 2), x.type.lanes
+        if half.lanes == 1:
+            return x.lane(0) + x.lane(1)
+        picks = (", ".join(f"i32 {k}" for k in range(first, first + half.lanes)) for first in (0, lanes // 2))
+        low, high = (
+            code.emit(half, f"shufflevector {x}, {x}, <{half.lanes} x i32> <{pick}>") for pick in picks
+        )
+        x = low + high
+    return x
+
+
 _BUILT_IN: dict[Any, Callable[..., Value]] = {
     abs: lambda code, x: abs(x),
     float: lambda code, x: code.to(x, FLOAT),
@@ -298,6 +319,7 @@ _BUILT_IN: dict[Any, Callable[..., Value]] = {
     math.isfinite: lambda code, x: abs(x) < math.inf,
     language.where: Code.select,
     language.largest: lambda code, x: code.reduce("fmaximum", x),
+    language.total: _total,
     language.lane: lambda code, x, index: x.lane(index),
     language.with_lane: lambda code, x, index, value: x.with_lane(index, code.to(value, FLOAT)),
     language.call: _call_address,

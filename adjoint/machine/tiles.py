@@ -1,0 +1,161 @@
+"""The same LU on dense tiles, for a large system whose pivots have proved to last.
+
+A column's factors are nearly dense close to the diagonal. Cut into 8 by 8 tiles, with a vector for each
+column of a tile, they need no index inside a tile, and factorise and solve several times faster.
+
+These routines are compiled for TILE lanes. With D the diagonal tile at its turn, a tile below it holds its
+share of the matrix times the inverse of D, and the diagonal holds minus that inverse.
+"""
+
+from __future__ import annotations
+
+from adjoint.machine.lu import MOST_GROWTH
+from adjoint.machine.records import FACTOR_TILES, SOLVE_TILES, TILE, Matrix
+from ceo.native.language import Floats, Real, Reals, clear, copy, largest, routine, total, where
+
+
+@routine
+def _less_product(start: Real, tile: Reals, x: Floats) -> Real:
+    """start - tile @ x, in two chains that can overlap."""
+    even = start - tile[0] * x[0] - tile[2] * x[2] - tile[4] * x[4] - tile[6] * x[6]
+    return even - (tile[1] * x[1] + tile[3] * x[3] + tile[5] * x[5] + tile[7] * x[7])
+
+
+@routine
+def _multiply(target: Reals, keep: float, tile: Reals, other: Floats) -> None:
+    """target = keep * target - tile @ other. The tile is read first, so it may be the target."""
+    t0, t1, t2, t3, t4, t5, t6, t7 = tile[0], tile[1], tile[2], tile[3], tile[4], tile[5], tile[6], tile[7]
+    for c in range(TILE):
+        x = other[c * TILE :]
+        first = keep * target[c] - t0 * x[0] - t1 * x[1] - t2 * x[2] - t3 * x[3]
+        target[c] = first - t4 * x[4] - t5 * x[5] - t6 * x[6] - t7 * x[7]
+
+
+@routine
+def _invert(m: Matrix, j: int) -> Real:
+    """Turn a diagonal tile into minus its inverse (Gauss and Jordan), and set the limits for the tiles below.
+
+    The result is positive if a pivot is stale.
+    """
+    t = m.tiles
+    tile, weight, ramp = t.vectors[t.diagonal[j] * TILE :], t.weight_vectors[j], t.ramp[0]
+    entries = t.numbers[t.diagonal[j] * TILE * TILE :]
+    excess: Real = 0.0
+    for c in range(TILE):
+        inverse = 1.0 / entries[c * TILE + c]
+        t.inverse[j * TILE + c] = inverse
+        multipliers = where(ramp == c, inverse, -inverse * tile[c])
+        growth = where(ramp > c, abs(multipliers) * weight, 0.0)
+        excess = max(excess, growth - MOST_GROWTH * t.weight[j * TILE + c]) + 0.0 * multipliers
+        for other in range(TILE):
+            tile[other] = where(ramp == c, 0.0, tile[other]) + multipliers * entries[other * TILE + c]
+        tile[c] = multipliers
+        t.limit[c] = MOST_GROWTH * t.weight[j * TILE + c]
+    for c in range(TILE):
+        tile[c] = -tile[c]
+    return excess
+
+
+@routine
+def _factor(m: Matrix, entries: Floats) -> bool:
+    """Factorise, a column of tiles at a time. False if pivots are stale or an entry is not finite."""
+    t = m.tiles
+    vectors, numbers, rows, source, target = t.vectors, t.numbers, t.row, m.source, t.target
+    for k in range(m.size):
+        t.weight[k] = t.row_weight[m.pivot_row[k]]
+    excess: Real = 0.0
+    for j in range(t.count):
+        first, diagonal, last = t.start[j], t.diagonal[j], t.start[j + 1]
+        clear(vectors[first * TILE :], (last - first) * TILE)
+        for entry in range(m.start[j * TILE], m.start[min(j * TILE + TILE, m.size)]):
+            numbers[target[entry]] = entries[source[entry]]
+        for c in range(m.size - j * TILE, TILE):  # the last tile is filled up with an identity
+            numbers[(diagonal * TILE + c) * TILE + c] = 1.0
+        for c in range(TILE):
+            size: Real = 0.0
+            for tile in range(first, last):
+                size = max(size, abs(vectors[tile * TILE + c]) * t.weight_vectors[rows[tile]])
+            t.limit[c] = MOST_GROWTH * largest(size)
+        for tile in range(first, last):
+            t.tile_at[rows[tile]] = tile
+        for upper in range(first, diagonal + 1):
+            k = rows[upper]
+            for c in range(TILE):
+                excess = max(excess, abs(vectors[upper * TILE + c]) * t.weight_vectors[k] - t.limit[c])
+            for lower in range(t.diagonal[k] + 1, t.start[k + 1] if k < j else 0):
+                tile = t.tile_at[rows[lower]]
+                if tile >= first:  # else the product is zero, by the pattern of the scalar factors
+                    _multiply(
+                        vectors[tile * TILE :], 1.0, vectors[lower * TILE :], numbers[upper * TILE * TILE :]
+                    )
+        stale = _invert(m, j)
+        excess = max(excess, stale) + 0.0 * stale
+        for tile in range(diagonal + 1, last):
+            _multiply(vectors[tile * TILE :], 0.0, vectors[tile * TILE :], numbers[diagonal * TILE * TILE :])
+            for c in range(TILE):
+                excess = max(
+                    excess, abs(vectors[tile * TILE + c]) * t.weight_vectors[rows[tile]] - t.limit[c]
+                )
+        for tile in range(first, last):
+            t.tile_at[rows[tile]] = -1
+    return largest(excess) <= 0.0
+
+
+@routine
+def _solve(m: Matrix, b: Floats, x: Floats) -> None:
+    t = m.tiles
+    vectors, rows, work, work_vectors = t.vectors, t.row, t.work, t.work_vectors
+    work_vectors[t.count - 1] = 0.0
+    for k in range(m.size):
+        work[k] = b[m.pivot_row[k]]
+    for j in range(t.count):
+        for tile in range(t.diagonal[j] + 1, t.start[j + 1]):
+            i = rows[tile]
+            work_vectors[i] = _less_product(work_vectors[i], vectors[tile * TILE :], work[j * TILE :])
+    for j in range(t.count - 1, -1, -1):
+        work_vectors[j] = _less_product(0.0, vectors[t.diagonal[j] * TILE :], work[j * TILE :])
+        for tile in range(t.diagonal[j] - 1, t.start[j] - 1, -1):
+            i = rows[tile]
+            work_vectors[i] = _less_product(work_vectors[i], vectors[tile * TILE :], work[j * TILE :])
+    clear(b, m.size)
+    copy(x, work, m.size)
+
+
+@routine
+def _dots(m: Matrix, first: int, last: int) -> Real:
+    """Some tiles of one column, transposed, times the work vector."""
+    t = m.tiles
+    dots: Real = 0.0
+    for c in range(TILE):
+        products: Real = 0.0
+        for tile in range(first, last):
+            products += t.vectors[tile * TILE + c] * t.work_vectors[t.row[tile]]
+        dots = where(t.ramp[0] == c, total(products), dots)
+    return dots
+
+
+@routine
+def _solve_transposed(m: Matrix, b: Floats, x: Floats) -> None:
+    t = m.tiles
+    t.work_vectors[t.count - 1] = 0.0
+    copy(t.work, b, m.size)
+    for j in range(t.count):
+        diagonal = t.diagonal[j]
+        t.work_vectors[j] -= _dots(m, t.start[j], diagonal)
+        t.work_vectors[j] = -_dots(m, diagonal, diagonal + 1)
+    for j in range(t.count - 1, -1, -1):
+        t.work_vectors[j] -= _dots(m, t.diagonal[j] + 1, t.start[j + 1])
+    for k in range(m.size):
+        x[m.pivot_row[k]] = t.work[k]
+
+
+@routine
+def on_tiles(m: Matrix, task: int, given: Floats, result: Floats) -> int:
+    """Do what `factor`, `solve` or `solve_transposed` of the scalar LU would. Returns 0 on failure."""
+    if task == FACTOR_TILES:
+        return _factor(m, given)
+    if task == SOLVE_TILES:
+        _solve(m, given, result)
+    else:
+        _solve_transposed(m, given, result)
+    return 1
