@@ -16,6 +16,7 @@ from optimize.synthesis.train import unpacked
 from optimize.synthesis.trays import Box, Relaxed, Trays, switched_on
 
 TOLERANCE = 1e-5  # of the optimality conditions; the cost is then right to far less than the margin
+LEAST_KEPT = 0.75  # of the trays of a section, in one step of SQP
 NEAR_TOTAL_REFLUX = 1.25  # times Fenske's trays: what its mean volatility may be out by
 
 
@@ -31,6 +32,7 @@ class _Slice:
         self._lower, self._range = lower[self._free], (upper - lower)[self._free]
         self.x0 = (start[self._free] - self._lower) / self._range
         self.lower, self.upper = np.zeros(self._free.size), np.ones(self._free.size)
+        self._sums = self._latest = np.zeros(2)
         self.names = [f"x[{k}]" for k in self._free]
 
     def whole(self, x: Array) -> Array:
@@ -39,9 +41,17 @@ class _Slice:
         return settings
 
     def values(self, x: Array, /) -> Array:
-        return np.array([self._still.weights @ self._still.solve(self.whole(x))])
+        settings = self.whole(x)
+        sums = self._still.sums(settings)
+        # It takes the solver long to give up on a column with too few trays, so a rash step is refused at once.
+        if (sums < LEAST_KEPT * self._sums).any():
+            raise ConvergenceError("The step takes out too many trays at once.")
+        outputs = self._still.solve(settings)
+        self._latest = sums
+        return np.array([self._still.weights @ outputs])
 
     def gradient(self, weights: Array, /) -> Array:
+        self._sums = self._latest  # slopes are asked for at the points that a search accepts
         return self._still.session.gradient(weights[0] * self._still.weights)[self._free] * self._range
 
     def jacobian(self) -> Array:
@@ -81,6 +91,10 @@ class Still:
     def downstream(self, products: tuple[Array, Array]) -> float:
         """What these products cost at the prices."""
         return float((self._prices * products).sum())
+
+    def sums(self, settings: Array) -> Array:
+        """The trays in each section."""
+        return np.add.reduceat(settings[:-1], [0, self.estimate.most[0]])
 
     def solve(self, settings: Array) -> Array:
         """The outputs of the converged column."""
@@ -141,7 +155,7 @@ class Still:
                 else None
             )
         (*existence, P), outputs = found
-        sums = np.array([sum(existence[: size[0]]), sum(existence[size[0] :])])
+        sums = self.sums(found[0])
         return Relaxed(
             float(self.weights @ outputs), np.array(existence), sums, P, unpacked(outputs[1:])[-2:]
         )

@@ -36,7 +36,10 @@ class Box(NamedTuple):
     def halves(self, sums: Array) -> list["Box"]:
         """Two boxes that part the wider section's range at its relaxed count."""
         section = int(np.argmax(np.subtract(self.most, self.fewest)))
-        cut = int(np.clip(sums[section], self.fewest[section], self.most[section] - 1))
+        low, high = self.fewest[section], self.most[section]
+        # A count at the end of its range would have one tray peeled off at a time.
+        inset = 0 if low + 0.01 < sums[section] < high - 0.01 else (high - low) // 3
+        cut = int(np.clip(sums[section], low + inset, high - 1 - inset))
 
         def moved(end: Trays, count: int) -> Trays:
             return (end[0], count) if section else (count, end[1])
@@ -73,10 +76,12 @@ def descend(cost: Callable[[Trays], float], start: Trays, most: Trays, stride: i
         best = (best[0] + most[0] + 1) // 2, (best[1] + most[1] + 1) // 2
     moves = list(MOVES)
     while stride:
+        # A long step down from a short section would land on a column that cannot work.
+        step = [min(stride, max(count // 4, 1)) for count in best]
         for move in moves:
             trial = (
-                min(max(best[0] + stride * move[0], 1), most[0]),
-                min(max(best[1] + stride * move[1], 1), most[1]),
+                min(max(best[0] + step[0] * move[0], 1), most[0]),
+                min(max(best[1] + step[1] * move[1], 1), most[1]),
             )
             if cost(trial) < cost(best):
                 best = trial
