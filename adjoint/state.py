@@ -17,6 +17,7 @@ from adjoint.opaque import Vector, runner_for
 from adjoint.plan.layout import indices
 from adjoint.steady import faults
 from adjoint.steady.solve import METHODS
+from adjoint.streams import stream_table
 from adjoint.workspace import NO_SLOTS, Workspace, new_query
 from blocks.graph import UnknownName
 from blocks.ports import Form
@@ -64,9 +65,12 @@ class State(Tabular, NamedValues):
     def _warn(self, space: Workspace) -> None:
         layout, warned = space.layout, self.model._plant.warned
         for kind, recording in enumerate(layout.types):
-            if all(check.fatal for check in recording.checks):
-                continue
-            for _, check, message in faults.broken(space, layout.nodes_of[kind].tolist(), fatal=False):
+            notes = [
+                check.note for check in recording.checks if not check.fatal and check.message not in warned
+            ]
+            failing = self._slots[layout.wires[kind][:, notes]] == 0
+            first = np.unique(failing.argmax(axis=0)[failing.any(axis=0)]) if notes else []
+            for _, check, message in faults.broken(space, layout.nodes_of[kind][first], fatal=False):
                 if check.message not in warned:
                     warned.add(check.message)
                     warnings.warn(message, RangeWarning, stacklevel=5)
@@ -235,6 +239,10 @@ class State(Tabular, NamedValues):
     def wire_prices(self) -> Vector:
         """The shadow price of every wire of `model.graph` that is not a fixed number."""
         return self._adjoints()[1].copy()
+
+    def stream_table(self) -> Table:
+        """Every `Stream` between blocks, with T, P and the flow of each component. `.csv()` gives it as CSV."""
+        return stream_table(self._graph, self._by_wire)
 
     def tables(self) -> list[Table]:
         """The criterion, the named values, and the output ports."""

@@ -82,7 +82,7 @@ def _substitute(thermo: PropertyModel, z: Any, T: Any, P: Any, start: Any, trial
     """
 
     def step(logs: Any, *state: Any) -> tuple[list[Any], Any]:
-        held, width, last, last_ratio = state[-4:]
+        held, width, last, last_ratio, count = state[-5:]
         free = held < 0
         vapor, liquid = rachford_rice(z, logs, width)
         vapor, liquid = where(free, vapor, held), where(free, liquid, 1 - held)
@@ -95,20 +95,30 @@ def _substitute(thermo: PropertyModel, z: Any, T: Any, P: Any, start: Any, trial
         swapped = free & (contrast < -1e-6)  # the denser phase is in the vapour's place
 
         ratio = size / (last @ change)
-        steady = (ratio < 1) & (abs(ratio - last_ratio) < 0.1 * (1 - ratio))
-        # A long jump could reach the trivial solution, where every K is 1.
-        jump = ceo.minimum(ratio / (1 - ratio), 0.3 * ceo.sqrt((new @ new) / size))
+        # Near a critical point, long jumps stir up the fast modes and may cycle, so later ones are short.
+        lag = ceo.maximum(1 - ratio, where(count < 100, 1e-4, 1e-2))
+        steady = (ratio < 1 + lag) & (abs(ratio - last_ratio) < 0.1 * lag)
+        # Nor may a jump reach the trivial solution, where every K is 1.
+        jump = ceo.minimum(ratio / lag, 0.3 * ceo.sqrt((new @ new) / size))
         following = where(swapped, -new, new + where(steady, jump, 0.0) * change)
 
         trivial = (new @ new < 1e-8) & (abs(contrast) < 1e-3)
         settled = size < where(free, 1e-20, 1e-22 + 1e-6 * distance)
-        converged = (trivial | settled) & np.logical_not(released | swapped)
+        # A trial phase whose root comes and goes never settles, but stays far above the tangent plane.
+        hopeless = (held >= 0) & (count > 50) & (distance > 0.1)
+        converged = (trivial | settled | hopeless) & np.logical_not(released | swapped)
         results = [where(converged, new, following), vapor, liquid, distance, where(trivial, 0.0, contrast)]
-        memory = [where(released, -1.0, held), width, change, where(steady | released, np.nan, ratio)]
+        memory = [
+            where(released, -1.0, held),
+            width,
+            change,
+            where(steady | released, np.nan, ratio),
+            count + 1,
+        ]
         return [*results, converged, *memory], converged | np.isnan(size)
 
-    memory = (trial, glide(z, start, 1.0), np.zeros(len(z)), np.nan)
-    return iterate(step, start, tied(0.0, T), 0.0, 0.0, 0.0, 0.0, *memory, most=20_000)[:6]
+    memory = (trial, glide(z, start, 1.0), np.zeros(len(z)), np.nan, 0.0)
+    return iterate(step, start, tied(0.0, T), 0.0, 0.0, 0.0, 0.0, *memory, most=100_000)[:6]
 
 
 def other_liquid(thermo: PropertyModel, T: Any, P: Any, fugacities: Any, y: Any) -> tuple[Any, Any]:
@@ -163,15 +173,22 @@ def find_phases(thermo: PropertyModel, z: Any, T: Any, P: Any) -> Found:
         )
         return [start, tied(1.0, trial), *found], splits | (trial != 0) | np.logical_not(one_form)
 
-    def attempt(start: Any, trial: Any, *state: Any) -> tuple[list[Any], Any]:
+    def attempt(start: Any, trial: Any, least: Any, *state: Any) -> tuple[list[Any], Any]:
         found = Found(*iterate(test, start, trial, *state, most=2)[2:])
         x, y, _, _ = compositions(z, found.log_k, found.vapor, found.liquid)
         fugacities = where(found.liquid > 0, x * ceo.exp(log_k(thermo, T, P, x, y)), y)
         demixes, logs = other_liquid(thermo, T, P, fugacities, y)
-        # The vapour may belong with that other liquid alone, as when water condenses from a gas.
-        return [logs, -1.0, *found._replace(demixes=demixes)], (demixes == 0) | (found.vapor == 0)
+        potentials = ceo.log(where(z > 0, fugacities, 1.0)) + thermo.log_fugacity_coefficients(
+            T, P, y, "vapor"
+        )
+        better = (trial >= 0) | ((z @ potentials < least) & (found.converged > 0))
+        kept = [
+            where(better, new, old) for new, old in zip(found._replace(demixes=demixes), state, strict=True)
+        ]
+        # The vapour may belong with that other liquid instead, as when water condenses from a gas.
+        return [logs, -1.0, z @ potentials, *kept], (demixes == 0) | (found.vapor == 0)
 
     start = clipped(vector(thermo.estimate_log_k(T, P)), 250.0)
     first = tied(where(one_form | (gap <= 0), 0.0, 1.0), T)
     single = Found(np.zeros(len(z)), alone, 1 - alone, np.isfinite(gap), 0.0)
-    return Found(*iterate(attempt, start, first, *single, most=2)[2:])
+    return Found(*iterate(attempt, start, first, np.inf, *single, most=2)[3:])
