@@ -54,7 +54,7 @@ def _to_the_stop_rule(quick):
     model, rows = Model(birch.flowsheet()), []
     searches = {"Rosenbrock": SEARCHES["Rosenbrock"]} if quick else SEARCHES
     for name, options in searches.items():
-        result = solve(model, start={"E": birch.PAPER_START.E}, callback=reached, time_limit=6, **options)
+        result = solve(model, start={"E": birch.PAPER_START.E}, callback=reached, time_limit=10, **options)
         note = f"{result.nfev} evaluations" + ("" if result.fun < STOP else f"; gave up at {result.fun:.3g}")
         rows.append(Row(f"birch to f < 1e-3: {name}", result.history[-1].seconds, note=note))
 

@@ -48,7 +48,7 @@ class _Walk:
         return bool((abs(self.point.x - earlier.x) <= self.tol * (abs(earlier.x) + self.scale)).all())
 
     def probe(self) -> None:
-        """Search along the axes and the diagonals of neighbouring axes, which lead off a ridge or a saddle."""
+        """Search along the axes and some of their diagonals, which lead off a ridge or a saddle."""
         turned = np.roll(self.axes, 1, axis=0)
         for directions in (
             self.axes,
@@ -126,7 +126,7 @@ def hooke_jeeves(problem: Problem, monitor: Monitor, *, tol: float = 1e-9) -> Ou
 
 
 def rosenbrock(problem: Problem, monitor: Monitor, *, tol: float = 1e-9) -> Outcome:
-    """A cycle along orthogonal directions, which are then turned so that the first follows the cycle's move."""
+    """A cycle along orthogonal directions, then turned so that the first follows the cycle's move."""
     walk = _Walk(problem, tol)
     directions, held = walk.axes, _on_bound(walk)
 

@@ -129,7 +129,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         result = stop.result
     if not result.determined:
         warnings.warn(
-            f"The data do not determine {listing(result.undetermined) or 'so many channels'}.", stacklevel=1
+            f"The data do not determine the kinetics with --channels {arguments.channels}.", stacklevel=1
         )
     if arguments.plot:
         picture = io.BytesIO()

@@ -33,8 +33,8 @@ PAPER_START = Kinetics(
 
 def curve() -> Curve:
     """The synthetic curve. On a steady ramp the exposure is an exponential integral."""
-    time = 24.0 * np.arange(177)
-    T = 300 + time / 6
+    time = np.linspace(0, 4224, 177, dtype=np.float64)
+    T = np.linspace(300, 1004, 177, dtype=np.float64)
     antiderivative = 6 * TABLE.k * T[:, None] * expn(2, TABLE.E / T[:, None])
     z = np.exp(-np.log1p((TABLE.order - 1) * (antiderivative - antiderivative[0])) / (TABLE.order - 1))
     return Curve(time, T, 1 - (1 - z) @ TABLE.share, name="birch (synthetic)")

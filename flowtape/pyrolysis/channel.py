@@ -104,7 +104,7 @@ class Programme(NamedTuple):
 
 
 def _nodes_needed(change: float) -> int:
-    """Gauss's nodes for a relative error of 1e-8 in the integral of an exponential whose exponent so changes."""
+    """Gauss's nodes that integrate an exponential to 1e-8, if its exponent changes by so much."""
     f = math.factorial
     enough = (n for n in range(2, 32) if change ** (2 * n) * f(n) ** 4 / f(2 * n) ** 3 < 1e-8 * (2 * n + 1))
     return next(enough, 32)

@@ -67,8 +67,9 @@ def require_programme(curve: Curve) -> None:
     """Refuse a programme that cannot be integrated."""
     if (back := np.flatnonzero(np.diff(curve.time) < 0)).size:
         before, after = curve.time[back[0] : back[0] + 2]
+        T = curve.temperature[back[0]]
         raise InputError(
-            f"{curve.name}: time goes back from {before:g} to {after:g} s, at {curve.temperature[back[0]]:.1f} K. "
+            f"{curve.name}: time goes back from {before:g} to {after:g} s, at {T:.1f} K. "
             "Keep one run to a file, in the order measured, or leave that part out with --from and --to."
         )
     if curve.temperature.min() < 100:

@@ -95,8 +95,7 @@ def describe(runs: Runs, outcome: Outcome, with_fewer: float | None, rival: floa
     doubts = _doubts(loose, fun, errors.dof, with_fewer)
     message = outcome.message if not doubts else f"{outcome.message} {doubts}"
     if not converged:  # errors hold only at an optimum
-        for array in errors[:3]:
-            array[...] = np.nan  # type: ignore[index]
+        errors.stderr[:] = errors.covariance[:] = errors.correlation[:] = np.nan
 
     ends = np.cumsum([curve.time.size for curve in runs.curves])[:-1]
     released = np.split(mixture.shares[:, None] * mixture.converted, ends, axis=1)
@@ -152,8 +151,8 @@ def _cautions(
     noisy = fun > FINEST**2 * residuals.size
     if noisy and (likeness := residuals[1:] @ residuals[:-1] / fun) > 0.5:
         cautions.append(
-            f"Neighbouring residuals are alike (correlation {likeness:.3f}), so the misfit is not noise and the "
-            "true errors are larger than these."
+            f"Neighbouring residuals are alike (correlation {likeness:.3f}), so the misfit is not noise "
+            "and the true errors are larger than these."
         )
     if noisy and rival is not None and rival < 1.1 * fun:
         cautions.append(f"Another minimum, with other kinetics, is nearly as good: {rival:.6g}.")

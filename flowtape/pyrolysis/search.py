@@ -14,7 +14,7 @@ from adjoint import ConvergenceError
 from ceo.errors import InputError
 from flowtape.pyrolysis import starts
 from flowtape.pyrolysis.kinetics import Kinetics, require_programme
-from flowtape.pyrolysis.mixture import SHARE, Mixture, Runs
+from flowtape.pyrolysis.mixture import Mixture, Runs
 from flowtape.pyrolysis.report import PyrolysisFit, describe
 from flowtape.tga import Curve, read_tga
 from optimize.fitting.marquardt import least_squares
@@ -84,6 +84,8 @@ def _checked_count(channels: int | None, start: Kinetics | None) -> int:
         raise InputError(
             f"The start has {start.k.size} channels, but {channels} are asked for. Leave one out."
         )
+    if start is not None and not start.share.any():
+        raise InputError("Every share of the start is 0. Give shares that add up to about the loss.")
     count = channels if start is None else start.k.size
     if not isinstance(count, numbers.Integral) or not 1 <= count <= MOST_CHANNELS:
         raise InputError(
@@ -102,18 +104,17 @@ def _require_loss(curve: Curve) -> None:
     lowest = np.sort(curve.mass)[min(2, curve.mass.size // 10)]
     noise = np.median(abs(np.diff(curve.mass, 2))) if curve.mass.size > 20 else 0.0
     if 1 - lowest < max(LEAST_LOSS, 4 * noise):
+        _, T, mass = curve
         raise InputError(
-            f"{curve.name} shows no mass loss: from {curve.temperature.min():.0f} to {curve.temperature.max():.0f} K "
-            f"the mass stays between {100 * curve.mass.min():.2f} and {100 * curve.mass.max():.2f} % of its first "
-            "value, so there are no kinetics to fit. Check the file, --mass-column and the range."
+            f"{curve.name} shows no mass loss: from {T.min():.0f} to {T.max():.0f} K the mass stays between "
+            f"{100 * mass.min():.2f} and {100 * mass.max():.2f} % of its first value, so there are no "
+            "kinetics to fit. Check the file, --mass-column and the range."
         )
 
 
 def _thinned(curve: Curve, stride: int) -> Curve:
-    rows = np.unique(
-        np.append(np.arange(0, curve.time.size, min(stride, 1 + curve.time.size // 100)), -1)
-        % curve.time.size
-    )
+    size = curve.time.size
+    rows = np.append(np.arange(0, size - 1, min(stride, 1 + size // 100)), size - 1)
     return replace(curve, time=curve.time[rows], temperature=curve.temperature[rows], mass=curve.mass[rows])
 
 
@@ -141,8 +142,8 @@ class _Search:
         self.started = time.perf_counter()
 
     def descend(self, runs: Runs, start: Array, *, scouting: bool = False) -> Outcome:
-        limits = {"max_iterations": 50, "tol": 1e-2} if scouting else {"max_iterations": 1500, "tol": 1e-6}
-        outcome, monitor = least_squares(Mixture(runs, start), **limits)  # type: ignore[arg-type]
+        most, tol = (50, 1e-2) if scouting else (1500, 1e-6)
+        outcome, monitor = least_squares(Mixture(runs, start), max_iterations=most, tol=tol)
         self.nit += len(monitor.history) - 1
         self.nfev += monitor.problem.nfev
         if runs is self.runs and len(start) == self.count and not scouting:
@@ -167,41 +168,38 @@ class _Search:
         return _best_distinct(found)
 
     def run(self, start: Array | None) -> None:
-        runs = self.runs
-        if start is not None:
-            if not start[:, SHARE].any():
-                raise InputError("Every share of the start is 0. Give shares that add up to about the loss.")
-            first = self.descend(runs, starts.fanned(start))
-            if not starts.twins(start):
-                return
-        else:
-            one = self.descend(runs, starts.single(runs), scouting=True)
-            first = self.descend(runs, starts.fanned(starts.copies(_channels(one), self.count)))
-        if first.point.f > EXACT**2 * runs.loss.size or self.result()["undetermined"]:
-            self.grow()
-
-    def grow(self) -> None:
-        """Add channels one at a time, keeping the few best minima at each count."""
+        if start is not None and not starts.twins(start):
+            self.descend(self.runs, start)
+            return
         runs = rough = self.runs
         with ExitStack() as stack:
             if runs.loss.size > SCOUTING_ROWS:
                 curves = [_thinned(curve, math.ceil(runs.loss.size / SCOUTING_ROWS)) for curve in runs.curves]
                 rough = stack.enter_context(closing(Runs(curves, runs.total, runs.reference)))
+            if start is None:
+                one = self.descend(rough, starts.single(rough), scouting=True)
+                start = starts.copies(_channels(one), self.count)
+            exact = self.settle(rough, starts.fanned(start)).point.f <= EXACT**2 * runs.loss.size
+            if not (exact and self.result()["determined"]):
+                self.grow(rough)
+
+    def settle(self, rough: Runs, start: Array) -> Outcome:
+        """The minimum on every row. Most of the way to it is made on the thinned rows."""
+        if rough is not self.runs:
+            start = _channels(self.descend(rough, start))
+        return self.descend(self.runs, start)
+
+    def grow(self, rough: Runs) -> None:
+        """Add channels one at a time, keeping the few best minima at each count."""
+        beam = self.scout(rough, [starts.single(rough, part) for part in (0.6, 0.2, 0.9)])
+        for count in range(2, self.count + 1):
+            if count == self.count:
+                self.with_fewer = self.settle(rough, _channels(beam[0])).point.f
             beam = self.scout(
-                rough,
-                [
-                    starts.single(rough),
-                    *(more[-1:] for more in starts.with_one_more(rough, starts.single(rough))),
-                ],
+                rough, [more for one in beam for more in starts.with_one_more(rough, _channels(one))]
             )
-            for count in range(2, self.count + 1):
-                if count == self.count:
-                    self.with_fewer = self.descend(runs, _channels(beam[0])).point.f
-                beam = self.scout(
-                    rough, (more for one in beam for more in starts.with_one_more(rough, _channels(one)))
-                )
         for outcome in beam:
-            self.descend(runs, _channels(outcome))
+            self.settle(rough, _channels(outcome))
 
     def result(self, stop: Stop | None = None) -> PyrolysisFit:
         # Of minima that are as good as each other, one that converged is preferred.

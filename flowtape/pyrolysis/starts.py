@@ -25,9 +25,9 @@ def peak_row(runs: Runs, channel: Array) -> int:
     return max(1, int(np.argmin(abs(channel[RATE] + _log_exposure(runs, channel[ENERGY])))))
 
 
-def single(runs: Runs) -> Array:
-    """One channel in the middle of the loss."""
-    return placed(runs, runs.row_at(0.6), 20 * runs.reference, 1.5, runs.total or runs.loss.max())[None]
+def single(runs: Runs, part: float = 0.6) -> Array:
+    """One channel for the whole loss, fastest where this part of it is made."""
+    return placed(runs, runs.row_at(part), 20 * runs.reference, 1.5, runs.total or runs.loss.max())[None]
 
 
 def twins(channels: Array) -> list[np.ndarray]:
@@ -37,7 +37,7 @@ def twins(channels: Array) -> list[np.ndarray]:
 
 
 def fanned(channels: Array) -> Array:
-    """The channels with each group of twins spread in energy, at the same rate at the reference temperature."""
+    """The channels with each group of twins spread in energy, keeping their rate at the reference."""
     apart = channels.copy()
     for group in twins(channels):
         apart[group, ENERGY] *= np.linspace(0.5, 2.0, group.size)
@@ -55,8 +55,9 @@ def with_one_more(runs: Runs, channels: Array) -> Iterator[Array]:
         others, row = np.delete(channels, i, axis=0), peak_row(runs, parent)
         energy, order, half = parent[ENERGY], min(parent[ORDER], 2.0), parent[SHARE] / 2
         yield np.vstack([others, *(placed(runs, row, factor * energy, order, half) for factor in (0.6, 2.0))])
-        sharper = placed(runs, row, 1.5 * energy, order, half)
-        yield np.vstack([others, sharper - [1.5, 0, 0, 0], sharper + [1.5, 0, 0, 0]])  # noqa: RUF005
+        pair = np.array([placed(runs, row, 1.5 * energy, order, half)] * 2)
+        pair[:, RATE] += (-1.5, 1.5)
+        yield np.vstack([others, pair])
     small = 0.05 * channels[:, SHARE].sum()
     kept = channels * [1, 1, 1, 0.95]
     for part, steepness in ((0.02, 22), (0.1, 30), (0.35, 40), (0.7, 50), (0.92, 10), (0.985, 25)):

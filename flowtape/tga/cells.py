@@ -26,7 +26,7 @@ BYTE_ORDER_MARKS = {
 
 @dataclass(frozen=True)
 class Sheet:
-    """A text file or one sheet of a workbook. `rows[i]` holds the cells of `lines[i]`, which is line i + 1."""
+    """A text file or one sheet of a workbook. `rows[i]` holds the cells of `lines[i]`, line i + 1."""
 
     lines: list[str]
     rows: list[list[str]]
@@ -46,7 +46,7 @@ def readings(content: bytes, encoding: str | None, sheet: str | None) -> Iterato
         for text in _texts(content, encoding):
             if "\0" in text.strip("\0"):
                 raise InputError(
-                    "this is a binary file. Export the run from the instrument's program as text, CSV or .xlsx."
+                    "this is a binary file. Export the run from its program as text, CSV or .xlsx."
                 )
             yield [_sheet_of(re.split(r"\r*\n|[\r\u2028]", re.sub("[\0\x1a\ufeff\u200b]", "", text)))]
 

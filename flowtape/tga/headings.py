@@ -4,6 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 # Each unit: quantity, factor and offset to s, K or mg (per cent and fractions: to 1), and its spellings.
 UNITS = {
@@ -34,11 +35,11 @@ _NAMES = {
 }
 _NEVER = re.compile(
     r"deriv\w*|dtga?|dm|dw|dt|rate|mlr|flow|dsc|s?dta|hf|baseline|blank|std|stdev|sd|sigma|uncertainty|unc|uc|err"
-    r"|error|diff|difference|humidity|initial|conversion|alpha"
+    r"|error|diff|difference|humidity|conversion|alpha"
 )
 _SECOND_BEST = re.compile(
     r"prog\w*|furnace|oven|ofen\w*|ref|reference|tr|set\w*|soll\w*|target|ambient|room|balance|gas|step|segment"
-    r"|fit|fitted|model|smoothed|date|clock|unsubtracted"
+    r"|fit|fitted|model|smoothed|date|clock|initial|unsubtracted"
 )
 _LOSS = re.compile(r"\w*loss|lost|change|delta|\w*verlust|perte|потеря")
 _SAMPLE = re.compile(r"\w*sample|ts|probe\w*")
@@ -66,6 +67,7 @@ def _plain(text: str) -> str:
     text = re.sub(r"[^\x00-\x7f]+(?=[CF]\b)", " ", text)
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower().replace("\u2212", "-")
+    text = re.sub(r"(baseline|blank)[\W_]*(corr|subtr)[a-z]*|of[ _]initial", " ", text)
     return re.sub(r"per\s+cent", "%", text)
 
 
@@ -76,7 +78,7 @@ def _is_rate(tokens: list[str]) -> bool:
             above = UNITS[SPELLINGS[before]][0] if before in SPELLINGS else None
             if before == "1" or above not in (None, UNITS[SPELLINGS[after]][0]):
                 return True
-    return any(unit in SPELLINGS and power == "-1" for unit, power in zip(tokens, tokens[1:], strict=False))
+    return any(unit in SPELLINGS and power == "-1" for unit, power in pairwise(tokens))
 
 
 @lru_cache(maxsize=1024)
@@ -97,9 +99,11 @@ def heading(text: str) -> Heading:
         names = {"t": ["time"], "T": ["temperature"]}.get(symbol, [])
         names = names or (["mass"] if re.fullmatch(r"([mw])(/\1_?[0o])?", symbol.lower()) else [])
     agreed = [quantity for quantity in names if quantity in units]
-    quantity = next(iter(agreed or list(units)[::-1] or names), None)
+    if units and not agreed and {"temps", "tg", "tga"} & set(words):
+        names = []  # these also head temperatures
+    quantity = next(iter(agreed or names or list(units)[::-1]), None)
     named = quantity in names
-    foreign = any(_FOREIGN_UNITS.fullmatch(word) for word in words[1:])
+    foreign = not agreed and any(_FOREIGN_UNITS.fullmatch(word) for word in words[1:])
     unspecific = all(_UNSPECIFIC.fullmatch(word) or _LOSS.fullmatch(word) for word in others)
     if says(_NEVER) or _is_rate(tokens) or foreign or (quantity == "temperature" and says(_LOSS)):
         quantity = None

@@ -7,6 +7,7 @@ from itertools import groupby
 
 from ceo.errors import InputError
 from flowtape.tga.cells import SEPARATORS, SPACES, Sheet, split
+from flowtape.tga.curve import QUANTITIES
 from flowtape.tga.headings import Heading, heading
 from flowtape.tga.numerals import is_number
 
@@ -116,6 +117,14 @@ def _listed_names(lines: list[str]) -> list[str]:
     return [listed.get(number, "") for number in range(min(1, *listed), max(listed) + 1)]
 
 
+def _begins_table(names: list[str], above: list[str], short_and_late: bool) -> bool:
+    """Whether the text before a run heads a table, rather than marking a step within the table `above`."""
+    known, known_above = len(_quantities(names)), len(_quantities(above))
+    if known_above < len(QUANTITIES):
+        return known > 1 or (any(names) and known_above < 2)
+    return known == len(QUANTITIES) or (short_and_late and sum(map(bool, names)) > 2)
+
+
 def find_layout(sheet: Sheet) -> Layout:
     """Find the longest run of data, its headings, and every other run under the same headings."""
     is_data = list(map(_is_data, sheet.lines, sheet.rows))
@@ -134,13 +143,12 @@ def find_layout(sheet: Sheet) -> Layout:
         names = _headings_above(sheet, gap, run[0])
         if len(_quantities(listed)) > 1 and any(_LISTED.match(sheet.lines[i]) for i in gap):
             names = listed
-        understood = tables and len(_quantities(tables[-1][0])) > 1
-        if not tables or len(_quantities(names)) > 1 or (any(names) and not understood):
+        if not tables or _begins_table(names, tables[-1][0], len(run) <= 5 and run[0] > longest[0]):
             tables.append((names, []))
         tables[-1][1].extend(run)
     names = max(tables, key=lambda table: len(table[1]))[0]
     for other, rows in tables:
-        if other != names and len(_quantities(other)) == 3 and len(rows) > 2:
+        if other != names and len(_quantities(other)) == len(QUANTITIES) and len(rows) > 2:
             raise InputError(
                 f"it holds tables with different headings; one begins at line {rows[0] + 1}. "
                 "Save each run in a file of its own, under one row of headings."

@@ -184,8 +184,8 @@ class _Table:
             return self._column_given(str(wanted).strip(), flag)
         if self.shifted:
             raise InputError(
-                f"line {self.lines[0]} has more numbers than there are headings. If commas part both cells and "
-                f"decimals, save the file with semicolons; otherwise give the column's number with {flag}."
+                f"line {self.lines[0]} has more numbers than there are headings. If commas part both cells "
+                f"and decimals, save the file with semicolons; otherwise give columns by number with {flag}."
             )
         found = [i for i in self.numeric if self.headings[i].quantity == quantity]
         if not found:
@@ -193,13 +193,14 @@ class _Table:
                 if title.quantity == quantity:
                     raise InputError(
                         f"the column {title.text!r} holds no plain numbers: line {self.lines[0]} has "
-                        f"{self.cells(i)[0]!r}. Put a bare number in each cell, or choose another with {flag}."
+                        f"{self.cells(i)[0]!r}. Give each cell a bare number, or choose with {flag}."
                     )
             texts = [self.headings[i].text for i in self.numeric if self.headings[i].text]
             seen = f"The headings are {listing(texts, 12)}" if texts else "The columns have no headings"
             otherwise = ", or the heating rate in K/min with --heating-rate" if quantity == "time" else ""
             raise InputError(
-                f"no column of {quantity} was found. {seen}. Give its heading or number with {flag}{otherwise}."
+                f"no column of {quantity} was found. {seen}. "
+                f"Give its heading or number with {flag}{otherwise}."
             )
         top = max(self.headings[i].rank for i in found)
         best = [i for i in found if self.headings[i].rank == top]
@@ -261,8 +262,8 @@ class _Table:
             )
             return "°C"
         raise InputError(
-            f"the {quantity} ({self.label(column)!r}, from {np.nanmin(values):g} to {np.nanmax(values):g}) has no "
-            f"unit. Give --{quantity}-unit {'s or min' if quantity == 'time' else 'C or K'}."
+            f"the {quantity} ({self.label(column)!r}, from {np.nanmin(values):g} to {np.nanmax(values):g}) "
+            f"has no unit. Give --{quantity}-unit {'s or min' if quantity == 'time' else 'C or K'}."
         )
 
     def curve(self) -> Curve:
@@ -282,8 +283,8 @@ class _Table:
         T = _converted(values["temperature"], units["temperature"])
         if (odd := np.flatnonzero((T < COLDEST) | (T > HOTTEST))).size:
             raise InputError(
-                f"line {self.lines[kept][odd[0]]}: {values['temperature'][odd[0]]:g} {units['temperature']} is not "
-                "a temperature of a thermobalance. Mend that line, or give --temperature-unit or --decimal."
+                f"line {self.lines[kept][odd[0]]}: {values['temperature'][odd[0]]:g} {units['temperature']} "
+                "is out of any furnace's range. Mend that line, or give --temperature-unit or --decimal."
             )
         if self.choices.heating_rate:
             time = (T - T[0]) * 60 / self.choices.heating_rate
@@ -331,7 +332,8 @@ class _Table:
         else:
             remedy = "the sample's mass in mg with --sample-mass" if unit else "its unit with --mass-unit"
             raise InputError(
-                f"{title.text or 'the mass'!r} starts at {values[0]:g}, so it is a change of mass. Give {remedy}."
+                f"{title.text or 'the mass'!r} starts at {values[0]:g}, so it is a change of mass. "
+                f"Give {remedy}."
             )
         lost = title.is_loss and rises and not re.search("change|delta|Δ", title.text, re.I)
         self.notes.append(

@@ -22,7 +22,7 @@ from optimize.solve import check_model
 
 @dataclass(frozen=True)
 class Experiment:
-    """Measurements by port, the values of the model's parameters at which they were made, and their weights."""
+    """Measurements by port, the model's parameters at which they were made, and their weights."""
 
     observed: Mapping[str, ArrayLike]
     at: Mapping[str, ArrayLike] = field(default_factory=dict)
@@ -127,6 +127,10 @@ def fit(
         raise InputError(f"confidence = {confidence} is outside (0, 1). Give a share, such as 0.95 for 95 %.")
     if not 0 < tol < 1:
         raise InputError(f"tol = {tol} is outside (0, 1). The default is 1e-8.")
+    if max_iterations < 0 or (time_limit or 0) < 0:
+        raise InputError(
+            f"max_iterations = {max_iterations} and time_limit = {time_limit} must not be negative."
+        )
     named, vector = (
         (start, None) if isinstance(start, Mapping) and not isinstance(start, Result) else ({}, start)
     )
@@ -166,8 +170,8 @@ def _checked(model: Model, observed: object, weights: Mapping[str, ArrayLike]) -
     check_model(model)
     if model.constraints:
         raise InputError(
-            f"fit keeps to bounds only, and the model has the constraints {listing(model.constraints)}. Remove "
-            "them, use Flowsheet.specify for an equality, or minimise the sum of squares with solve."
+            f"fit keeps to bounds only, and the model has the constraints {listing(model.constraints)}. "
+            "Remove them, use Flowsheet.specify for an equality, or minimise the sum of squares with solve."
         )
     given = observed if isinstance(observed, list | tuple) else [observed]
     experiments = [one if isinstance(one, Experiment) else Experiment(one) for one in given]
@@ -184,8 +188,8 @@ def _checked(model: Model, observed: object, weights: Mapping[str, ArrayLike]) -
             raise InputError(f"{port!r} has weights but no observations. {suggestion(port, known)}")
     for name in (name for one in experiments for name in one.at if name in model.decisions):
         raise InputError(
-            f"An experiment sets {name!r}, which is a decision and so is fitted. Declare the conditions of an "
-            "experiment with Flowsheet.parameter, and give starting values as start=."
+            f"An experiment sets {name!r}, which is a decision and so is fitted. Declare the conditions of "
+            "an experiment with Flowsheet.parameter, and give starting values as start=."
         )
     return experiments
 
@@ -208,7 +212,7 @@ def _result(squares: _Runs, outcome: Outcome, confidence: float) -> FitResult:
         errors = uncertainty(squares.slopes(), fun, free)
     else:  # errors hold only at an optimum
         errors = uncertainty(np.zeros((squares.last_residuals.size, x.size)), fun, np.zeros_like(free))
-    # An error can be finite and still say nothing: wider than the bounds, or far beyond the value and its start.
+    # A finite error says nothing if it is wider than the bounds, or far beyond the value and its start.
     size = np.maximum(abs(x), abs(squares.x0))
     reach = np.minimum(upper - lower, np.where(squares.x0 != 0, 100 * size, math.inf))
     loose = np.isinf(errors.stderr) | (errors.stderr > reach)

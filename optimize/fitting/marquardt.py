@@ -19,11 +19,8 @@ EPSILON = float(np.finfo(float).eps)
 NOISE = 1e-7  # relative error that a model's values may have; an integration's is about its tolerance
 # Below this share of the sum, a gain is lost in the sum's noise, and steps go on while the slopes improve.
 POLISH = 1e-11
-FLOOR = 0.1
-FIRST = 1.0
-BENDS = 3
-BEND = 0.5
-DECAY = 1.0
+BENDS = 3  # corrections of one step, at an evaluation each
+SHARPEST_BEND = 0.5  # of the step's length; a larger correction is not one of second order
 
 
 class Squares:
@@ -163,7 +160,7 @@ def _bent_trial(
         if point.f <= wanted:
             break
         bend = sub.step(local.reduced(best[1]) - local.target - local.R @ bent)
-        if bend @ bend > BEND**2 * (step @ step):
+        if bend @ bend > SHARPEST_BEND**2 * (step @ step):
             break
         bent = np.minimum(np.maximum(step + bend, local.least), local.most)
     return best
@@ -189,7 +186,7 @@ def _advance(local: _Linearisation, radius: float, least_fall: float) -> tuple[P
 
 
 def marquardt(problem: Problem, monitor: Monitor, *, tol: float = 1e-8) -> Outcome:
-    """Minimise a `Squares`, until the part of the residuals that a step could remove is `tol` of the whole."""
+    """Minimise a `Squares`, until a step could remove no more than `tol` of the residuals' length."""
     squares: Squares = problem.session
     point = problem.start()
     r = squares.last_residuals
@@ -206,15 +203,15 @@ def marquardt(problem: Problem, monitor: Monitor, *, tol: float = 1e-8) -> Outco
         if math.isnan(radius):
             largest_norms, largest_x = norms, abs(point.x)
         largest_norms, largest_x = (
-            np.maximum(DECAY * largest_norms, norms),
+            np.maximum(largest_norms, norms),
             np.maximum(largest_x, abs(point.x)),
         )
         # The floor keeps a variable that hardly matters here from being flung far away.
-        floor = FLOOR * math.sqrt(point.f) / np.where(largest_x > 0, largest_x, np.inf)
+        floor = 0.1 * math.sqrt(point.f) / np.where(largest_x > 0, largest_x, np.inf)
         scale = np.maximum(largest_norms, floor)
         local = _Linearisation(problem, point, r, J, np.where(scale > 0, scale, 1.0))
         if math.isnan(radius):
-            radius = FIRST * max(float(np.linalg.norm(point.x * scale)), 0.1 * math.sqrt(point.f))
+            radius = max(float(np.linalg.norm(point.x * scale)), 0.1 * math.sqrt(point.f))
         negligible = tol**2 * point.f + rounding
         done = local.promise <= negligible or promise <= local.promise <= POLISH * point.f
         promise = local.promise

@@ -18,7 +18,7 @@ MOST_PANELS = 12
 
 
 def rounded(value: float, digits: int = 4) -> float | None:
-    """An error or a correlation, cut to the digits that mean something; None, a blank cell, if there is none."""
+    """A number cut to the digits that mean something; None, a blank cell, if it is not finite."""
     return float(f"{value:.{digits}g}") if math.isfinite(value) else None
 
 

@@ -65,6 +65,9 @@ LAYOUTS = {
     "loss": "Time (min),Temp (°C),Weight loss (%),O2 (%)\n" + body("{t},{T},{loss},21"),
     "clock": "Date,Time,Temp (°C),Mass (mg)\n" + body("2024-05-01,0:00:{s:04.1f},{T},{m}"),
     "furnace": "Time (s),Furnace temp (K),Temp (K),Mass (mg),Mass std (mg)\n" + body("{s},500,{K},{m},0.1"),
+    "results": PLAIN + "\nOnset,Peak,End\n250,300,35\n",
+    "marker": PLAIN.replace("1.0,230", "Hold time,Temperature ramp\n1.0,230"),
+    "wordy": "Time (s),T (deg K),Baseline-corrected weight (% w/w of initial)\n" + body("{s},{K},{p}"),
     "footer": "n,Time (s),T (K),Mass (mg)\n" + body("{i},{s},{K},{m}") + "Mean,45,450,5.5\n",
 }
 
