@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from adjoint import ConvergenceError, Model
+from adjoint import ConvergenceError, Model, State
+from adjoint.open_plant import OpenPlant
 from adjoint.session import Session
 from ceo.errors import InputError
-from optimize.problem import Outcome, Problem
+from optimize.problem import Outcome, Point, Problem
 from optimize.result import Array, Limit, Progress, Result, Status
 
 if TYPE_CHECKING:
@@ -70,67 +71,84 @@ def describe(
 ) -> Optimum:
     """The result of a search, with the session left at its point."""
     point, status, message, multipliers = outcome
-    session = problem.session
-    # On the infeasible path the plant's own unknowns and equations follow the user's.
-    n = problem.n if model is None else model.x0.size
-    m = problem.m if model is None else sum(math.prod(entry.shape) for entry in model.constraints.values())
-    x, lower, upper = point.x[:n], problem.lower[:n], problem.upper[:n]
-    at_lower, at_upper = x <= lower, x >= upper
-    prices = np.full(n, None)
-    dual = None if multipliers is None else 0.0 - problem.sense * multipliers[:m]
-    if multipliers is not None and (at_lower | at_upper).any():
+    session, n, m = problem.session, problem.n, problem.m
+    slope = None
+    if multipliers is not None and np.count_nonzero((point.x <= problem.lower) | (point.x >= problem.upper)):
         slope = problem.gradient(point, multipliers)
-        if slope is not None:
-            prices = problem.sense * slope[:n] * (at_lower | at_upper)
-    sides = np.where(at_lower, "lower", np.where(at_upper, "upper", ""))
-    decisions = _limits(session.names[:n], x, lower, upper, sides, prices)
+    try:
+        problem.visit(point)
+        state = session.state() if hasattr(session, "state") else None
+    except ConvergenceError as error:
+        state, multipliers, status = None, None, Status.STALLED if status == Status.CONVERGED else status
+        message += f" The plant has no steady state at these decisions: {error}"
+    if model is not None and isinstance(session, OpenPlant):
+        point = _closed(model, problem, point, state)
+        n, m = point.x.size, point.c.size
+        history = [row._replace(x=np.array(row.x)[:n]) for row in history]
 
-    c, lower, upper = point.c[:m], problem.constraint_lower[:m], problem.constraint_upper[:m]
-    sides = np.where(c - lower < upper - c, "lower", "upper").astype(object)
-    touching = np.minimum(c - lower, upper - c) <= 1e-9 * abs(c)
-    sides[~touching if dual is None else ~touching & (dual == 0)] = ""
-    sides[lower == upper] = "equality"
-    if status != Status.CONVERGED:
-        sides[abs(point.excess[:m]) > 1e-8 * abs(c)] = "violated"
-    names = problem.constraint_names()[:m]
-    constraints = _limits(names, c, lower, upper, sides, np.full(m, None) if dual is None else dual)
-
+    dual = None if multipliers is None else 0.0 - problem.sense * multipliers[:m]
+    decisions = _decision_limits(problem, point, None if slope is None else problem.sense * slope[:n])
+    constraints = _constraint_limits(problem, point, dual, status == Status.CONVERGED)
     result = Optimum(
-        x=x.copy(),
+        x=point.x.copy(),
         fun=problem.sense * point.f,
         status=status,
         message=message,
         method=method,
         nit=max(len(history) - 1, 0),
         nfev=problem.nfev,
-        history=history if n == problem.n else [row._replace(x=np.array(row.x)[:n]) for row in history],
+        state=state,
+        history=history,
         violation=point.violation,
         dual=dual,
         active_bounds={limit.name: limit.active for limit in decisions if limit.active},
         decision_limits=decisions,
         constraint_limits=constraints,
-        decisions={limit.name: limit.value for limit in decisions},
-        parameters={},
     )
-    if dual is not None:
-        result["multipliers"] = (
-            dict(zip(names, dual.tolist(), strict=True))
-            if model is None
-            else by_name(model.constraints, dual)
-        )
-    try:
-        problem.visit(point)
-        result["state"] = session.state() if hasattr(session, "state") else None
-    except ConvergenceError as error:
-        if status == Status.CONVERGED:
-            result.update(status=Status.STALLED, success=False)
-        result["message"] += f" The plant has no steady state at these decisions: {error}"
-    if model is not None and (state := result["state"]) is not None:
+    if model is None or state is None:
+        result.update(decisions={limit.name: limit.value for limit in decisions}, parameters={})
+    else:
         result["decisions"] = {name: state[name] for name in model.graph.decisions}
         result["parameters"] = {name: state[name] for name in model.parameters}
+    if dual is not None and model is not None:
+        result["multipliers"] = by_name(model.constraints, dual)
+    elif dual is not None:
+        result["multipliers"] = {limit.name: limit.multiplier for limit in constraints}
     result.attach(model)
     return result
 
 
-def _limits(names: Sequence[str], *columns: Any) -> list[Limit]:
-    return [Limit(*row) for row in zip(names, *(column.tolist() for column in columns), strict=True)]
+def _closed(model: Model, problem: Problem, point: Point, state: State | None) -> Point:
+    """A point of the infeasible path in the user's terms. Its values are those of the converged plant, if any."""
+    wires = [wire for constraint in model.graph.constraints.values() for wire in constraint.wires]
+    c = np.full(problem.m, math.nan)
+    if state is not None:
+        c[: len(wires)] = state.wire_values()[wires]
+    f = math.nan if state is None else problem.sense * (state.criterion or 0.0)
+    return Point(point.x[: model.x0.size], f, c[: len(wires)], problem.excess(c)[: len(wires)])
+
+
+def _decision_limits(problem: Problem, point: Point, slope: Array | None) -> list[Limit]:
+    columns = (column.tolist() for column in (point.x, problem.lower, problem.upper))
+    slopes = [None] * point.x.size if slope is None else slope.tolist()
+    limits = []
+    for name, x, lower, upper, price in zip(problem.session.names, *columns, slopes, strict=False):
+        side = "lower" if x <= lower else "upper" if x >= upper else ""
+        limits.append(Limit(name, x, lower, upper, side, price if side else 0.0))
+    return limits
+
+
+def _constraint_limits(problem: Problem, point: Point, dual: Array | None, met: bool) -> list[Limit]:
+    columns = (column.tolist() for column in (point.c, problem.constraint_lower, problem.constraint_upper))
+    prices = [None] * point.c.size if dual is None else dual.tolist()
+    limits = []
+    for name, c, lower, upper, price in zip(problem.constraint_names(), *columns, prices, strict=False):
+        room, side = min(c - lower, upper - c), "lower" if c - lower < upper - c else "upper"
+        if not met and room < -1e-8 * abs(c):
+            side = "violated"
+        elif lower == upper:
+            side = "equality"
+        elif not (price or room <= 1e-9 * abs(c)):
+            side = ""
+        limits.append(Limit(name, c, lower, upper, side, price))
+    return limits

@@ -17,6 +17,11 @@ Matrix = Any  # a NumPy array or a SciPy sparse array
 Callback = Callable[[Progress], object]
 
 
+def top(values: Array) -> float:
+    """The largest entry of a vector, NaN if there is one, or 0 if it is empty. Several times quicker than max."""
+    return float(values[values.argmax()]) if values.size else 0.0
+
+
 class SessionLike(Protocol):
     """What a search needs of a model. `adjoint.session.Session` and `OpenPlant` are the usual ones.
 
@@ -64,7 +69,7 @@ class Point(NamedTuple):
     @property
     def violation(self) -> float:
         """The worst excess."""
-        return float(abs(self.excess).max()) if self.excess.size else 0.0
+        return top(abs(self.excess))
 
 
 class Iterate(NamedTuple):
@@ -76,7 +81,7 @@ class Iterate(NamedTuple):
 
     def slope(self, multipliers: Array) -> Array:
         """The gradient of the Lagrangian f + multipliers @ c."""
-        return np.asarray(self.gradient + multipliers @ self.jacobian)
+        return np.asarray(self.gradient + self.jacobian.T.dot(multipliers))
 
 
 class Outcome(NamedTuple):
@@ -96,6 +101,14 @@ class Stop(Exception):
         self.status, self.message = status, message
 
 
+class NoStart(ConvergenceError):
+    """The start, and the points near it, have no steady state or no derivatives. `reason` is the plant's error."""
+
+    def __init__(self, message: str, last: Any = None, reason: ConvergenceError | None = None) -> None:
+        self.reason = reason or ConvergenceError(message, last)
+        super().__init__(str(self.reason), self.reason.last)
+
+
 class Problem:
     """Minimise f(x) with lower <= x <= upper and constraint_lower <= c(x) <= constraint_upper."""
 
@@ -106,7 +119,7 @@ class Problem:
         self.constraint_lower, self.constraint_upper = session.constraint_lower, session.constraint_upper
         self.x0 = self.clip(np.asarray(session.x0 if x0 is None else x0, dtype=float))
         self.n, self.m = self.x0.size, self.constraint_lower.size
-        self.nfev = 0
+        self.nfev = self.failures = 0
         self.deadline = math.inf
         self.failure: ConvergenceError | None = None  # why the last failed point failed
         self._failed_at = -math.inf
@@ -129,9 +142,9 @@ class Problem:
         try:
             outputs = np.array(self.session.values(x))
         except ConvergenceError as error:
-            self.failure, self._failed_at = error, self.nfev
+            self.failure, self._failed_at, self.failures = error, self.nfev, self.failures + 1
             return None
-        if not math.isfinite(outputs.sum()):
+        if not top(abs(outputs)) < math.inf:
             return None
         c = outputs[1:]
         self._current = Point(x, self.sense * float(outputs[0]), c, self.excess(c))
@@ -150,7 +163,7 @@ class Problem:
         for share in (1e-6, 1e-2):
             point = point or self.evaluate(self.nudged(self.x0, share))
         if point is None:
-            raise failure or ConvergenceError("The criterion or a constraint is not finite at the start.")
+            raise NoStart("The criterion or a constraint is not finite at the start.", reason=failure)
         return point
 
     def nudged(self, x: Array, share: float) -> Array:
@@ -180,7 +193,7 @@ class Problem:
         except ConvergenceError as error:
             self.failure = error
             return None
-        return gradient if math.isfinite(gradient.sum()) else None
+        return gradient if top(abs(gradient)) < math.inf else None
 
     def first_iterate(self, start: Point, sparse: bool) -> Iterate:
         """The start with its derivatives, moved a little if they are not finite there, as of a root at zero."""
@@ -189,7 +202,7 @@ class Problem:
         for share in (1e-6, 1e-2):
             here = here or self.differentiate(self.evaluate(self.nudged(start.x, share)), sparse)
         if here is None:
-            raise failure or ConvergenceError("The derivatives are not finite at the start, or near it.")
+            raise NoStart("The derivatives are not finite at the start, or near it.", reason=failure)
         return here
 
     def differentiate(self, point: Point | None, sparse: bool = False) -> Iterate | None:
@@ -200,14 +213,14 @@ class Problem:
             self.visit(point)
             if sparse:
                 rows = csr_array(getattr(self.session, "sparse_jacobian", self.session.jacobian)())
-                first, total = rows[[0]].toarray()[0], rows.data.sum()
+                first, entries = rows[:1].toarray()[0], rows.data
             else:
                 rows = np.array(self.session.jacobian())
-                first, total = rows[0], rows.sum()
+                first, entries = rows[0], rows.ravel()
         except ConvergenceError as error:
             self.failure = error
             return None
-        return Iterate(point, self.sense * first, rows[1:]) if math.isfinite(total) else None
+        return Iterate(point, self.sense * first, rows[1:]) if top(abs(entries)) < math.inf else None
 
     def constraint_names(self) -> Sequence[str]:
         """The name of each constraint entry."""

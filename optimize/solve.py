@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
 import math
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from adjoint import Model, State
+from adjoint import BlockError, ConvergenceError, Model, RequirementError, State
 from adjoint.open_plant import OpenPlant
 from adjoint.session import Session
 from ceo.errors import InputError, listing, suggestion
@@ -21,7 +22,7 @@ from optimize.descent.penalties import augmented_lagrangian, barrier, penalty
 from optimize.descent.sqp import sqp
 from optimize.direct import coordinate_descent, hooke_jeeves, rosenbrock
 from optimize.optimum import Optimum, describe
-from optimize.problem import Callback, Monitor, Outcome, Problem, SessionLike, Stop
+from optimize.problem import Callback, Monitor, NoStart, Outcome, Problem, SessionLike, Stop
 from optimize.result import Array, Interrupted, Status
 
 
@@ -86,13 +87,31 @@ def solve_holding(
     with (OpenPlant if path == "infeasible" else Session)(model, at) as session:
         for index in held:
             session.lower[index] = session.upper[index] = session.x0[index]
-        return _run(session, model, method, None, **options)
+        try:
+            return _run(session, model, method, None, **options)
+        except NoStart as error:
+            failure = error.reason
+    # The infeasible path needs no steady state to start from, and may reach decisions that have one.
+    if path == "feasible" and method == "sqp" and not isinstance(failure, BlockError | RequirementError):
+        brief = {**options, "max_iterations": min(options.get("max_iterations") or 150, 150)}
+        with contextlib.suppress(ConvergenceError):
+            result = solve_holding(model, method, at, held, "infeasible", **brief)
+            if result["success"]:
+                result["message"] += " The start had no steady state, so the search took the infeasible path."
+                return result
+    raise type(failure)(
+        f"The search cannot begin, as the plant fails at its start. Mend that, or give another start.\n{failure}",
+        failure.last,
+    ) from failure.__cause__
 
 
 def search(session: SessionLike, method: str = "sqp", x0: Array | None = None, **options: Any) -> Optimum:
     """Like `solve`, on any object that behaves as a session. It is left at the result's point."""
     check_options(method, options)
-    return _run(session, None, method, x0, **options)
+    try:
+        return _run(session, None, method, x0, **options)
+    except NoStart as error:
+        raise error.reason from error.reason.__cause__
 
 
 def starting_values(model: Model, start: Any) -> dict[str, Any]:

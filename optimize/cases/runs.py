@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adjoint import Model
-from blocks.ports import spread
+from blocks.ports import SCALAR, Form, spread
 from ceo.errors import Error, InputError, listing
 from optimize.optimum import Optimum
 from optimize.result import Array, Status
@@ -39,11 +39,17 @@ def run_search(model: Model, run: Run) -> Optimum:
     left = None if run.deadline is None else max(run.deadline - time.time(), 0.0)
     result = solve_holding(model, run.method, run.start, run.held, time_limit=left, **run.options)
     if run.outputs and result["success"]:
-        wires = [wire for name in run.outputs for wire in model.graph.find(name)[1]]
+        wires = [wire for name in run.outputs for wire in located(model, name)[1]]
         result["outputs"] = result["state"].wire_values()[wires]
     result["state"] = None
     result.attach(None)
     return result
+
+
+def located(model: Model, name: str) -> tuple[Form, Sequence[int]]:
+    """The form and the wires of a named value, or of the criterion."""
+    criterion = model.graph.criterion
+    return (SCALAR, [criterion]) if name == "criterion" and criterion is not None else model.graph.find(name)
 
 
 def received(model: Model, answer: Optimum | Exception, method: str) -> Optimum:
@@ -84,8 +90,10 @@ class Columns:
     def of(self, name: str) -> list[int]:
         """The columns of a decision or a parameter, or of one of its entries."""
         wires = self.graph.find(name)[1]
-        if not all(wire in self.position for wire in wires):
-            known = [*self.graph.decisions, *self.graph.parameters]
+        known = [*self.graph.decisions, *self.graph.parameters]
+        if not (
+            {name, name.rpartition("[")[0]} & set(known) and all(wire in self.position for wire in wires)
+        ):
             raise InputError(
                 f"{name!r} is not a free decision or a parameter, so it cannot be set. Those are among {listing(known)}."
             )

@@ -14,7 +14,7 @@ import numpy as np
 from adjoint import Model
 from blocks.tables import Table, Tabular
 from ceo.errors import InputError, listing
-from optimize.cases.runs import Columns, Run, deadline_after, reason, received, run_search
+from optimize.cases.runs import Columns, Run, deadline_after, located, reason, received, run_search
 from optimize.executors import run_tasks
 from optimize.optimum import Optimum
 from optimize.problem import Callback, asks_to_stop
@@ -122,7 +122,7 @@ def sweep(
     count, graph = math.prod(shape), model.graph
     names = [*["criterion"] * (graph.criterion is not None), *graph.constraints]
     names += [*(graph.decisions if optimize else ()), *([outputs] if isinstance(outputs, str) else outputs)]
-    forms = {name: graph.find(name)[0] for name in names if name not in inputs}
+    forms = {name: located(model, name)[0] for name in names if name not in inputs}
     if not forms:
         raise InputError("The flowsheet has no criterion or constraint. Name what to keep with `outputs`.")
 

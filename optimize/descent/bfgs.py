@@ -9,9 +9,9 @@ import numpy as np
 
 from optimize.descent import verdicts
 from optimize.descent.curvature import FullMemory, LimitedMemory, slope_noise
-from optimize.descent.scaling import Scaling, scaled
+from optimize.descent.scaling import CLOSEST, Scaling, scaled
 from optimize.descent.wolfe import Sample, wolfe
-from optimize.problem import Monitor, Outcome, Point, Problem
+from optimize.problem import Monitor, Outcome, Point, Problem, top
 from optimize.quadratic.active_set import solve_program
 from optimize.quadratic.program import Program
 from optimize.result import Array, Status
@@ -62,6 +62,7 @@ class Descent:
     def aim(self, objective: Objective, start: Sample | Point) -> bool:
         """Minimise this function from now on. False means that it has no gradient at the start."""
         self.objective, self._idle, self._least_error = objective, 0, math.inf
+        self.radius = 2.0  # of the first trial, relative to the variables' sizes
         found = start if isinstance(start, Sample) else self._at(start, math.inf)
         if isinstance(found, Sample):
             self.here = found
@@ -73,7 +74,7 @@ class Descent:
 
     def step(self) -> bool:
         """Move on. False means that no step gains anything, even after forgetting the curvature."""
-        if self._idle > 20:
+        if self._idle > 20 or self.radius < CLOSEST:
             return False
         here, there = self.here, self._search()
         if there is None and not self.memory.fresh:
@@ -119,10 +120,17 @@ class Descent:
             return None
         room = np.where(d > 0, up, down)[d != 0] / d[d != 0]
         length = float(abs(d / self.scaling.variables).max())
-        first = min(1.0, (0.2 if self.memory.fresh else 2.0) / length)
+        first = min(1.0, min(0.2 if self.memory.fresh else 2.0, self.radius) / length)
         # The last factor lands a step that ends on a bound exactly on it, whatever the rounding.
         longest = min(float(room.min()) * (1 + 1e-14), 1e4 / length)
-        return wolfe(self._sample, self.here, d, first, longest, self.scaling.blur(self.here.value))
+        failures = self.problem.failures
+        there = wolfe(self._sample, self.here, d, first, longest, self.scaling.blur(self.here.value))
+        # Failed points are the costly ones, so after one the next step starts where this one ended.
+        if self.problem.failures == failures:
+            self.radius = min(4 * self.radius, 2.0)
+        elif there is not None:
+            self.radius = 2 * top(abs(there.point.x - x) / self.scaling.variables)
+        return there
 
     def _within_bounds(self, gradient: Array, down: Array, up: Array) -> Array | None:
         """The minimum of the full quadratic model within the bounds."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optimize.descent.scaling import ROUNDING
+from optimize.descent.scaling import CLOSEST, ROUNDING
 from optimize.descent.subproblem import Direction, Subproblem
 from optimize.problem import Iterate, Point
 from optimize.result import Array
@@ -36,31 +36,34 @@ class MeritSearch:
         self.problem, self.scaling = subproblem.problem, subproblem.scaling
         self.weights = np.zeros(self.problem.m)
         self.radius, self.damping = 2.0, 0.0
+        self.cut = False  # whether the model misjudged the last step badly
 
     def search(self, here: Iterate, direction: Direction) -> Move | None:
         """The first acceptable point along the step, or None."""
         point, scaling = here.point, self.scaling
         fall = self._set_weights(here, direction)
         weights, excess = self.weights, abs(point.excess)
-        merit = point.f + float(weights @ excess)
+        merit = point.f + float(weights.dot(excess))
         noise = ROUNDING * (abs(point.f) + float(weights @ (scaling.constraints + abs(point.c))))
         blur = scaling.blur(noise * 10 / ROUNDING)
         if not fall >= -blur:
             return None
         inverse = 1 / scaling.constraints
-        violation = float(excess @ inverse)
+        violation = float(excess.dot(inverse))
 
         def change(trial: Point | None) -> float:
             # A constraint with a small weight must not be left far behind for a gain in the criterion.
             if trial is None or (over := abs(trial.excess)) @ inverse > max(1.0, 2 * violation):
                 return math.inf
-            return trial.f + float(weights @ over) - merit
+            return trial.f + float(weights.dot(over)) - merit
 
         share = first = min(1.0, self.radius / (direction.length or 1.0))
+        wall = False  # whether the last refusal was for want of a steady state
         while True:
             wanted = blur if share == 1 and fall <= blur else noise - 1e-4 * share * fall
             trial = self.problem.evaluate(self.problem.clip(point.x + share * direction.d))
-            plain = rise = change(trial)
+            plain, failed = change(trial), trial is None
+            rise = plain
             if rise > wanted and trial is not None and self.problem.m:
                 # Along a curved constraint even a good step adds violation (the Maratos effect).
                 tangent = point.c + share * (here.jacobian @ direction.d)
@@ -72,9 +75,16 @@ class MeritSearch:
                         break
             if rise <= wanted and (there := self.differentiate(trial)) is not None:
                 self._adapt(direction, share, first, fall, violation)
+                self.cut = share < 0.2 * first and not wall
+                if wall:  # failed points are the costly ones, so the next step starts where this one ended
+                    self.radius = 2 * share * direction.length
                 return Move(there, share, rise < -100 * noise)
+            wall = failed or rise <= wanted
             bend = plain + share * fall
             share *= min(max(share * fall / (2 * bend), 0.2), 0.5) if bend > 0 else 0.5
+            if wall and share * direction.length < CLOSEST < first * direction.length:
+                self.radius = 0.0
+                return None
             if share * direction.length < 1e-14 or share < 1e-8 * first:
                 return None
 
@@ -89,7 +99,7 @@ class MeritSearch:
         """Weigh the violations so that the step goes downhill, and return the fall that it predicts."""
         natural = self.scaling.criterion / self.scaling.constraints
         slope, excess, needed = (
-            float(here.gradient @ direction.d),
+            float(here.gradient.dot(direction.d)),
             abs(here.point.excess),
             abs(direction.multipliers),
         )
@@ -99,7 +109,7 @@ class MeritSearch:
         needed = 1.3 * needed + 1e-6 * natural
         # Powell's rule lets a weight fall again, but slowly enough that the search does not cycle.
         self.weights = np.maximum(needed, np.minimum((needed + self.weights) / 2, 100 * (needed + natural)))
-        cure = float(self.weights @ excess)
+        cure = float(self.weights.dot(excess))
         if 0 < 0.9 * cure < slope < 1e3 * cure:
             self.weights *= 2 * slope / cure
             return slope

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from optimize.problem import Matrix, Point, Problem
+from optimize.problem import Matrix, Point, Problem, top
 from optimize.result import Array
 
 ROUNDING = 1e-14  # what rounding leaves of a computed quantity, relative to its largest term
+CLOSEST = 1e-7  # how near, relatively, a search goes to the edge of the region that has a steady state
 HUGE = 1e20  # a variable or a criterion this many times its first size has run away
 
 
@@ -20,12 +21,13 @@ def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def largest(matrix: Matrix, axis: int) -> Array:
-    """The largest magnitude along an axis; zero where there is no entry."""
-    if isinstance(matrix, np.ndarray):
-        return np.asarray(abs(matrix).max(axis=axis, initial=0.0))
-    entries, found = matrix.tocoo(), np.zeros(matrix.shape[1 - axis])
-    np.maximum.at(found, entries.row if axis else entries.col, abs(entries.data))
+def _steepest(jacobian: Matrix, sizes: Array) -> Array:
+    """Each row's largest slope, per size of the variables."""
+    if isinstance(jacobian, np.ndarray):
+        return np.asarray(np.maximum.reduce(abs(jacobian * sizes), axis=1))
+    found = np.zeros(jacobian.shape[0])
+    rows = np.repeat(np.arange(found.size), np.diff(jacobian.indptr))
+    np.maximum.at(found, rows, abs(jacobian.data * sizes[jacobian.indices]))
     return found
 
 
@@ -41,6 +43,7 @@ class Scaling:
         self.width = problem.upper - problem.lower
         self.width[self.width == 0] = 1.0
         self.least = self._least_sizes(point, gradient, jacobian)
+        self.reach = np.sqrt(self.least)  # a variable that merely starts near zero must not hide its slope
         self.first = point
         self.steepest = 0.0
         self.constraints = self.peaks = np.zeros(problem.m)
@@ -69,17 +72,24 @@ class Scaling:
         """Take the variables' sizes at a new point."""
         self.variables = np.minimum(np.maximum(abs(point.x), self.least), self.width)
 
-    def update(self, point: Point, gradient: Array, jacobian: Matrix = None) -> None:
-        """Take the sizes at a new point. Without a Jacobian the constraints keep theirs."""
+    def update(self, point: Point, gradient: Array, jacobian: Matrix = None, steady: bool = False) -> None:
+        """Take the sizes at a new point.
+
+        While a violation is being minimised it needs a `steady` measure: the criterion then keeps its size,
+        and so do the constraints until theirs are far out of date.
+        """
         self.follow(point)
-        slope, value = float(abs(gradient * self.variables).max()), abs(point.f)
+        slope, value = top(abs(gradient * self.variables)), abs(point.f)
         self.steepest = max(self.steepest, slope)
         self.unit = max(min(self.steepest, max(value, 1.0)), 1e-6 * value, 1e-4 * slope) or 1.0
-        self.criterion = max(slope, min(self.unit, self.steepest) if self.steepest else self.unit)
-        if jacobian is not None and self.problem.m:
-            sizes = np.maximum(largest(jacobian * self.variables, 1), 1e-2 * abs(point.excess))
+        if not steady:
+            self.criterion = max(slope, min(self.unit, self.steepest) if self.steepest else self.unit)
+        if self.problem.m:
+            sizes = np.maximum(_steepest(jacobian, self.variables), 1e-2 * abs(point.excess))
             self.peaks = np.maximum(self.peaks, sizes)
-            self.constraints = np.where(sizes > 1e-100, sizes, 1.0)
+            sizes[sizes < 1e-100] = 1.0
+            if not steady or top(abs(np.log10(sizes / self.constraints))) > 1:
+                self.constraints = sizes
 
     def blur(self, value: float) -> float:
         """A change in the criterion that cancellation inside the model may hide."""
@@ -92,7 +102,7 @@ class Scaling:
 
     def feasible(self, point: Point, tolerance: float, relative: float = ROUNDING) -> bool:
         """Whether every constraint holds to the tolerance, plus a `relative` part of its size."""
-        return bool((self.infeasibility(point, tolerance, relative) <= 1).all())
+        return top(self.infeasibility(point, tolerance, relative)) <= 1
 
     def optimality(
         self,
@@ -110,22 +120,19 @@ class Scaling:
         problem, x = self.problem, point.x
         room = np.where(slope > 0, x - problem.lower, problem.upper - x)
         slope = abs(slope) if noise is None else abs(slope) - noise
-        # A variable that is merely close to zero must not hide its slope, so each may move by 1 at least.
-        gain = max(
-            float((slope * np.minimum(room, np.maximum(self.variables, np.sqrt(self.least)))).max()), 0.0
-        )
+        gain = max(top(slope * np.minimum(room, np.maximum(self.variables, self.reach))), 0.0)
         if multipliers.size:
             limit = np.where(multipliers > 0, problem.constraint_upper, problem.constraint_lower)
             apart = abs(np.where(multipliers == 0, 0.0, limit - point.c))
             if noise is not None:
                 apart -= relative * (self.constraints + abs(point.c))
-            gain = max(gain, float((abs(multipliers) * apart).max()))
+            gain = max(gain, top(abs(multipliers) * apart))
         return gain / self.unit
 
     def runaway(self, point: Point) -> str | None:
         """A message, if the criterion has been improving without limit."""
         first, names = self.first, self.problem.session.names
-        if point.f > -HUGE * max(1.0, abs(first.f)) and abs(point.x).max() < HUGE:
+        if point.f > -HUGE * max(1.0, abs(first.f)) and top(abs(point.x)) < HUGE:
             return None
         growth = abs(point.x) / np.maximum(abs(first.x), 1.0)
         if point.f >= first.f or (growth.max() < HUGE and point.f > -HUGE * max(1.0, abs(first.f))):

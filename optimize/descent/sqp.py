@@ -11,9 +11,9 @@ from optimize.descent import verdicts
 from optimize.descent.bfgs import bfgs
 from optimize.descent.curvature import FullMemory, LimitedMemory, choose_hessian, exact_hessian, slope_noise
 from optimize.descent.merit import MeritSearch, Move
-from optimize.descent.scaling import ROUNDING, Scaling
+from optimize.descent.scaling import CLOSEST, ROUNDING, Scaling
 from optimize.descent.subproblem import HIGHEST_PRICE, Direction, Subproblem
-from optimize.problem import Iterate, Matrix, Monitor, Outcome, Point, Problem
+from optimize.problem import Iterate, Matrix, Monitor, Outcome, Point, Problem, top
 from optimize.result import Array, Status
 
 PATIENCE = 10  # iterations without a measurable gain before the search has stalled
@@ -52,12 +52,15 @@ class Search:
         self.line = MeritSearch(self.subproblem, lambda point: problem.differentiate(point, not self.dense))
         self.multipliers = np.zeros(problem.m)
         self.memory = self._new_memory()
+        if self.memory is not None:
+            self.line.radius = 0.5  # a first step on no curvature at all should not leave the neighbourhood
+        self.misled = 0.0  # a fading count of steps that had to be cut hard
         self.bent, self.taken = 0, 0.0  # full steps in a row on an indefinite Hessian; the last one's length
 
     def run(self) -> Outcome:
         """Iterate until the optimality conditions hold, or until it is clear why they will not."""
         scaling, tol = self.scaling, self.tol
-        idle, least_error = 0, math.inf
+        idle, least_error, confirmed = 0, math.inf, False
         while True:
             here, point, hessian = self.here, self.here.point, self._hessian()
             direction = self.subproblem.solve(here, hessian, self.multipliers, self.line.damping)
@@ -67,6 +70,9 @@ class Search:
                 error = self._error_beyond_rounding(hessian, multipliers, ROUNDING)
 
             if error <= tol and scaling.feasible(point, tol):
+                if self.memory is None and not confirmed and self._stale(multipliers):
+                    self.multipliers, confirmed = multipliers, True
+                    continue
                 better = self._leave_saddle(direction)
                 self.monitor.record(point, error, last=better is None)
                 if better is None:
@@ -86,7 +92,7 @@ class Search:
                 idle += 1
             if idle >= 2 and (outcome := self._at_rest(hessian, direction, multipliers)):
                 return outcome
-            if idle >= PATIENCE:
+            if idle >= PATIENCE or self.line.radius < CLOSEST:
                 if (
                     self.subproblem.elastic
                     and not scaling.feasible(point, tol, 1e-6)
@@ -121,6 +127,11 @@ class Search:
             direction = self.subproblem.downhill(direction, max(2 * self.taken, 1e-3))
         move = self.line.search(self.here, direction)
         self.bent = self.bent + 1 if shifted and move is not None and move.share == 1 else 0
+        self.misled = self.misled + 1 if move is None or self.line.cut else 0.9 * self.misled
+        if self.misled > 8 and self.memory is None and self.dense:
+            # The exact Hessian cannot see a kink, whereas BFGS learns it as a sharp curve and slides along it.
+            self.kind, self.line.damping = "bfgs", 0.0
+            self.memory = self._new_memory()
         self.taken = 0.0 if move is None else move.share * direction.length
         return move
 
@@ -132,12 +143,7 @@ class Search:
         if move.share < 1 and not elastic:
             multipliers = self.multipliers + move.share * (multipliers - self.multipliers)
         self.here, self.multipliers = there, multipliers
-        if elastic:  # the violation must keep one measure while it is being minimised
-            criterion = self.scaling.criterion
-            self.scaling.update(there.point, there.gradient)
-            self.scaling.criterion = criterion
-        else:
-            self.scaling.update(*there)
+        self.scaling.update(*there, steady=elastic)
 
     def _error_beyond_rounding(self, hessian: Matrix, multipliers: Array, relative: float) -> float:
         """The optimality error, less what errors of the `relative` size in each term could explain."""
@@ -163,6 +169,13 @@ class Search:
         if cusp and scaling.optimality(point, self.here.slope(multipliers), multipliers) <= self.tol * pull:
             return Outcome(point, Status.CONVERGED, verdicts.DEGENERATE)
         return None
+
+    def _stale(self, multipliers: Array) -> bool:
+        """Whether the Hessian was formed with multipliers too different to tell a minimum from a saddle."""
+        return (
+            top(abs(multipliers - self.multipliers) * self.scaling.constraints)
+            > 1e-3 * self.scaling.criterion
+        )
 
     def _cannot_mend(self, direction: Direction) -> bool:
         """Whether even the highest price on violation buys no reduction of it."""

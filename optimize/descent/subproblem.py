@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from optimize.descent.scaling import Scaling, scaled
-from optimize.problem import Iterate, Matrix, Problem
+from optimize.problem import Iterate, Matrix, Problem, top
 from optimize.quadratic.active_set import solve_program
 from optimize.quadratic.face import Face
 from optimize.quadratic.interior import Step
@@ -42,6 +42,7 @@ class Subproblem:
         self.elastic = False
         self.shift = 0.0  # added to the last Hessian's diagonal
         self._hint = 0.0
+        self._orders: dict[int, object] = {}
 
     def solve(
         self,
@@ -63,7 +64,12 @@ class Subproblem:
         slopes = gradient * variables / criterion
         rows = scaled(jacobian, 1 / constraints, variables)
         program = Program(
-            curvature, slopes, rows, (self.lower - values) / sizes, (self.upper - values) / sizes
+            curvature,
+            slopes,
+            rows,
+            (self.lower - values) / sizes,
+            (self.upper - values) / sizes,
+            self._orders,
         )
         sides, near = self.sides, np.zeros(n + m)
         near[n:] = multipliers * constraints / criterion
@@ -75,7 +81,7 @@ class Subproblem:
 
         step = None if self.elastic else solve_program(program, sides, near, damping, self._hint)
         left = None
-        if m and (step is None or abs(step.multipliers[wide:]).max() > 100 * self.price):
+        if m and (step is None or top(abs(step.multipliers[wide:])) > 100 * self.price):
             step, left = self._solve_elastic(program, sides, near, damping)
         if step is None:
             return None
@@ -89,8 +95,8 @@ class Subproblem:
             # A little beyond a held bound, so that clipping lands on it exactly whatever the rounding.
             d[:n] * variables * np.where(step.sides[:n], 1 + 1e-15, 1.0),
             step.multipliers[first_row : first_row + m] * criterion / constraints,
-            float(abs(d[:n]).max()),
-            float(d @ (program.hessian @ d)) * criterion,
+            top(abs(d[:n])),
+            float(d.dot(program.hessian.dot(d))) * criterion,
             None if left is None else left[:m] * constraints,
             step.face,
         )

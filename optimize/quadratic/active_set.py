@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from optimize.problem import top
 from optimize.quadratic.face import Face
 from optimize.quadratic.interior import Step, solve_convex
 from optimize.quadratic.program import Program
@@ -20,51 +21,51 @@ def solve_program(program: Program, sides: Array, near: Array, damping: float, h
 
     At least `damping` is added to the Hessian's diagonal; `hint` is what convexity needed lately.
     """
-    step = _exchange(program, sides, near, damping, hint, rounds=4)
+    step = _exchange(program, sides, near, damping, hint)
     if step is not None:
         return step
     convex = solve_convex(program, damping, hint)
     if convex is None:
         return None
     if not program.dense:
-        step = _exchange(program, convex.sides, convex.multipliers, damping, hint, rounds=3)
+        step = _exchange(program, convex.sides, convex.multipliers, damping, hint)
     return step or _descend(program, convex, damping, hint, rounds=25 if program.dense else 3)
 
 
 def _slack(d: Array) -> float:
     """By how much rounding may carry a step past a limit."""
-    return 1e-14 + 1e-9 * float(abs(d).max())
+    return 1e-14 + 1e-9 * top(abs(d))
 
 
 def _wrong_pull(program: Program, sides: Array, multipliers: Array) -> Array:
     """For each held inequality, how hard the minimum pulls away from it."""
-    return np.where(program.lower == program.upper, 0.0, -sides * multipliers)
+    return np.asarray(-sides * multipliers * program.unequal)
 
 
-def _exchange(
-    program: Program, sides: Array, near: Array, damping: float, hint: float, rounds: int
-) -> Step | None:
-    """Hold every limit that is passed and release every one that pulls, all at once, a few times."""
-    for _ in range(rounds):
+def _exchange(program: Program, sides: Array, near: Array, damping: float, hint: float) -> Step | None:
+    """Hold every limit that is passed and release every one that pulls, all at once, while that makes headway."""
+    fewest, setbacks = sides.size + 1, 0
+    for _ in range(12):
         face = Face(program, sides)
         if not face.factor(damping, hint):
             return None
         d, multipliers = face.solve(near)
         limited, slack = program.limited(d), _slack(d)
         above, below = limited - program.upper, program.lower - limited
+        if not top(abs(np.where(sides > 0, above, below))[sides != 0]) <= slack < np.inf:
+            return None  # the held limits contradict each other
         passed = np.maximum(above, below) > slack
         pull = _wrong_pull(program, sides, multipliers)
         pulling = pull > 1e-12
-        if not (passed | pulling).any():
-            apart = np.where(sides > 0, above, below)[sides != 0]
-            if not slack < np.inf or (apart.size and apart.min() < -slack):
-                return None
+        changes = np.count_nonzero(passed | pulling)
+        if not changes:
             multipliers[pull > 0] = 0.0
             return Step(d, multipliers, sides, face)
-        if sides[passed].any():  # the held limits contradict each other
+        setbacks += changes > 0.75 * fewest
+        if setbacks > 1 + program.dense:
             return None
         sides = np.where(passed, np.sign(above), np.where(pulling, 0.0, sides))
-        hint = face.shift or hint
+        hint, fewest = face.shift or hint, min(fewest, changes)
     return None
 
 

@@ -2,33 +2,56 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from optimize.problem import Matrix
+from optimize.quadratic.systems import DenseSystem, SparseSystem
 from optimize.result import Array
 
 
-class Program(NamedTuple):
+class Program:
     """Minimise gradient @ d + d @ hessian @ d / 2 with lower <= (d, jacobian @ d) <= upper.
 
     Whatever goes with the limits lists the bounds first and then the rows: their multipliers, and their
     `sides`, which are -1 for a limit held at its lower end, +1 at its upper end and 0 for one not held.
     """
 
-    hessian: Matrix
-    gradient: Array
-    jacobian: Matrix
-    lower: Array
-    upper: Array
-    extra: int = 0  # the last variables, which are not the problem's own; damping leaves them alone
+    def __init__(
+        self,
+        hessian: Matrix,
+        gradient: Array,
+        jacobian: Matrix,
+        lower: Array,
+        upper: Array,
+        orders: Any = None,
+        extra: int = 0,
+    ) -> None:
+        self.hessian, self.gradient, self.jacobian, self.lower, self.upper = (
+            hessian,
+            gradient,
+            jacobian,
+            lower,
+            upper,
+        )
+        self.orders = {} if orders is None else orders  # see SparseSystem
+        self.extra = extra  # the last variables, which are not the problem's own; damping leaves them alone
+        self.dense = isinstance(jacobian, np.ndarray)
+        self.unequal = lower != upper
+        self.squares = jacobian * jacobian
+        # The size of the multipliers that each variable can cause, by its curvature or by its slope.
+        self.force = abs(hessian).dot(np.ones(gradient.size)) + abs(gradient)
+        self._system: DenseSystem | SparseSystem | None = None
 
     @property
-    def dense(self) -> bool:
-        """Whether the matrices are NumPy arrays."""
-        return isinstance(self.jacobian, np.ndarray)
+    def system(self) -> DenseSystem | SparseSystem:
+        """The matrix of the optimality conditions."""
+        if self._system is None:
+            parts = self.hessian, self.jacobian
+            self._system = DenseSystem(*parts) if self.dense else SparseSystem(*parts, self.orders)
+        return self._system
 
     def damping(self, shift: float) -> Array:
         """What a shift adds to each entry of the Hessian's diagonal."""
@@ -36,7 +59,7 @@ class Program(NamedTuple):
 
     def limited(self, d: Array) -> Array:
         """The quantities that the limits apply to."""
-        return np.concatenate((d, self.jacobian @ d))
+        return np.concatenate((d, self.jacobian.dot(d)))
 
     def with_slacks(self, weight: float) -> Program:
         """The elastic programme: each row may pass its limits, at the cost `weight` per unit."""
@@ -55,6 +78,7 @@ class Program(NamedTuple):
             jacobian,
             spliced(self.lower, n, np.zeros(2 * m)),
             spliced(self.upper, n, np.full(2 * m, np.inf)),
+            self.orders,
             self.extra + 2 * m,
         )
 
@@ -76,6 +100,7 @@ class Program(NamedTuple):
             sparse.block_array([[self.jacobian, None], [across.T, -sparse.eye_array(k)]], format="csr"),
             np.append(spliced(self.lower, n, np.full(k, -np.inf)), np.zeros(k)),
             np.append(spliced(self.upper, n, np.full(k, np.inf)), np.zeros(k)),
+            self.orders,
             self.extra + k,
         )
 

@@ -1,0 +1,256 @@
+"""Searches beside IPOPT (through CasADi, exact Hessian) and SciPy's SLSQP, all with default options."""
+
+import functools
+import json
+import math
+import warnings
+from pathlib import Path
+
+import casadi
+import numpy as np
+from scipy.optimize import minimize
+
+import ceo
+from adjoint import Model
+from benchmarks.harness import Row, race
+from blocks import Flowsheet, block
+from flowtape.examples import williams_otto
+from optimize import solve
+
+PROBLEMS = Path(__file__).parents[2] / "shared" / "cases" / "nlp.json"
+QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+
+
+class Ipopt:
+    """A problem that IPOPT has already set up, called through a buffer so that Python costs nothing."""
+
+    def __init__(self, x, f, g, **numbers):
+        self.solver = casadi.nlpsol("peer", "ipopt", {"x": x, "f": f, "g": g}, QUIET)
+        self.buffer, self.call = self.solver.buffer()
+        defaults = {"lbx": -np.inf, "ubx": np.inf, "lbg": 0.0, "ubg": 0.0} | numbers
+        self.arrays = {name: np.zeros(self.solver.nnz_in(name)) + defaults[name] for name in defaults}
+        for name, array in self.arrays.items():
+            self.buffer.set_arg(self.solver.index_in(name), memoryview(array))
+        self.x, self.f = np.zeros(x.numel()), np.zeros(1)
+        self.buffer.set_res(self.solver.index_out("x"), memoryview(self.x))
+        self.buffer.set_res(self.solver.index_out("f"), memoryview(self.f))
+
+    def __call__(self):
+        """Solve, and return the criterion."""
+        self.call()
+        return float(self.f[0])
+
+    def iterations(self):
+        """How many iterations a solve takes."""
+        self.solver(**self.arrays)
+        return self.solver.stats()["iter_count"]
+
+
+def williams_otto_peer(model):
+    """The plant as one system in the decisions and the reactor's outlet, started at the steady state."""
+    u, e = casadi.SX.sym("u", 5), casadi.SX.sym("e", 6)
+    start = np.append(model.x0, model.simulate()["reactor.out"])
+    feed_a, feed_b, V, T, eta = casadi.vertsplit(u * start[:5])
+    out = e * start[5:]
+    w = out / casadi.sum1(out)
+    k = np.array([5.9755e9, 2.5962e12, 9.6283e15]) * casadi.exp(-casadi.DM([12000, 15000, 20000]) / T)
+    rates = k * w[[0, 1, 2]] * w[[1, 2, 4]] * 50 * V
+    bottoms, product = casadi.vertcat(out[:4], 0.1 * out[3], 0), out[4] - 0.1 * out[3]
+    inlet = casadi.vertcat(feed_a, feed_b, 0, 0, 0, 0) + (1 - eta) * bottoms
+    balance = (inlet + casadi.mtimes(williams_otto.YIELDS.T, rates) - out) / start[5:]
+    sales = 2207 * product + 50 * eta * casadi.sum1(bottoms)
+    costs = 168 * feed_a + 252 * feed_b + 2.22 * casadi.sum1(out) + 84 * out[5] + 3000 * V
+    return Ipopt(
+        casadi.vertcat(u, e),
+        -100 * (sales - costs) / (30000 * V),
+        casadi.vertcat(balance, product / williams_otto.PRODUCT_RATE - 1),
+        x0=1.0,
+        lbx=np.append(model.bounds.lb, np.zeros(6)) / start,
+        ubx=np.append(model.bounds.ub, np.full(6, np.inf)) / start,
+    )
+
+
+def williams_otto_search(quick):
+    """The optimum from the start, with both models already built."""
+    model = Model(williams_otto.flowsheet())
+    peer, result = williams_otto_peer(model), solve(model)
+    assert result.success and math.isclose(result.fun, -peer(), rel_tol=1e-7)
+    ours, theirs = race(lambda: solve(model), peer, repeats=5 if quick else 100)
+    note = f"{result.nit} iterations against {peer.iterations()}"
+    return [Row("Williams–Otto search", ours, theirs, "IPOPT", target=1.0, note=note)]
+
+
+def tank_step(c, T, c_before, T_before, coolant, h, exp):
+    """The residuals of one implicit Euler step of Hicks and Ray's cooled stirred tank, in reduced units."""
+    rate = 300 * exp(-5 / T) * c
+    dc = (1 - c) / 20 - rate
+    dT = (0.3947 - T) / 20 + rate - 1.95e-4 * 390 * coolant * (T - 0.3816)
+    return c - c_before - h * dc, T - T_before - h * dT
+
+
+def tank_cost(c, T, coolant):
+    """The distance from the wanted steady state."""
+    return 1e3 * (c - 0.0944) ** 2 + 2e2 * (T - 0.7766) ** 2 + 0.1 * (coolant - 0.872) ** 2
+
+
+@block
+def interval(c, T, c_before, T_before, coolant, h):
+    """One time step."""
+    mass, heat = tank_step(c, T, c_before, T_before, coolant, h, ceo.exp)
+    return {"residuals": ceo.array([mass, heat]), "cost": h * tank_cost(c, T, coolant)}
+
+
+def sparse_search(quick):
+    """A change of grade in a stirred tank, with every state and control of every time step a variable."""
+    n = 200 if quick else 1667
+    h, first = 10 / n, (0.1367, 0.7293)
+    start, lower, upper = [*first, 1.0], [0.0, 0.3, 0.0], [1.0, 1.0, 1.28]
+    fs = Flowsheet("change of grade")
+    c, T, coolant = (
+        fs.decision(name, np.full(n, value), lower=low, upper=high)
+        for name, value, low, high in zip(("c", "T", "coolant"), start, lower, upper, strict=True)
+    )
+    costs, before = [], first
+    for k in range(n):
+        step = fs.add(
+            f"step{k}",
+            interval,
+            c=c[k],
+            T=T[k],
+            c_before=before[0],
+            T_before=before[1],
+            coolant=coolant[k],
+            h=h,
+        )
+        fs.constrain(f"balance{k}", step.residuals, equals=0)
+        costs.append(step.cost)
+        before = c[k], T[k]
+    fs.minimize(ceo.array(costs).sum())
+    model = Model(fs)
+
+    x = casadi.SX.sym("x", 3 * n)
+    c, T, coolant = casadi.vertsplit(x, n)
+    earlier = casadi.vertcat(first[0], c[:-1]), casadi.vertcat(first[1], T[:-1])
+    residuals = casadi.vertcat(*tank_step(c, T, *earlier, coolant, h, casadi.exp))
+    cost = h * casadi.sum1(tank_cost(c, T, coolant))
+    peer = Ipopt(x, cost, residuals, x0=model.x0, lbx=model.bounds.lb, ubx=model.bounds.ub)
+    result = solve(model)
+    # IPOPT stops with its barrier still holding each of the many variables a little off its bound.
+    assert result.success and math.isclose(result.fun, peer(), rel_tol=1e-5)
+    ours, theirs = race(lambda: solve(model), peer, repeats=1 if quick else 5)
+    note = f"{result.nit} iterations against {peer.iterations()}"
+    return [Row(f"Sparse search, {3 * n:,} variables", ours, theirs, "IPOPT", target=0.5, note=note)]
+
+
+class Published:
+    """One problem of the set, ready for each of the three solvers."""
+
+    def __init__(self, case):
+        self.case = case
+        limits = [(each["lower"], each["upper"]) for each in case["constraints"]]
+        self.lower, self.upper = self._ends(list(zip(case["lower"], case["upper"], strict=True)))
+        self.low, self.high = self._ends(limits)
+
+        fs = Flowsheet(case["name"])
+        f, *g = self._outputs(fs.decision("x", case["x0"], lower=self.lower, upper=self.upper), ceo)
+        for number, (value, (low, high)) in enumerate(zip(g, limits, strict=True)):
+            fs.constrain(
+                f"c{number}", value, **({"equals": low} if low == high else {"lower": low, "upper": high})
+            )
+        fs.minimize(f)
+        self.model = Model(fs)
+
+        x = casadi.SX.sym("x", len(case["x0"]))
+        y = casadi.vertcat(*self._outputs(x, casadi))
+        bounds = {"lbx": self.lower, "ubx": self.upper, "lbg": self.low, "ubg": self.high}
+        self.ipopt = Ipopt(x, y[0], y[1:, 0], x0=np.array(case["x0"]), **bounds)
+        self.values, self.slopes = (self._buffered(x, each) for each in (y, casadi.jacobian(y, x).T))
+
+    @staticmethod
+    def _ends(pairs):
+        ends = np.array(pairs, dtype=float).reshape(-1, 2)
+        return np.where(np.isnan(ends), [-np.inf, np.inf], ends).T
+
+    def _outputs(self, x, library):
+        names = {"x": x} | {name: getattr(library, name) for name in ("exp", "log", "sin", "sqrt")}
+        texts = [self.case["minimize"], *(each["expr"] for each in self.case["constraints"])]
+        return [eval(text, names) for text in texts]
+
+    @staticmethod
+    def _buffered(x, expression):
+        buffer, call = casadi.Function("f", [x], [casadi.densify(expression)]).buffer()
+        point, answer = np.zeros(x.numel()), np.zeros(expression.numel())
+        buffer.set_arg(0, memoryview(point))
+        buffer.set_res(0, memoryview(answer))
+
+        def function(at, _alive=buffer):
+            point[:] = at
+            call()
+            return answer.copy()
+
+        return function
+
+    def slsqp(self):
+        """SciPy's search, with exact first derivatives."""
+        n, equal = self.lower.size, self.low == self.high
+        sides = [
+            ("eq", equal, 1, self.low),
+            ("ineq", ~equal & np.isfinite(self.low), 1, self.low),
+            ("ineq", ~equal & np.isfinite(self.high), -1, self.high),
+        ]
+        constraints = [
+            {
+                "type": kind,
+                "fun": lambda x, rows, sign, end: sign * (self.values(x)[1:] - end)[rows],
+                "jac": lambda x, rows, sign, end: sign * self.slopes(x).reshape(-1, n)[1:][rows],
+                "args": (rows, sign, end),
+            }
+            for kind, rows, sign, end in sides
+            if rows.any()
+        ]
+        with warnings.catch_warnings(action="ignore"):
+            return minimize(
+                lambda x: self.values(x)[0],
+                self.case["x0"],
+                jac=lambda x: self.slopes(x)[:n],
+                bounds=list(zip(self.lower, self.upper, strict=True)),
+                constraints=constraints,
+                method="SLSQP",
+            )
+
+    def reached(self, x):
+        """Whether a point is feasible and has the published optimum."""
+        f, *c = self.values(x)
+        optimum, tolerance = self.case["optimum"], 1e-3 if self.case["name"] == "hs13" else 1e-6
+        excess = np.concatenate((self.lower - x, x - self.upper, self.low - c, c - self.high)).max()
+        return bool(abs(f - optimum) <= tolerance * max(abs(optimum), 1) and excess < 1e-6)
+
+
+def problem_set(quick):
+    """Problems solved, iterations and time over the published problems, where their file is present."""
+    if not PROBLEMS.exists():
+        return []
+    solved, iterations, seconds = np.zeros((3, 3))
+    cases = json.loads(PROBLEMS.read_text())[:: 5 if quick else 1]
+    for problem in map(Published, cases):
+        ours, slsqp = solve(problem.model), problem.slsqp()
+        problem.ipopt()
+        solved += [problem.reached(x) for x in (ours.x, problem.ipopt.x, slsqp.x)]
+        iterations += [ours.nit, problem.ipopt.iterations(), slsqp.nit]
+        runners = functools.partial(solve, problem.model), problem.ipopt, problem.slsqp
+        seconds += race(*runners, repeats=1 if quick else 5)
+    title = f"{len(cases)} published problems"
+    return [
+        Row(f"{title}: {what}", figures[0], figures[peer], name, unit=unit)
+        for what, figures, unit in (
+            ("solved", solved, "problems"),
+            ("iterations", iterations, "iterations"),
+            ("time", seconds, "s"),
+        )
+        for peer, name in ((1, "IPOPT"), (2, "SLSQP"))
+    ]
+
+
+def run(quick: bool = False) -> list[Row]:
+    """Every row of this subject."""
+    return williams_otto_search(quick) + problem_set(quick) + sparse_search(quick)
