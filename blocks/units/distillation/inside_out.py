@@ -1,8 +1,8 @@
 """Finding a column's profile with no guesses, by Boston and Sullivan's inside-out method.
 
 The outer loop fits simple models to the rigorous thermodynamics, and the inner loop solves the column on
-them. It begins with a short column: the given one with its trays made poor. The efficiencies and the
-specifications then move to their own values, in one step if that works and in smaller ones if not.
+them. That is done for a short column: the given one, with trays that exist only in part. Newton's method then
+takes the trays and the specifications to their own values, in one step if that works, else in smaller ones.
 """
 
 from dataclasses import dataclass, replace
@@ -10,14 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from blocks.units.distillation.inner_loop import Goal, converge, errors_of
+from blocks.units.distillation.inner_loop import LATENT_HEAT, Goal, converge, errors_of
 from blocks.units.distillation.profile import TRACE, Profile, Stages, balanced, normalized
 from blocks.units.distillation.simple_models import Properties, SimpleModels, fit
-from blocks.units.distillation.specifications import QUANTITIES, Cut, Ends, distillate_fraction
+from blocks.units.distillation.specifications import PRODUCT_RATES, QUANTITIES, Cut, Ends, distillate_fraction
 from ceo.native.language import Floats
 
 TEMPERATURES = np.geomspace(15, 1500, 240)  # K; the column is looked for among these
-SHORT = 4.0  # the equilibrium stages that the trays of the short column are worth
+# The short columns to try: the equilibrium stages that their trays are worth, and their share of the pressure.
+FIRST_COLUMNS = ((4.0, 1.0), (2.0, 0.4), (0.5, 0.1))
+ON_THE_WAY = 1e-4  # the tolerance for all columns but the last
 MOST_STEPS = 60  # on the way from the short column to the given one
 
 
@@ -49,55 +51,52 @@ class Column:
 
     def solve(self) -> Outcome:
         """Meet the goal, or get as near to it as the column can."""
-        for short in (SHORT, SHORT / 8):
-            share = min(1.0, short / max(self.stages.efficiency[1:-1].sum(), 1e-9))
-            rough, plain = self._rough(self._weakened(share))
-            start = self._inside_out(self._weakened(share), rough, plain, 1e-4)
-            if start is not None:
+        for worth, pressure in FIRST_COLUMNS:
+            short = replace(
+                self,
+                stages=self.stages.shortened(worth, pressure),
+                estimates=self.estimates - np.log(pressure),
+            )
+            rough, plain = short._rough()
+            if (start := short._inside_out(rough, plain)) is not None:
                 break
         else:
             return Outcome(rough)
-        profile, reached = self._follow(start, share, self.goal)
+        profile, reached = self._follow(start, short, self.goal)
         if not reached:
             # A specification may be out of reach of every shorter column, so try the trays first.
-            profile, grown = self._follow(start, share, plain)
+            profile, grown = self._follow(start, short, plain)
             if not grown:
                 return Outcome(profile)
-            profile, reached = self._follow(profile, 1.0, self.goal)
+            profile, reached = self._follow(profile, self, self.goal)
         if reached:
             profile = converge(self.stages, profile, self.models, self.goal, 1e-11, most=30) or profile
         return Outcome(profile, True, reached)
 
-    def _weakened(self, share: float) -> Stages:
-        efficiency = self.stages.efficiency.copy()
-        efficiency[1:-1] *= share
-        return replace(self.stages, efficiency=efficiency)
-
-    def _inside_out(self, stages: Stages, profile: Profile, goal: Goal, tolerance: float) -> Profile | None:
+    def _inside_out(self, profile: Profile, goal: Goal) -> Profile | None:
         """A few outer loops, and then Newton's method on the rigorous model."""
-        start, last = profile, np.inf
-        for _ in range(4):
+        best, least = profile, np.inf
+        for _ in range(5):
             models = self.models(profile)
-            error = errors_of(stages, profile, models).largest(profile, goal)
-            if error < 0.03 or not error < last:
+            error = errors_of(self.stages, profile, models).largest(profile, goal)
+            if not error < least:
                 break
-            last, start = error, profile
-            inner = converge(stages, profile, partial(_simple, models), goal, 0.01)
-            if inner is None:
+            best, least = profile, error
+            if error < 0.03:
                 break
-            profile = inner
-        return converge(stages, profile if error < last else start, self.models, goal, tolerance)
+            profile = converge(self.stages, profile, partial(_simple, models), goal, 0.01) or profile
+        return converge(self.stages, best, self.models, goal, ON_THE_WAY)
 
-    def _follow(self, profile: Profile, share: float, goal: Goal) -> tuple[Profile, bool]:
-        """Go from a solution with this share of the efficiencies to the full ones and the goal."""
-        first = goal.measure(errors_of(self._weakened(share), profile, self.models(profile)).ends)
+    def _follow(self, profile: Profile, origin: "Column", goal: Goal) -> tuple[Profile, bool]:
+        """Go from a solution of the column `origin` to this one and the goal. Returns how far it came."""
+        first = goal.measure(origin.ends(profile))
         done, step = 0.0, 1.0
         for _ in range(MOST_STEPS):
             way = min(done + step, 1.0)
-            stages = self._weakened(share + way * (1 - share))
-            part = goal._replace(levels=first + way * (goal.levels - first))
+            stages = origin.stages.towards(self.stages, way)
             start = balanced(stages, profile.ln_K, profile.T, profile.L, profile.V)
-            found = converge(stages, start, self.models, part, 1e-4)
+            models = partial(fit, self.properties, stages.P)
+            found = converge(stages, start, models, goal._replace(levels=(1 - way) * first), ON_THE_WAY)
             if found is None:
                 step = (way - done) / 3
                 if step < 1e-3:
@@ -108,45 +107,66 @@ class Column:
                 profile, done, step = found, way, 2 * step
         return profile, False
 
-    def _first_split(self, z: Floats, volatility: Floats) -> tuple[float, float]:
-        """A distillate fraction and a reflux ratio, from the specifications as far as they tell."""
+    def _first_distillate(self, z: Floats, volatility: Floats) -> float | None:
+        """The distillate fraction that is specified, or else the one that a key suggests."""
         names, targets, (light, heavy) = self.goal[:3]
         keys = [QUANTITIES[name].key for name in names]
-        top = distillate_fraction(names, targets)
-        if top is None and "light" in keys:
-            top = np.clip(z[volatility >= volatility[light > 0].min()].sum(), 0.002, 0.98)
-        elif top is None and "heavy" in keys:
-            top = np.clip(z[volatility > volatility[heavy > 0].max()].sum(), 0.02, 0.998)
-        elif top is None:
-            top = 0.5
-        return top, dict(zip(names, targets, strict=True)).get("reflux_ratio", max(2.0, 0.5 / top))
+        if (top := distillate_fraction(names, targets)) is not None:
+            return float(top)
+        if "light" in keys:
+            return float(np.clip(z[volatility >= volatility[light > 0].min()].sum(), 0.002, 0.98))
+        if "heavy" in keys:
+            return float(np.clip(z[volatility > volatility[heavy > 0].max()].sum(), 0.02, 0.998))
+        return None
 
-    def _rough(self, stages: Stages) -> tuple[Profile, Goal]:
-        """A profile with constant molar overflow, and the reflux ratio and distillate fraction that it has."""
-        z, count = stages.feed.sum(axis=0), len(stages.P)
+    def _first_flows(self, top: float | None, latent: float, boiled: float) -> tuple[float, float]:
+        """The reflux and the distillate that the specified flows and duties give with constant molar overflow."""
+        pairs = zip(self.goal.names, self.goal.targets, strict=True)
+        given = [(QUANTITIES[name], target) for name, target in pairs if name not in PRODUCT_RATES]
+
+        def residuals(reflux: float, top: float) -> Floats:
+            boilup, condensed = reflux + top - boiled, reflux + top * self.stages.total_condenser
+            ends = Ends(np.array(top), np.array(1 - top), reflux, boilup, latent * condensed, latent * boilup)
+            return np.array([q.residual(ends, self.goal.keys, target) for q, target in given if not q.key])
+
+        base = residuals(0, 0)  # they are linear in both flows
+        by_reflux, by_top = residuals(1, 0) - base, residuals(0, 1) - base
+        if top is None:
+            matrix = np.column_stack([by_reflux, by_top])
+            regular = abs(np.linalg.det(normalized(abs(matrix)) * np.sign(matrix))) > 1e-6
+            top = float(np.clip(np.linalg.solve(matrix, -base)[1], 0.02, 0.98)) if regular else 0.5
+        return (-residuals(0, top)[0] / by_reflux[0] if len(base) else max(2 * top, 0.5)), top
+
+    def _rough(self) -> tuple[Profile, Goal]:
+        """A profile with constant molar overflow, and the goal of keeping its reflux ratio and distillate."""
+        stages, z = self.stages, self.stages.feed.sum(axis=0)
         volatility = self.estimates[np.argmin(abs(self.estimates @ z))]
-        top, ratio = self._first_split(z, volatility)
-        profile = self._flash(z, top)
+        first_top = self._first_distillate(z, volatility)
+        profile = self._flash(z, first_top or 0.5)
         models = self.models(profile)
-        fed = stages.feed.sum(axis=1)
+        if not np.isfinite(
+            models.ln_K
+        ).all():  # near a critical point; the colder bubble point is further off
+            profile = self._flash(z, 0.0)
+            models = self.models(profile)
         latent = (models.H[0] - models.h[0]) @ z
-        boiled = (stages.feed_enthalpy - stages.feed @ models.h[0]) / latent  # by each stage's feed
-        boiled = np.nan_to_num(boiled[1:-1])
+        # The vapour that the feeds have brought, down to each tray.
+        boiled = np.nan_to_num(np.cumsum(stages.feed_enthalpy - stages.feed @ models.h[0])[:-1] / latent)
+        reflux, top = self._first_flows(first_top, latent if latent > 0 else LATENT_HEAT, boiled[-1])
         # The first column must have vapour below a hot feed, whatever is asked of the last.
-        ratio = max(ratio, 1.5 * np.cumsum(boiled).max(initial=0) / top - 1, 0.1)
-        V = np.append(top, (ratio + 1) * top - np.append(0, np.cumsum(boiled)))
-        L = np.maximum(np.append(V[1:], 0) + np.cumsum(fed) - top, 1e-3 * min(top, 1 - top))
-        profile = profile._replace(L=L, V=V)
+        reflux = max(reflux, 1.5 * boiled.max() - top, 0.1 * top)
+        V = np.append(top, reflux + top - boiled)
+        L = np.append(V[1:], 0) + np.cumsum(stages.feed.sum(axis=1)) - top
+        profile = profile._replace(L=np.maximum(L, 1e-3 * min(top, 1 - top)), V=V)
         for _ in range(4):
             profile = _shifted(stages, profile, models, top)
-            T = 0.5 * (profile.T + models.saturation(normalized(profile.x)))
+            T = 0.5 * (profile.T + models.bubble_points(normalized(profile.x)))
             profile = profile._replace(T=T, T_vapor=T, ln_K=models.at(T, T).ln_K)
             refitted = self.models(profile)
             models = refitted if np.isfinite(refitted.ln_K).all() else models
         names, cut = ("reflux_ratio", "distillate_fraction"), Cut.nearest(z, volatility, top)
-        return _shifted(stages, profile, models, top), Goal(
-            names, np.array([ratio, top]), self.goal.keys, cut
-        )
+        goal = Goal(names, np.array([reflux / top, top]), self.goal.keys, cut)
+        return _shifted(stages, profile, models, top), goal
 
     def _flash(self, z: Floats, top: float) -> Profile:
         """Every stage as a flash of the whole feed into the two products, on the rough K-values."""

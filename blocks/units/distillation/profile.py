@@ -6,7 +6,7 @@ where it is liquid. All flows are for one mole of feed.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,22 @@ class Stages:
     efficiency: Floats  # times the existence
     existence: Floats
     total_condenser: bool
+
+    def shortened(self, worth: float, pressure: float) -> Stages:
+        """These stages at a share of their pressure, with the trays that have no feed made weak."""
+        plain = ~self.feed.any(axis=1)
+        plain[[0, -1]] = False
+        share = np.where(plain, worth / max(self.efficiency[plain].sum(), worth), 1.0)
+        return replace(
+            self, P=self.P * pressure, efficiency=self.efficiency * share, existence=self.existence * share
+        )
+
+    def towards(self, other: Stages, way: float) -> Stages:
+        """The stages that lie a share of the way from these to the others."""
+        moving = ("P", "efficiency", "existence")
+        return replace(
+            self, **{key: (1 - way) * getattr(self, key) + way * getattr(other, key) for key in moving}
+        )
 
 
 class Profile(NamedTuple):

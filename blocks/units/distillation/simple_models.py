@@ -45,13 +45,13 @@ class SimpleModels(NamedTuple):
             self.H_by_T,
         )
 
-    def saturation(self, z: Floats, side: int = 1) -> Floats:
-        """The bubble temperatures of these compositions or, for `side` -1, their dew temperatures."""
+    def bubble_points(self, z: Floats) -> Floats:
+        """The bubble temperatures of these liquids."""
         heat = np.maximum(self.ln_K_by_T, 1e-4) * (self.T**2)[:, None]
         shift = np.zeros(len(z))  # 1/T_fitted - 1/T
         for _ in range(30):
-            terms = z * np.exp(side * (self.ln_K + heat * shift[:, None]))
-            step = side * np.log(terms.sum(axis=1)) / (normalized(terms) * heat).sum(axis=1)
+            terms = z * np.exp(self.ln_K + heat * shift[:, None])
+            step = np.log(terms.sum(axis=1)) / (normalized(terms) * heat).sum(axis=1)
             shift = np.clip(shift - step, -1 / self.T, 0.5 / self.T)
             if not abs(step).max() > 1e-8:
                 break

@@ -159,8 +159,7 @@ def intake(
     check(pressure_drop >= 0, "pressure_drop = {drop:g} Pa cannot be negative.", drop=pressure_drop)
     for name, values in (("efficiency", efficiency), ("existence", existence)):
         low, high = values.min(), values.max()
-        # The margin is for differences, and for searches that stand on a bound.
-        inside = (low >= -1e-2) & (high <= 1 + 1e-2)
+        inside = (low >= -ROUNDING) & (high <= 1 + ROUNDING)
         check(
             inside,
             f"{name} = {{value:g}} is outside [0, 1]. Give 0.75 for 75 %.",
