@@ -58,6 +58,19 @@ class _Walk:
         ):
             self.cycle(directions)
 
+    def probe_valley(self) -> None:
+        """Step aside and descend again. In a narrow valley both ends lie on its floor, and show its course."""
+        for axis in self.axes[:: 1 + len(self.axes) // 8]:  # a few suffice, and each costs whole cycles
+            home = self.point
+            move = 1e-2 * axis * (abs(home.x) + self.scale)
+            x = home.x + move if (home.x + move <= self.problem.upper).all() else home.x - move
+            if aside := self.problem.evaluate(self.problem.clip(x)):
+                self.point = aside
+                for _ in range(4):
+                    self.cycle(self.axes)
+                self.search(self.since(home))
+                self.point = min(home, self.point, key=lambda point: point.f)
+
 
 def _iterate(walk: _Walk, monitor: Monitor, iteration: Callable[[], None]) -> Outcome:
     monitor.record(walk.point)
@@ -66,6 +79,7 @@ def _iterate(walk: _Walk, monitor: Monitor, iteration: Callable[[], None]) -> Ou
         iteration()
         if walk.rests(before):
             walk.probe()
+            walk.probe_valley()
             if walk.rests(before) or before.f - walk.point.f <= 1e-14 * abs(before.f):
                 break
         monitor.record(walk.point)

@@ -60,6 +60,12 @@ def test_a_ridge_that_stops_the_axes_is_left(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+def test_a_valley_too_narrow_for_the_tolerance_is_not_taken_for_the_optimum(method):
+    model = model_of(lambda x: 1e10 * (x[0] - 3.3 * x[1]) ** 2 + (x[1] - 0.5) ** 2, [3, 1], lower=-9, upper=9)
+    np.testing.assert_allclose(solve(model, method).x, [1.65, 0.5], atol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_no_optimum_is_no_success(method):
     assert solve(model_of(lambda x: x, 1.0), method).status == "unbounded"
     assert not solve(model_of(lambda x: ceo.sqrt(x - 1) + x, 2.0), method).success
