@@ -59,7 +59,7 @@ class _Walk:
             self.cycle(directions)
 
     def probe_valley(self) -> None:
-        """Step aside and descend again. In a narrow valley both ends lie on its floor, and show its course."""
+        """Step aside and descend again. In a narrow valley both ends lie on its floor, along its course."""
         for axis in self.axes[:: 1 + len(self.axes) // 8]:  # a few suffice, and each costs whole cycles
             home = self.point
             move = 1e-2 * axis * (abs(home.x) + self.scale)
