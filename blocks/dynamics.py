@@ -148,6 +148,10 @@ class Ode(Block):
             raise FlowsheetError(f"max_steps is {max_steps!r}. Give a positive whole number.")
         self.rtol, self.max_steps = float(rtol), int(max_steps)
 
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """Refuse: unlike other blocks, this one is not a function that can be run or recorded."""
+        raise FlowsheetError(f"The ODE block {self.name!r} cannot be called. Add it to a Flowsheet and simulate that.")
+
     def _per_interval(self, label: str, name: str, form: Form) -> Form:
         """The form of one value of a control. A scalar is held over all intervals."""
         intervals = self.times.size - 1

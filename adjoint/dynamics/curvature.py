@@ -17,7 +17,7 @@ from ceo.interpreter import evaluate
 from ceo.native.language import Floats
 
 _KINKS = {ops.ABS, ops.MINIMUM, ops.MAXIMUM, ops.WHERE, ops.SIGN, ops.FLOOR, ops.LESS, ops.LESS_EQUAL}
-_NODES, _WEIGHTS = leggauss(4)
+_NODES, _WEIGHTS = leggauss(3)
 _CHUNK = 500_000  # numbers in the tangents at the points that are taken together
 
 
@@ -31,6 +31,18 @@ def is_smooth(equations: Equations) -> bool:
         operation in _KINKS and not active.isdisjoint(arguments[:1] if operation is ops.WHERE else arguments)
         for operation, arguments in zip(tape.operations, tape.arguments, strict=True)
     )
+
+
+def _panels(stops: Floats, forward: Sequence[Trajectory], adjoint: Trajectory) -> Floats:
+    """Times that include the stops, and lie everywhere as close as the steps of the finest run."""
+    edges = np.unique(np.concatenate([stops, adjoint.start, *(run.start for run in forward)]))
+    middles = (edges[:-1] + edges[1:]) / 2
+    shortest = adjoint.length[adjoint.step_at(middles, backward=True)]
+    for run in forward:
+        steps = run.step_at(middles)
+        shortest = np.where(steps < 0, shortest, np.minimum(shortest, run.length[steps]))
+    passed = np.append(0, np.cumsum(np.diff(edges) / shortest))
+    return np.union1d(np.interp(np.arange(passed[-1]), passed, edges), stops)
 
 
 class Curvature:
@@ -56,9 +68,7 @@ class Curvature:
     ) -> Floats:
         """The Hessian by the inputs `columns`, whose tangents lie in the lanes of `tangents`, in order."""
         equations, size, count = self.equations, self.equations.size, len(columns)
-        edges = np.unique(
-            np.concatenate([*(run.start for run in (states, adjoint, *tangents)), equations.stops])
-        )
+        edges = _panels(equations.stops, [states, *tangents], adjoint)
         widths = np.diff(edges)[:, None]
         all_times = (edges[:-1, None] + widths * (_NODES + 1) / 2).ravel()
         all_weights = (widths * _WEIGHTS / 2).ravel()

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from adjoint.dynamics.records import Grid, Run
 from ceo.native.language import Floats
@@ -25,21 +26,28 @@ class Trajectory:
             count=self.start.size, start=self.start, length=self.length, segment=self.segment, row=self.row
         )
 
+    @cached_property
+    def _by_power(self) -> Floats:
+        return self.powers.swapaxes(1, 2).reshape(6 * self.start.size, -1)
+
     def within(self, steps: Any, share: Floats) -> Floats:
         """The values at a share of each of these steps, counted in the direction of the run."""
-        powers = self.powers[steps]
-        share = share.reshape(-1, *[1] * (powers.ndim - 2))
-        values: Floats = powers[:, :, 5]
-        for power in range(4, -1, -1):
-            values = values * share + powers[:, :, power]
-        return values
+        powers = np.arange(6)
+        rows = (share[:, None] ** powers).ravel(), (6 * steps[:, None] + powers).ravel()
+        basis = csr_array((*rows, 6 * np.arange(steps.size + 1)), shape=(steps.size, 6 * self.start.size))
+        values: Floats = basis @ self._by_power
+        return values.reshape(steps.size, self.powers.shape[1], *self.powers.shape[3:])
+
+    def step_at(self, times: Floats, *, backward: bool = False) -> Any:
+        """The step that holds each of these times; -1 before the first."""
+        position = np.searchsorted(self.start[:: -1 if backward else 1], times, side="right") - 1
+        return np.minimum(self.start.size - 1 - position, self.start.size - 1) if backward else position
 
     def at(self, times: Floats, *, backward: bool = False) -> Floats:
         """The values at these times. They are zero before the first step."""
-        order = np.arange(self.start.size)[:: -1 if backward else 1]
-        position = np.searchsorted(self.start[order], times, side="right") - 1
-        steps = order[np.maximum(position, 0)]
+        found = self.step_at(times, backward=backward)
+        steps = np.maximum(found, 0)
         share = np.clip((times - self.start[steps]) / self.length[steps], 0, 1)
         values = self.within(steps, 1 - share if backward else share)
-        values[position < 0] = 0
+        values[found < 0] = 0
         return values

@@ -7,6 +7,7 @@ from blocks.units.heat_exchange import exchanger
 from blocks.units.junctions import mixer, separator, splitter
 from blocks.units.machines import compressor, pump
 from blocks.units.phases import phases
+from blocks.units.plug_flow import plug_flow_reactor
 from blocks.units.reactors import conversion_reactor, stirred_tank
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "heater",
     "mixer",
     "phases",
+    "plug_flow_reactor",
     "pump",
     "separator",
     "shortcut_column",
