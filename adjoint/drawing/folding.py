@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 
-from adjoint.drawing.network import Box, Link
+from adjoint.drawing.network import PARTS, Box, Link
 
 NEVER_FOLDED = 30  # blocks: a plant of this size is drawn as it is, if its arrows allow
 LEAST_REPEATS = 4
@@ -14,7 +14,7 @@ STRETCHES = 12  # the last resort cuts a plant with no repeats into this many
 
 def _keys(boxes: Sequence[Box], links: Sequence[Link]) -> Iterator[Mapping[Box, Hashable]]:
     """Ever coarser meanings of "the same"."""
-    if sum(box.kind in ("block", "unit") for box in boxes) <= NEVER_FOLDED:
+    if sum(box.kind in PARTS for box in boxes) <= NEVER_FOLDED:
         yield {box: box for box in boxes}
     named = {box: (box.kind, box.type, re.sub(r"\d+", "", box.name)) for box in boxes}
     typed = {box: (box.kind, box.type) for box in boxes}
@@ -25,7 +25,7 @@ def _keys(boxes: Sequence[Box], links: Sequence[Link]) -> Iterator[Mapping[Box, 
             neighbours[link.source.box].add(("to", alike[link.head], link.source.port))
         yield {box: (alike[box], frozenset(neighbours[box])) for box in boxes}
         yield alike
-    parts = [box for box in boxes if box.kind in ("block", "unit")]
+    parts = [box for box in boxes if box.kind in PARTS]
     yield {box: box.kind for box in boxes} | {box: k * STRETCHES // len(parts) for k, box in enumerate(parts)}
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from blocks.graph import Graph, Instance, Wires
 from blocks.ports import SCALAR
 
+PARTS = ("block", "unit")
 MOST_TERMS = 24  # arithmetic on more ports than this gets a box, so that running sums stay linear in size
 
 
@@ -69,6 +70,7 @@ class Network:
         self._add_goals()
         for box, port, wires in self._inputs:
             self.links += [Link(source, box, port, recycle) for source, recycle in self._feeding(wires)]
+        self._dissolve_sums()
         self._add_outlets()
 
     def _box(self, box: Box) -> Box:
@@ -149,13 +151,39 @@ class Network:
                 self._inputs.append((box, "", entry.target))
                 self.links += [Link(freeing, varied.box, "") for varied, _ in self._feeding(entry.varied)]
 
+    def _dissolve_sums(self) -> None:
+        """Arithmetic that has one reader, such as a plant's total cost, needs no box after all."""
+        readers: dict[Box, list[Link]] = defaultdict(list)
+        for link in self.links:
+            if link.source.box.kind == "arithmetic":
+                readers[link.source.box].append(link)
+        only = {box: links[0] for box, links in readers.items() if len(links) == 1}
+        only = {box: link for box, link in only.items() if link.head.kind != "arithmetic"}
+        self.boxes = [box for box in self.boxes if box not in only]
+        self.links = [
+            only[link.head]._replace(source=link.source, recycle=link.recycle or only[link.head].recycle)
+            if link.head in only
+            else link
+            for link in self.links
+            if link.source.box not in only
+        ]
+
     def _add_outlets(self) -> None:
-        """Give an arrow to each output that nothing reads."""
+        """Give an arrow to each `Stream` that leaves the plant.
+
+        A block without streams gets one arrow for all its outputs that nothing reads.
+        """
         read = {link.source for link in self.links}
+        taken = {link.source for link in self.links if link.head.kind in PARTS}
+        streams = {source for source in self._outputs if source.value and source.value.form.stream}
+        piped = {source.box for source in streams}
+        outlets: dict[tuple[Box, str], Box] = {}
         for source in self._outputs:
-            if source not in read:
-                outlet = self._box(Box("outlet", source.box.name, f"{source.box.type}.{source.port}"))
-                self.links.append(Link(source, outlet, ""))
+            if source not in taken if source in streams else source not in read and source.box not in piped:
+                box, port = key = source.box, source.port * (source in streams)
+                if key not in outlets:
+                    outlets[key] = self._box(Box("outlet", box.name, f"{box.type}.{port}"))
+                self.links.append(Link(source, outlets[key], ""))
 
     def _feeding(self, wires: Sequence[int]) -> Origins:
         # A whole stream comes from the port that it left, though its T may have been set far upstream.

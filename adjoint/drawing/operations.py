@@ -19,14 +19,17 @@ ORDERED = ("subtract", "divide", "power", "less", "less_equal", "atan2")  # thei
 
 
 class Operations:
-    """A block's tape as DOT statements. `ports` gives the nodes at which its inputs and outputs are drawn.
+    """A block's tape as DOT statements. `inputs` and `outputs` give the nodes at which its ports are drawn.
 
-    `trace` holds the value and the adjoint of every node of the tape; either may be None.
+    `values` and `adjoints` are by node of the tape, and `prices` holds the shadow prices of the outputs.
     """
 
-    def __init__(self, key: str, recording: Recording, trace: tuple[Any, Any] = (None, None)) -> None:
+    def __init__(
+        self, key: str, recording: Recording, values: Any = None, adjoints: Any = None, prices: Any = None
+    ) -> None:
         assert recording.function is not None
-        self.key, self.recording, self.trace = key, recording, trace
+        self.key, self.recording = key, recording
+        self.values, self.adjoints, self.prices = values, adjoints, prices
         self.function: Function = recording.function
         self.tape = self.function.tape
         self.statements: list[str] = []
@@ -70,12 +73,15 @@ class Operations:
         inputs = self.function.input_count
         return column if column < inputs else self.function.outputs[column - inputs]
 
-    def _figures(self, nodes: list[int]) -> list[str]:
-        return [
-            f"{sign} {dot.numbers([float(array[node]) for node in nodes], 4)}"
-            for sign, array in zip("=∂", self.trace, strict=True)
-            if array is not None and nodes
-        ]
+    def _figures(self, nodes: list[int], role: str = "", port: str = "") -> list[str]:
+        if self.values is None or not nodes or role == "equation":
+            return []
+        lines = [f"= {dot.numbers(self.values[nodes].tolist(), 4)}"]
+        # An unknown cannot be moved against its equations, so it has no price of its own.
+        if self.adjoints is not None and role != "unknown":
+            adjoints = self.prices[port] if role == "out" else self.adjoints[nodes]
+            lines.append(f"∂ {dot.numbers(adjoints.tolist(), 4)}")
+        return lines
 
     def _add_ports(self, role: str, ports: dict[str, Any], colour: str, drawn: dict[str, str]) -> None:
         """One box for each port; in a short tape, one more for each entry of an array."""
@@ -85,7 +91,7 @@ class Operations:
             nodes = [self._node_of(column) for column in range(port.start, port.span.stop)]
             title = {"unknown": f"unknown {name}", "equation": f"{name} = 0"}.get(role, name)
             single = self.folded or len(nodes) == 1 or tuple(nodes) in self._ports
-            figures = self._figures(nodes) if single and role != "equation" else []
+            figures = self._figures(nodes, role, name) if single or not leading else []
             self.statements.append(
                 f"{whole} {dot.attributes([title, *figures], fillcolor=colour, penwidth=1.5)}"
             )
@@ -98,7 +104,7 @@ class Operations:
                 place = whole
                 if not single and node in self._used:
                     place = f"{whole}_{entry}"
-                    label = [port.form.label(name, entry), *(self._figures([node]) if leading else ())]
+                    label = [port.form.label(name, entry), *(self._figures([node], role) if leading else ())]
                     if node in self.tape.constants:
                         label.append(f"= {dot.numbers([self.tape.constants[node]])}")
                     self.statements.append(f"{place} {dot.attributes(label, fillcolor=colour, fontsize=9)}")
@@ -152,7 +158,7 @@ class Operations:
         self._arrows |= arrows
         for place, nodes in groups.items():
             label = self._line(nodes) if len(nodes) > 1 else [self._formula(nodes[0]), *self._figures(nodes)]
-            style = dot.attributes(label, fillcolor="white", color=dot.FAINT, fontsize=9, margin="0.06,0.04")
+            style = dot.attributes(label, fillcolor="white", color=dot.FAINT, fontsize=9, margin="0.1,0.04")
             self.statements.append(f"{place} {style}")
 
     def title(self, name: str) -> str:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from adjoint.drawing import dot
 from adjoint.drawing.folding import fold
-from adjoint.drawing.network import Box, Link, Network, Source, enclosing
+from adjoint.drawing.network import PARTS, Box, Link, Network, Source, enclosing
 from adjoint.drawing.operations import Operations
 from adjoint.drawing.picture import Picture
 from adjoint.state import State
@@ -81,7 +81,11 @@ class Scene:
         if self.state is None:
             return Operations(key, recording)
         _, values, adjoints = self.state.block_trace(name)
-        return Operations(key, recording, (values, None if self.prices is None else adjoints))
+        if self.prices is None:
+            return Operations(key, recording, values)
+        ports = self.graph.ports(name)
+        prices = {port: self.prices[list(ports[port].wires)] for port in recording.outputs}
+        return Operations(key, recording, values, adjoints, prices)
 
     def block(self, name: str) -> Picture:
         """One block's operations, on their own."""
@@ -141,8 +145,8 @@ class Plant:
             types = {other.type for other in group}
             what = f"× {box.type or box.kind}" if len(types) == 1 else f"blocks of {len(types):,} types"
             label = [dot.span([other.name for other in group]), f"{len(group):,} {what}"]
-            style |= {"shape": "box3d", "style": "filled", "peripheries": 1}
-        elif box.kind in ("block", "unit"):
+            style |= {"shape": "box3d", "style": "filled", "peripheries": 1, "margin": "0.25,0.1"}
+        elif box.kind in PARTS:
             label = [box.name, *([] if box.type in box.name else [f"({box.type})"])]
         else:
             name = f"{box.kind} {box.name}" if box.kind in ("constraint", "specification") else box.name
@@ -163,7 +167,7 @@ class Plant:
         for (tail, head, _), links in bundles.items():
             recycled = any(link.recycle for link in links)
             source, target = links[0].source, links[0].head
-            stream = source.box.kind in ("block", "unit")
+            stream = source.box.kind in PARTS
             style: dict[str, object] = {"penwidth": 1.4, "weight": 8}
             if target.kind in GOALS or not stream:
                 style = {"color": dot.FAINT, "style": "dashed" if target.kind in GOALS else "solid"}

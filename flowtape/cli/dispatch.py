@@ -115,7 +115,13 @@ def _run(words: list[str], cautions: list[str]) -> tuple[Outcome, int]:
         try:
             write_report(arguments.report, words, outcome, cautions)
             show(f"Wrote {arguments.report}", sys.stderr)
-        except Exception as error:  # the result is still worth printing
+        except KeyboardInterrupt:  # in either case the result is still worth printing
+            outcome.success, outcome.message, status = (
+                False,
+                "Interrupted; no report was written.",
+                INTERRUPTED,
+            )
+        except Exception as error:
             outcome.success, (outcome.message, status) = False, explain(error)
     return outcome, status
 

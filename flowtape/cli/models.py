@@ -8,7 +8,7 @@ import sys
 import types
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from ceo.errors import InputError, listing, suggestion
 from flowtape.cli.failures import users_code
@@ -98,7 +98,6 @@ class ModelFile:
             return graph.name, graph.criterion, [list(table) for table in (graph.blocks, *graph.values)]
 
         sheets, models = self._all(Flowsheet), self._all(Model)
-        found: Flowsheet | Model
         if self.chosen or isinstance(self.names.get("flowsheet"), types.FunctionType):
             found = self.find((Flowsheet, Model), "flowsheet", "Flowsheet")
         else:
@@ -106,7 +105,7 @@ class ModelFile:
             if sheets:  # the file's own Model of it may have options, unless it predates some of the plant
                 wanted = declared(next(iter(sheets.values()))._graph)
                 found = next((model for model in models.values() if declared(model.graph) == wanted), found)
-        return found
+        return cast("Flowsheet | Model", found)
 
     def model(self) -> "Model":
         """The file's flowsheet, compiled."""

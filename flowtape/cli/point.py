@@ -34,6 +34,10 @@ def _read(path: str) -> dict[str, Any]:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: the text is not Unicode. Save the file as UTF-8.") from None
     except json.JSONDecodeError as error:
+        if not error.doc.strip():
+            raise InputError(
+                f"{path} is empty; `> {path}` empties it before a run starts. {remedy}"
+            ) from None
         raise InputError(f"{path}, line {error.lineno}: not JSON ({error.msg}). {remedy}") from None
     if not isinstance(saved, dict) or "format" not in saved:
         raise InputError(f'{path} has no "format", so it is not a result of flowtape. {remedy}')

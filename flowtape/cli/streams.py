@@ -27,7 +27,8 @@ def _ports(graph: Graph) -> dict[str, Wires]:
 
 def stream_tables(state: State) -> list[Table]:
     """The table of the plant's `Stream`s, if it has any."""
-    return []
+    table = state.stream_table()
+    return [table] if table.rows else []
 
 
 def port_table(state: State) -> Table:

@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _search(model: Model, arguments: argparse.Namespace) -> Any:
-    options = search_options(arguments) | {"start": point(model.graph, arguments)}
+    options: dict[str, Any] = search_options(arguments) | {"start": point(model.graph, arguments)}
     if arguments.starts is None:
         with progress("Optimising") as show:
             return solve(model, callback=show, **options)

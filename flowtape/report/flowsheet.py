@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adjoint.drawing import Picture
-from adjoint.drawing.network import Box
+from adjoint.drawing.network import PARTS, Box
 from adjoint.drawing.plant import Plant, Scene
 from blocks.tables import Table
 
@@ -48,7 +48,7 @@ class Panels:
 
         def linked(found: re.Match[str]) -> str:
             group = plant.groups[found[1]]
-            if group[0].kind not in ("block", "unit") or (unit and group[0].unit != unit):
+            if group[0].kind not in PARTS or (unit and group[0].unit != unit):
                 return "<g"
             self._count += 1
             self._waiting.append((f"panel-{self._count}", group))
@@ -62,7 +62,8 @@ class Panels:
         if len(group) > 1:
             notes.append(f"The first of {len(group):,} that share this box; the last is {group[-1].name}.")
         picture = ""
-        if group[0].kind == "block" and scene.graph.blocks[name].recording.function is None:
+        recording = scene.graph.blocks[name].recording if group[0].kind == "block" else None
+        if recording and recording.function is None:
             notes.append("This block runs an integration or external code, so it has no tape to show.")
         elif drawn:
             picture = self._plant(name) if group[0].kind == "unit" else inline(scene.block(name))
@@ -70,9 +71,12 @@ class Panels:
             notes.append("To open any block, use: flowtape graph MODEL --expand NAME")
         arrays = {"value": scene.values, "shadow price": scene.prices}
         arrays = {heading: array for heading, array in arrays.items() if array is not None}
+        inner = recording.unknowns.keys() - recording.outputs.keys() if recording else ()
         rows = [
             (port, str(form), *(_cell(array[list(wires)]) for array in arrays.values()))
             for port, (form, wires) in scene.graph.ports(name).items()
+            if port not in inner
         ]
-        table = Table("Ports", ("port", "form", *arrays), rows).html()
+        note = "An input shows the shadow price of what feeds it." * (scene.prices is not None)
+        table = Table("Ports", ("port", "form", *arrays), rows, note).html()
         return f'<p>{html.escape(" ".join(notes))}</p>{picture}<div class="table">{table}</div>'

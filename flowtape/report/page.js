@@ -1,5 +1,5 @@
 "use strict";
-const SCREENFUL = 40; // rows of a table that are shown at first
+const SCREENFUL = 25; // rows of a table that are shown at first
 const dialog = document.querySelector("dialog");
 const panel = document.getElementById("panel");
 const back = document.getElementById("back");

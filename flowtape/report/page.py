@@ -79,17 +79,19 @@ def _gradient_check(outcome: Outcome) -> str:
 
 def _sections(outcome: Outcome) -> Iterator[tuple[str, str]]:
     figures = _figures(outcome.figures())
-    if (outcome.tables or figures) and outcome.check is None:
-        yield "Result", _tables(outcome.tables) + figures
+    state = outcome.state if isinstance(outcome.state, State) else None
+    streams = [] if state is None else [*stream_tables(state), port_table(state)]
+    own = [table for table in outcome.tables if table.title not in [other.title for other in streams]]
+    if (own or figures) and outcome.check is None:
+        yield "Result", _tables(own) + figures
     for title, picture in outcome.pictures.items():
         yield title, inline(picture)
     if outcome.state is None:
         return
     yield "Flowsheet", _flowsheet(outcome.state)
-    if isinstance(outcome.state, State):
-        yield "Streams", _tables([*stream_tables(outcome.state), port_table(outcome.state)])
-        model = outcome.state.model
-        checkable = outcome.state.criterion is not None and (model.decisions or model.parameters)
+    if state is not None:
+        yield "Streams", _tables(streams)
+        checkable = state.criterion is not None and (state.model.decisions or state.model.parameters)
         if outcome.check is not None or (checkable and not outcome.interrupted):
             yield "Gradient check", _gradient_check(outcome)
 

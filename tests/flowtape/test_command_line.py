@@ -105,7 +105,8 @@ def test_a_saved_result_starts_a_later_run(run, encoding):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("", "not JSON"),
+        ("", "is empty"),
+        ("{", "not JSON"),
         ("[1]", "not a result"),
         ('{"format": 2, "decisions": {}}', "format 2"),
         ('{"format": 1}', 'no "decisions"'),
