@@ -156,15 +156,15 @@ def column(
     fs.connect(ends.duties, duties)
 
     T = ceo.array([each.T for each in stages])
-    half = ceo.array([list(flows) for flows, _ in entering]).sum(axis=0) / 2  # an idle column loses nothing
-    distillate = liquid_product(ceo.where(running, rate * top, half), T[0], P)
+    idle_top, idle_bottom = inputs.idle_products
+    distillate = liquid_product(ceo.where(running, rate * top, idle_top), T[0], P)
     if condenser == "partial":  # a pure vapour is told from its liquid only by the T that a flash gives it
         dew = add_saturation(fs, "distillate dew point", distillate.flows, 1, P, thermo)
         distillate = Stream(distillate.flows, ceo.where(running, dew.T * (1 + 1e-11), T[0]), P)
     known = {None: True, "light": light_key is not None, "heavy": heavy_key is not None}
     return {
         "distillate": distillate,
-        "bottoms": liquid_product(ceo.where(running, rate * bottom, half), T[-1], pressures[-1]),
+        "bottoms": liquid_product(ceo.where(running, rate * bottom, idle_bottom), T[-1], pressures[-1]),
         **{name: ends[name] for name, quantity in QUANTITIES.items() if known[quantity.key]},
         **{"T": T, "L": rate * L, "V": rate * V, "x": x, "y": y},
     }

@@ -7,6 +7,8 @@ import ceo
 from blocks.errors import FlowsheetError
 from ceo.functions import frozen
 
+SHARPEST = 1e-10  # the least impurity that a product rate can fix, as a share of the smaller product
+
 
 class Ends(NamedTuple):
     """What happens at the two ends of a column, for one mole of feed."""
@@ -30,23 +32,29 @@ class Cut(NamedTuple):
     """A distillate rate, told as the components that are `overhead` in a perfect split and the `excess` over them.
 
     If both products are very pure, the rate itself no longer tells where in the column the components part:
-    the impurities that do are lost in its rounding. This form of the same equation keeps their digits.
+    the impurities that do are lost in its rounding. This form of the same equation keeps their digits. Below
+    the `least` impurity the slopes are lost too, so the distillate is raised until it holds that much.
     """
 
     overhead: Any
     excess: Any
+    least: Any
+
+    @classmethod
+    def unpacked(cls, flat: Any) -> "Cut":
+        """The cut that `np.hstack` has made one array of."""
+        return cls(flat[:-2], flat[-2], flat[-1])
 
     @classmethod
     def nearest(cls, z: Any, volatility: Any, top: Any) -> "Cut":
         """The perfect split of the feed z that comes nearest to the distillate fraction `top`."""
         lighter = ceo.where(volatility[None, :] > volatility[:, None], z[None, :], 0.0).sum(axis=1)
         overhead = ceo.where(lighter + z / 2 < top, 1.0, 0.0)
-        excess = top - overhead @ z
-        return cls(overhead, excess - ceo.where(abs(excess) < 1e-15, frozen(excess), 0.0))
+        return cls(overhead, top - overhead @ z, SHARPEST * frozen(ceo.minimum(top, 1 - top)))
 
     def terms(self, ends: Ends) -> tuple[Any, Any]:
         """Two positive amounts that are equal at the wanted rate."""
-        gained, lost = ends.distillate @ (1 - self.overhead), ends.bottoms @ self.overhead
+        gained, lost = ends.distillate @ (self.overhead == 0), ends.bottoms @ self.overhead
         wanted = ceo.where(self.excess > 0, self.excess, 0.0)
         return gained + (wanted - self.excess), lost + wanted
 

@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 import ceo
-from blocks.parts import block, equation, require, unknown
+from blocks.parts import block, caution, equation, require, unknown
 from blocks.thermo import PropertyModel
 from blocks.units.checks import ROUNDING
 from blocks.units.distillation.simple_models import LEAST_CONTRAST
 from blocks.units.distillation.specifications import (
     PRODUCT_RATES,
     QUANTITIES,
+    SHARPEST,
     Cut,
     Ends,
     Keys,
     distillate_fraction,
 )
+from ceo.functions import frozen
 
 IDLE_T = 298.15  # K
 
@@ -84,6 +86,18 @@ def stage(
     return {"liquid": np.hstack([x, L, h]), "vapor": np.hstack([y, V, H, T_vapor]), "T": T}
 
 
+def _rate_residual(name: str, cut: Cut, ends: Ends, running: Any) -> Any:
+    found, wanted = cut.terms(ends)
+    caution(
+        ceo.where(running, wanted >= cut.least, 1.0),
+        f"Both products are so pure that {name} does not fix the profile. The distillate is raised by up to "
+        f"{SHARPEST:g} of itself, which is then its impurity. Specify a purity or a recovery, or use "
+        "fewer trays.",
+    )
+    # With the shift frozen, the slopes are those of the column that has the shifted rate.
+    return found - wanted - frozen(ceo.maximum(cut.least - wanted, 0.0))
+
+
 @block
 def specifications(
     top: Any,
@@ -107,8 +121,7 @@ def specifications(
     ends, weights = Ends(top, bottom, reflux, boilup, *duties), Keys(*keys)
     for name, target, duty in zip(names, targets, duties, strict=True):
         if name in PRODUCT_RATES:
-            found, wanted = Cut(cut[:-1], cut[-1]).terms(ends)
-            residual = found - wanted
+            residual = _rate_residual(name, Cut.unpacked(cut), ends, running)
         else:
             residual = QUANTITIES[name].residual(ends, weights, target)
         equation(name, ceo.where(running, residual, duty))
@@ -183,10 +196,13 @@ def intake(
             check(ceo.where(fed, amount > 0, True), message, target=target)
     targets = [t / scale if QUANTITIES[name].extensive else t for name, t in zip(names, targets, strict=True)]
     top = distillate_fraction(names, targets)
-    cut = np.zeros(flows.shape[1] + 1)
+    cut = np.zeros(flows.shape[1] + 2)
     if top is not None:  # any order of volatility gives a true equation, so a rough one will do
         cut = np.hstack(Cut.nearest(flows.sum(axis=0) / scale, thermo.estimate_log_k(IDLE_T, 1e5), top))
+    # An idle column loses nothing. If it is short of feed, a recycle of the specified product can fill it.
+    idle_top = flows.sum(axis=0) * (0.5 if top is None else np.clip(top, 0, 1))
     return {
+        "idle_products": [idle_top, flows.sum(axis=0) - idle_top],
         "cut": cut,
         "rate": rate,
         "running": running,

@@ -40,7 +40,7 @@ def inside_out(
     np.add.at(feed, list(feed_trays), np.maximum(feeds, 0))
     np.add.at(feed_enthalpy, list(feed_trays), feed_enthalpies)
     stages = Stages(feed, feed_enthalpy, P, efficiency * existence, existence, total_condenser)
-    goal = Goal(names, targets, Keys(*keys), Cut(cut[:-1], cut[-1]))
+    goal = Goal(names, targets, Keys(*keys), Cut.unpacked(cut))
     with np.errstate(all="ignore"):
         estimates = model.estimate_log_k(TEMPERATURES, P.mean(), constants)
         column = Column(stages, goal, model.properties(constants), estimates)
