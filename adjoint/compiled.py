@@ -57,6 +57,7 @@ class CompiledPlant:
             (name, (entry.form.size,) if entry.form.stream else entry.form.shape)
             for name, entry in graph.constraints.items()
         )
+        self._settable: dict[str, tuple[Form, Indices]] = {}
         self.warned: set[object] = set()
         self.idle: list[Workspace] = []  # taking and returning are single list operations, so safe in threads
         self.idle_in_lanes: list[Workspace] = []
@@ -145,18 +146,23 @@ class CompiledPlant:
         if not isinstance(at, Mapping):
             return self.x_slots, self.vector(at)
         graph = self.graph
-        wires: list[int] = []
-        numbers: list[float] = []
+        slots, numbers = [indices([])], [np.empty(0)]
         for name, value in at.items():
             if not (name in graph.decisions or name in graph.parameters):
                 owner = str(name).rpartition("[")[0] or str(name).rpartition(".")[0]
                 if not (owner in graph.decisions or owner in graph.parameters):
                     known = [*graph.decisions, *graph.parameters]
                     raise UnknownName(f"{name!r} is not a decision or a parameter. {suggestion(name, known)}")
-            form, found = graph.find(name)
-            entries = np.array(spread(value, form, f"The value for {name!r}"), dtype=float)
+            if name not in self._settable:
+                form, wires = graph.find(name)
+                self._settable[name] = form, self.layout.setting_slots(wires)
+            form, found = self._settable[name]
+            ready = isinstance(value, np.ndarray) and value.dtype == float and Form(value.shape) == form
+            entries = np.array(
+                value if ready else spread(value, form, f"The value for {name!r}"), dtype=float
+            )
             if not np.isfinite(entries).all():
                 raise InputError(f"{name!r} is given as {value}. Give finite numbers.")
-            wires += found
-            numbers += entries.tolist()
-        return self.layout.setting_slots(wires), np.array(numbers)
+            slots.append(found)
+            numbers.append(entries.ravel())
+        return np.concatenate(slots), np.concatenate(numbers)

@@ -15,6 +15,7 @@ from blocks.ports import Form, flatten, lay_out, limits, nodes_of
 from blocks.recording import Check, Limit, Recording
 from ceo import Var
 from ceo import operations as ops
+from ceo.iteration import is_settled
 from ceo.recording import recording
 from ceo.tape import Tape
 from ceo.variable import node_on
@@ -162,7 +163,8 @@ class Block(Part):
     def record(self, label: str, forms: dict[str, Form], settings: dict[str, Any]) -> Recording:
         """Run the function on variables. `label` names the instance in errors."""
         inputs = lay_out(forms.items())
-        with recording(f"block {label!r}") as tape:
+        shapes = ", ".join(f"{name!r} is {form}" for name, form in forms.items())
+        with recording(f"block {label!r}", shapes) as tape:
             given = tape.inputs(sum(form.size for form in forms.values()))
             arguments = {name: port.form.variables(tape, given[port.span]) for name, port in inputs.items()}
             declared = _Declared(tape)
@@ -202,10 +204,20 @@ class Block(Part):
                 )
                 for message, fatal, holds, values in declared.checks
             )
+            row += _settled(tape, row[leaves:], row[:leaves])
             function = tape.extract(row[:leaves], row[leaves:])
         return Recording(
             self.name, inputs, outputs, unknowns, equations, function, start, lower, upper, checks
         )
+
+
+def _settled(tape: Tape, results: list[int], leaves: list[int]) -> list[int]:
+    """What the results take from iterations. Kept as notes, it spares the derivatives those iterations."""
+    kept = set()
+    for order in (1, 2):
+        settled = {node for node, operation in enumerate(tape.operations) if is_settled(operation, order)}
+        kept |= settled.intersection(tape.needed(results, stop=[*settled, *leaves]) if settled else ())
+    return sorted(kept)
 
 
 def _check_counts(declared: _Declared) -> None:

@@ -5,6 +5,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from blocks.ports import Port
+from ceo import operations as ops
+from ceo.iteration import Loop
 from ceo.tape import Function
 
 
@@ -90,6 +92,12 @@ class Recording:
         if self.function is None:
             return list(range(self.input_count))
         return [node for node in self.function.tape.needed(self.function.outputs) if node < self.input_count]
+
+    @cached_property
+    def needs_care(self) -> bool:
+        """Whether its tape has choices, which could hide a NaN or are likely to leave one in an unused branch."""
+        operations = set(self.function.tape.operations if self.function else ())
+        return any(op is ops.WHERE or op is ops.TIMES or isinstance(op, Loop) for op in operations)
 
     @cached_property
     def aliases(self) -> dict[int, int]:

@@ -16,7 +16,7 @@ from ceo.interpreter import evaluate
 from ceo.operations import Operation
 from ceo.recording import record
 from ceo.tape import Function, Tape, caller, quote
-from ceo.variable import Var, innermost_tape, node_on, plain, variables
+from ceo.variable import Var, elementwise, innermost_tape, node_on, plain, variables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +35,13 @@ class Pick(Operation):
     """One entry of a loop's final state."""
 
     index: int = 0
+
+
+def is_settled(operation: Operation, order: int) -> bool:
+    """Whether an operation hands on the outcome of work that adds nothing to derivatives of this order."""
+    return (
+        operation is ops.FROZEN or isinstance(operation, Pick) or (operation is ops.REFINEMENT and order == 1)
+    )
 
 
 @cache
@@ -139,7 +146,7 @@ def at_root(residual: Callable[[Any], Any], solution: Any) -> Any:
     value, slopes = linearize(residual, x)
     slopes = frozen(slopes)
     x = x - _newton_step(slopes, value)
-    return x - _newton_step(slopes, residual(x))
+    return x - elementwise(ops.REFINEMENT, _newton_step(slopes, residual(x)))
 
 
 def root(residual: Callable[[Any], Any], guess: Any, *, tolerance: float = 1e-10, most: int = 50) -> Any:

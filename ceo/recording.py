@@ -16,6 +16,7 @@ _ARRAY_REMEDY = (
     "NumPy does not know that this array holds variables. Make it with `ceo.array([...])` in place of "
     "`np.array([...])`, or call the `ceo` function of the same name."
 )
+_SHAPE_REMEDY = "Check the shapes of the values that it is given."
 # What NumPy's own message contains, and what the user can do.
 _REMEDIES = {
     "has no callable": _ARRAY_REMEDY,
@@ -24,17 +25,23 @@ _REMEDIES = {
     "has no attribute 'arctan2'": _ARRAY_REMEDY,
     "must be of integer (or boolean) type": "A variable cannot pick entries. Write `np.where(condition, a, b)`.",
     "only integers, slices": "A variable cannot be an index. Make the index a keyword-only parameter.",
-    "could not be broadcast": "Check the shapes of the values that it is given.",
-    "mismatch in its core dimension": "Check the shapes of the values that it is given.",
-    "out of bounds for axis": "Check the shapes of the values that it is given.",
-    "'Var' object": "This value is a scalar variable. Check the shapes of the values that it is given.",
-    "type 'Var'": "This value is a scalar variable. Check the shapes of the values that it is given.",
+    "could not be broadcast": _SHAPE_REMEDY,
+    "mismatch in its core dimension": _SHAPE_REMEDY,
+    "values to unpack": _SHAPE_REMEDY,
+    "not aligned": _SHAPE_REMEDY,
+    "too many indices": _SHAPE_REMEDY,
+    "out of bounds for axis": _SHAPE_REMEDY,
+    "'Var' object": "This value is a scalar. " + _SHAPE_REMEDY,
+    "type 'Var'": "This value is a scalar. " + _SHAPE_REMEDY,
 }
 
 
 @contextmanager
-def recording(name: str) -> Iterator[Tape]:
-    """A fresh tape, closed on leaving, so that a variable kept beyond that is noticed."""
+def recording(name: str, shapes: str = "") -> Iterator[Tape]:
+    """A fresh tape, closed on leaving, so that a variable kept beyond that is noticed.
+
+    `shapes` describes the inputs, for errors that may come from them.
+    """
     tape = Tape(name)
     try:
         with np.errstate(all="ignore"):  # a NaN is reported later, with its address, if it is used
@@ -49,6 +56,8 @@ def recording(name: str) -> Iterator[Tape]:
         if remedy is None:
             error.add_note(f"This happened while {name} was being recorded.")
             raise
+        if shapes and remedy.endswith(_SHAPE_REMEDY):
+            remedy = f"{remedy[:-1]}: {shapes}."
         lines = [(frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__)]
         source = next((line for line in reversed(lines) if not is_ours(line[0])), caller())
         raise RecordingError(f"In {name}, at {quote(source)}: {str(error).strip()}. {remedy}") from error

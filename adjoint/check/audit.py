@@ -22,25 +22,23 @@ class Suspect(NamedTuple):
 
 
 def _contradicted(bench: Bench, k: int, slopes: Vector, terms: Vector) -> tuple[np.ndarray, Vector]:
-    """Where differences by one argument agree with each other and none agrees with the slope; and their value.
+    """Where differences by one argument agree with each other but not with the slope; and their value.
 
-    One-sided differences count in a slope's favour, since at a kink either side is right.
+    At a kink the two sides differ, so any slope between them passes.
     """
     column, claimed = bench.active[k], slopes[:, :, k]
-    tolerance = 1e-6 + 10 * np.sqrt(bench.precision)
-    excused, measured = ~bench.varying[:, k, None] | ~np.isfinite(claimed), np.full_like(claimed, np.nan)
-    spread, last = np.full_like(claimed, np.inf), measured
+    measured, spread = np.full_like(claimed, np.nan), np.full_like(claimed, np.inf)
+    last = measured
     for share in _STEPS:
         steps = share * bench.scale(column)
         ahead = (bench.moved(column, steps) - bench.results) / steps[:, None]
         behind = (bench.results - bench.moved(column, -steps)) / steps[:, None]
         central = (ahead + behind) / 2
-        noise = 100 * bench.precision * terms / steps[:, None]
-        for estimate in (central, ahead, behind):
-            excused = excused | (np.abs(estimate - claimed) <= tolerance * np.abs(claimed))
-        doubt = np.abs(central - last) + noise + np.abs(ahead - behind) * share
+        noise = 10 * bench.precision * terms / steps[:, None]
+        doubt = np.abs(central - last) + np.abs(ahead - behind) / 4 + noise
         measured, spread, last = np.where(doubt < spread, central, measured), np.fmin(doubt, spread), central
-    return ~excused & (np.abs(measured - claimed) > 10 * spread + tolerance * np.abs(claimed)), measured
+    allowed = 10 * spread + (1e-6 + 10 * np.sqrt(bench.precision)) * np.abs(claimed)
+    return bench.varying[:, k, None] & (np.abs(measured - claimed) > allowed), measured
 
 
 def _bad_rule(bench: Bench, instance: int) -> str:

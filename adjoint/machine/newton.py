@@ -34,7 +34,7 @@ from adjoint.machine.runs import run_forward
 from ceo.native.language import Real, Reals, call_python, copy, interrupted, largest, routine, where
 
 EPSILON = 2.2e-16
-TOLERANCE = 1e-11  # of the last step, beside its unknown
+TOLERANCE = 1e-12  # of the last step, beside its unknown
 MOST_NOISE = 1e-5  # beside an unknown; with more, the equations do not determine it
 KEEP_FACTORS = 0.2  # while each step is at most this share of the one before
 LEAST_DAMPING = 1e-4
@@ -278,8 +278,8 @@ def solve_loop(plant: Plant, loop: Loop, request: int) -> int:
             if status == CONVERGED or status == INTERRUPTED:  # noqa: SIM109  (a routine has no tuples)
                 return status
     loop.matrix.pivoted = 0
-    if not run_forward(plant, loop.last_jacobian_run, loop.last_start_run, START):
-        return NOT_FINITE
+    for run in range(loop.last_jacobian_run, loop.last_start_run):
+        run_forward(plant, run, run + 1, START)  # a NaN matters only if it is still there in the residuals
     if request == GUESS:
         return CONVERGED
     return HELD_FIRST if loop.specified else _converge(plant, loop, CAUTIOUS)

@@ -78,14 +78,13 @@ def _forward(plant: Plant, first_part: int) -> int:
 
 
 @routine
-def _patch_matters(plant: Plant, loop: Loop, array: Reals, by_row: bool) -> bool:
-    """Whether a sweep has used a slope that was not finite, and that the factors took as zero."""
+def _patch_matters(plant: Plant, loop: Loop, adjoints: Reals) -> bool:
+    """Whether the sweep has used a slope that was not finite, and that the factors took as zero."""
     matrix = loop.matrix
     used: Real = 0.0
-    for k in range(matrix.size if matrix.patched else 0):
-        for entry in range(matrix.start[k], matrix.start[k + 1]):
-            factor = array[loop.result[matrix.row[entry]] if by_row else loop.variable[k]]
-            used = where(math.isfinite(plant.packed[matrix.source[entry]]) | (factor == 0.0), used, 1.0)
+    for entry in range(matrix.start[matrix.size] if matrix.patched else 0):
+        unused = adjoints[loop.result[matrix.row[entry]]] == 0.0
+        used = where(math.isfinite(plant.packed[matrix.source[entry]]) | unused, used, 1.0)
     return largest(used) != 0.0
 
 
@@ -102,7 +101,7 @@ def _backward(plant: Plant, adjoints: Reals, arrays: Addresses) -> bool:
             for i in range(loop.count):
                 adjoints[loop.residual[i]] = -loop.next_step[loop.unknown[i]]
         run_backward(plant, part[FIRST_RUN], part[LAST_RUN], arrays)
-        if part[LOOP] >= 0 and _patch_matters(plant, loop, adjoints, True):
+        if part[LOOP] >= 0 and _patch_matters(plant, loop, adjoints):
             return False
     return True
 
@@ -122,7 +121,7 @@ def _tangents(plant: Plant) -> bool:
             for i in range(loop.count):
                 tangents[loop.slot[i]] = loop.step[loop.unknown[i]]
             run_forward(plant, part[FIRST_RUN], part[LAST_RUN], TANGENT)
-            if _patch_matters(plant, loop, tangents, False):
+            if not _finite(tangents, loop.residual, loop.count):  # a slope that the factors left out was used
                 return False
     return True
 

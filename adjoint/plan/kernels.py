@@ -18,8 +18,10 @@ from adjoint.machine.records import (
 )
 from blocks.recording import Recording
 from ceo import derivatives
+from ceo.iteration import is_settled
 from ceo.native.jit import processor
-from ceo.native.kernel import Kernel, Plan, Read, Write, needs_care
+from ceo.native.kernel import Kernel, Plan, Read, Write
+from ceo.operations import INPUT
 from ceo.tape import Function
 
 HESSIAN = -1  # a role that only Python asks for
@@ -57,6 +59,14 @@ def _derive(recording: Recording, role: int, active: Sequence[int]) -> Derived:
     node_at = dict(enumerate(source.outputs, start=source.input_count))
     columns = recording.result_columns
     results = [] if role == START else [node_at[column] for column in columns]
+
+    if role not in (VALUE, START):  # the value kernel has left the outcomes of iterations among the notes
+        order = 2 if role in (CURVATURE, HESSIAN) else 1
+        for column, node in node_at.items():
+            if is_settled(tape.operations[node], order):
+                tape.operations[node], tape.arguments[node] = INPUT, ()
+                inputs.append(node)
+                reads.append((VALUES, column))
 
     def read(array: int, where: Sequence[int]) -> range:
         reads.extend((array, column) for column in where)
@@ -118,16 +128,19 @@ def jacobian_pattern(recording: Recording, active: tuple[int, ...]) -> Sequence[
 
 def kernel(recording: Recording, variant: Variant) -> Kernel:
     """The machine code of a role, compiled on first use."""
+    if variant.role == START and not recording.unknowns:
+        variant = variant._replace(role=VALUE)
+    variant = variant._replace(
+        careful=variant.careful or variant.role in (VALUE, START) or recording.needs_care
+    )
     key = (variant, processor()[0])
     if key not in recording.kernels:
-        assert recording.function is not None
         role = variant.role
         function, sources, writes, _ = derived(recording, role, variant.active)
         # Only the array that this role writes can be carried from one instance to the next.
         written = {VALUE: VALUES, TANGENT: TANGENTS, REVERSE: ADJOINTS}.get(role)
         reads = [Read(array, k, array == written and k in variant.carried) for array, k in sources]
-        careful = variant.careful or role in (VALUE, START) or needs_care(recording.function)
-        plan = Plan(reads, writes, recording.width, variant.lanes, variant.batch, careful)
+        plan = Plan(reads, writes, recording.width, variant.lanes, variant.batch, variant.careful)
         recording.kernels[key] = Kernel(function, plan)
     result: Kernel = recording.kernels[key]
     return result

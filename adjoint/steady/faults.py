@@ -30,11 +30,14 @@ def _row(space: Workspace, node: int) -> np.ndarray:
 
 def broken(space: Workspace, nodes: Iterable[int], fatal: bool) -> Iterator[tuple[int, Check, str]]:
     """The checks of these nodes that fail, each with its message."""
+    layout = space.layout
     for node in nodes:
-        for check in space.layout.recording(node).checks:
-            if check.fatal == fatal and (row := _row(space, node))[check.note] == 0:
+        checks = [check for check in layout.recording(node).checks if check.fatal == fatal]
+        row = _row(space, node) if checks else np.empty(0)
+        for check in checks:
+            if row[check.note] == 0:
                 quoted = {name: port.form.numbers(row[port.span]) for name, port in check.quoted.items()}
-                yield node, check, f"In {space.layout.title(node)}: {check.message.format(**quoted)}"
+                yield node, check, f"In {layout.title(node)}: {check.message.format(**quoted)}"
 
 
 def requirement_error(space: Workspace, nodes: Iterable[int]) -> RequirementError | None:

@@ -41,6 +41,7 @@ _INSTRUCTIONS: dict[Operation, Callable[..., Value]] = {
     ops.EQUAL: lambda a, b: a.equals(b),
     ops.FROZEN: lambda x: x,
     ops.COPY: lambda x: x,
+    ops.REFINEMENT: lambda x: x,
 }
 _LOGIC: dict[Operation, Callable[..., Value]] = {
     ops.AND: lambda a, b: a & b,
@@ -87,6 +88,7 @@ class Emitter:
             operation, arguments = tape.operations[node], tape.arguments[node]
             if not arguments:
                 continue
+            self.code.breathe()
             if isinstance(operation, Pick):
                 values[node] = results[arguments[0]][operation.index]
             elif operation in _LOGIC:

@@ -27,6 +27,9 @@ class Type(NamedTuple):
 FLOAT, INT, INDEX, BOOL, POINTER, VOID = map(Type, ("double", "i64", "i32", "i1", "ptr", "void"))
 
 
+LONGEST_BLOCK = 1500  # instructions
+
+
 def _arithmetic(on_floats: str, on_integers: str, *, swap: bool = False) -> Callable[["Value", Any], "Value"]:
     def method(self: "Value", other: Any) -> "Value":
         a, b = self.code.alike(*((other, self) if swap else (self, other)))
@@ -108,7 +111,7 @@ class Code:
         self.lines: list[str] = []
         self.block = "entry"
         self._stack: list[str] = []
-        self._count = 0
+        self._count = self._block_start = 0
 
     def fresh(self, prefix: str = "b") -> str:
         """A new name for a value or a block."""
@@ -206,7 +209,20 @@ class Code:
     def start(self, block: str) -> None:
         """Begin a basic block."""
         self.lines.append(f"{block}:")
-        self.block = block
+        self.block, self._block_start = block, len(self.lines)
+
+    def breathe(self) -> None:
+        """End a basic block that has grown long, since LLVM's time grows with the square of its length.
+
+        A branch that is never taken keeps LLVM from joining the pieces again. It needs a first parameter
+        that is a count.
+        """
+        if len(self.lines) - self._block_start > LONGEST_BLOCK:
+            stop, onward = self.fresh(), self.fresh()
+            self.branch(self.parameters[0].equals(-self._count), stop, onward)
+            self.start(stop)
+            self.lines.append(f"ret {self.constant(0, self.result)}")
+            self.start(onward)
 
     def jump(self, block: str) -> None:
         """End the block with a jump."""

@@ -15,8 +15,9 @@ _PYTHON_SYMBOLS = (
     "PyEval_SaveThread PyEval_RestoreThread PyGILState_Ensure PyGILState_Release PyErr_Occurred "
     "PyErr_CheckSignals PyObject_CallFunction PyFloat_AsDouble Py_DecRef"
 )
-# Past this many lines LLVM's careful code generator takes seconds, and its quick one is used.
-_LONG_MODULE = 25_000
+# How hard LLVM tries. QUICK compiles five to ten times sooner than PLAIN, into code that runs slower.
+# TIDY first turns the variables of structured code into registers.
+QUICK, PLAIN, TIDY = range(3)
 
 _lock = threading.RLock()
 _in_use: "weakref.WeakValueDictionary[tuple[str, str], MachineCode]" = weakref.WeakValueDictionary()
@@ -40,7 +41,7 @@ def _host() -> tuple[str, str]:
 
 
 def processor() -> tuple[str, str]:
-    """The name and the features of the processor to compile for. FLOWTAPE_CPU=generic asks for a plain one."""
+    """The name and features of the processor to compile for. FLOWTAPE_CPU=generic asks for a plain one."""
     return ("generic", "") if os.environ.get("FLOWTAPE_CPU") == "generic" else _host()
 
 
@@ -63,16 +64,15 @@ def vector_lanes() -> int:
 class MachineCode:
     """A compiled module. Its memory is freed with this object."""
 
-    def __init__(self, text: str, objects: list[object], optimise: bool) -> None:
+    def __init__(self, text: str, objects: list[object], level: int) -> None:
         llvm = _llvm()
         name, features = processor()
-        level = 0 if text.count("\n") > _LONG_MODULE else 2 if optimise else 1
         target = llvm.Target.from_default_triple()
         machine = target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
         context = llvm.create_context()  # its own, since a context never forgets a constant
         module = llvm.parse_assembly(text, context)
         module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
-        if optimise:
+        if level == TIDY:
             module.verify()
             _tidy(llvm, module, machine)
         self._engine = llvm.create_mcjit_compiler(module, machine)
@@ -103,14 +103,14 @@ def _free(engine: Any, context: Any) -> None:
     context.close()
 
 
-def compile_module(module: Module, *, optimise: bool = False) -> MachineCode:
+def compile_module(module: Module, level: int) -> MachineCode:
     """Compile a module, or return the code of an identical one that is still in memory."""
     text = str(module)
     key = (processor()[0], text)
     with _lock:
         code = _in_use.get(key)
         if code is None:
-            code = _in_use[key] = MachineCode(text, module.objects, optimise)
+            code = _in_use[key] = MachineCode(text, module.objects, level)
             if len(text) < 1_000_000 and not module.objects:
                 _recent.append(code)
     return code

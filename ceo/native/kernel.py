@@ -14,12 +14,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ceo import operations as ops
 from ceo.iteration import Loop
 from ceo.native.emitter import Emitter
 from ceo.native.ir import FLOAT, INDEX, INT, POINTER, Code, Module, Type, Value
-from ceo.native.jit import compile_module
+from ceo.native.jit import PLAIN, QUICK, compile_module
 from ceo.tape import Function
+
+# Instructions past which good code would take seconds to make. More is spent on code that runs many times.
+_LONG, _LONG_REPEATED = 6_000, 20_000
 
 
 class Read(NamedTuple):
@@ -62,8 +64,13 @@ class Kernel:
 
     def __init__(self, function: Function, plan: Plan) -> None:
         module = Module()
-        _Writer(module, function, plan).write()
-        self._code = compile_module(module)
+        writer = _Writer(module, function, plan)
+        writer.write()
+        repeated = plan.lanes > 1 or any(
+            isinstance(operation, Loop) for operation in function.tape.operations
+        )
+        too_long = len(writer.code.lines) > (_LONG_REPEATED if repeated else _LONG)
+        self._code = compile_module(module, QUICK if too_long else PLAIN)
         self.address = self._code.address("kernel")
 
     def __call__(
@@ -73,14 +80,6 @@ class Kernel:
         addresses = np.array([array.ctypes.data for array in arrays], dtype=np.int64)
         call = ctypes.PYFUNCTYPE(*[ctypes.c_int64] * 6)(self.address)
         return int(call(len(table), table.ctypes.data, addresses.ctypes.data, 0, stride)) if len(table) else 0
-
-
-def needs_care(function: Function) -> bool:
-    """Whether a tape has choices, which could hide a NaN or are likely to leave one in an unused branch."""
-    return any(
-        operation is ops.WHERE or operation is ops.TIMES or isinstance(operation, Loop)
-        for operation in set(function.tape.operations)
-    )
 
 
 class _Writer:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from ceo.native import language, python_calls
 from ceo.native.ir import BOOL, FLOAT, INDEX, INT, POINTER, VOID, Code, Module, Type, Value, type_of
-from ceo.native.jit import compile_module, processor
+from ceo.native.jit import TIDY, compile_module, processor
 from ceo.native.language import Record, address_of
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -346,7 +346,7 @@ class Compiled:
                 outer.call(VOID, "PyEval_RestoreThread", thread)
             outer.lines.append("ret void" if result.type == VOID else f"ret {result}")
             outer.finish()
-        self._code = compile_module(module, optimise=True)
+        self._code = compile_module(module, TIDY)
         self._kinds = list(function.__annotations__.values())[:-1]
         c_types = {INT: ctypes.c_int64, FLOAT: ctypes.c_double, POINTER: ctypes.c_void_p, VOID: None}
         prototype = ctypes.PYFUNCTYPE(*(c_types[type] for type in (inner.result, *types)))  # type: ignore[arg-type]

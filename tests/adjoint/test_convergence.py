@@ -1,0 +1,113 @@
+"""Hard starts, and the sparse factors behind Newton's method."""
+
+import numpy as np
+import pytest
+
+import ceo
+from adjoint import ConvergenceError, Model
+from adjoint.steady.acceleration import Anderson, Broyden
+from blocks import Flowsheet, block, equation, starter, unknown
+
+
+def implicit(residual, guess, p, **bounds):
+    def equations(p):
+        z = unknown("z", guess, **bounds)
+        equation("rule", residual(p, z))
+        return {"z": z}
+
+    fs = Flowsheet()
+    fs.minimize(np.sum(fs.add("solver", block(equations), p=fs.decision("p", p)).z))
+    return Model(fs)
+
+
+@pytest.mark.parametrize(
+    ("residual", "guess", "root"),
+    [
+        (lambda p, z: np.arctan(z - p), 30.0, 4),
+        (lambda p, z: np.exp(z) - np.exp(p), 40.0, 4),
+        (lambda p, z: np.log(z / p), 1e3, 4),
+        (lambda p, z: np.log(z / p), 0.0, 4),
+        (lambda p, z: z * z - p, 0.0, 2),
+        (lambda p, z: z**3 - 2 * z + p, 0.0, -2),
+        (lambda p, z: np.sqrt(z) - p, 0.0, 16),
+        (lambda p, z: np.array([10 * (z[1] - z[0] ** 2), p - z[0]]), [-1.2, 1], [4, 16]),
+    ],
+)
+def test_poor_guesses(residual, guess, root):
+    assert implicit(residual, guess, 4.0).simulate()["solver.z"] == pytest.approx(root, rel=1e-12)
+
+
+def test_an_empty_recycle_whose_fractions_are_nan():
+    fs = Flowsheet()
+    back = fs.recycle("back", np.zeros(2))
+    fractions = fs.add("analyser", block(lambda flows: {"x": flows / flows.sum()}), flows=back).x
+    fs.connect([1, 3] + 4 * fractions, back)
+    state = Model(fs).simulate()
+    assert state["back"] == pytest.approx([2, 6])
+    assert state.method == "substitution" and state.iterations > 0
+
+
+def test_continuation_reaches_a_root_that_no_guess_does():
+    model = implicit(lambda p, z: np.tanh(z - p), 0.0, 0.0)
+    state = model.simulate([100.0])
+    assert (state.criterion, state.method) == (pytest.approx(100), "continuation")
+
+
+def test_a_bound_may_depend_on_the_inputs():
+    @block
+    def extent(feed):
+        x = unknown("x", guess=0.9 * feed, lower=0, upper=feed)
+        equation("equilibrium", np.log(x) - 2 * np.log(feed - x) - 9)
+        return {"left": feed - x}
+
+    fs = Flowsheet()
+    fs.add("reactor", extent, feed=2.0)
+    left = Model(fs).simulate()["reactor.left"]
+    assert (2 - left) / left**2 == pytest.approx(np.exp(9))
+
+
+def test_a_starter_picks_the_root_and_explains_a_failure():
+    @block
+    def square_root(p, guess):
+        z = unknown("z", guess)
+        equation("rule", z * z - p)
+        return {"z": z}
+
+    def guess(p):
+        return {"z": -np.sqrt(abs(p))} | ({"remark": "p must be positive."} if p < 0 else {})
+
+    fs = Flowsheet()
+    p = fs.decision("p", 9.0)
+    fs.minimize(
+        fs.add("root", square_root, p=p, guess=0.9 * fs.add("start", starter(guess, {"z": ()}), p=p).z).z
+    )
+    model = Model(fs)
+    assert np.hstack(model.value_and_gradient([9])) == pytest.approx([-3, -1 / 6])
+    with pytest.raises(ConvergenceError, match="block 'start': p must be positive"):
+        model.value([-1])
+
+
+@pytest.mark.parametrize("method", [Anderson, Broyden])
+def test_acceleration_beats_a_loop_gain_of_0_999(method):
+    gains, x, propose = np.array([[0.999, 0], [0.3, 0.5]]), np.zeros(2), method()
+    for _ in range(12):
+        x = propose(x, 1 + gains @ x)
+    assert x == pytest.approx(np.linalg.solve(np.eye(2) - gains, [1, 1]), rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [3, 83])  # the larger is factorised on tiles
+def test_stale_pivots_are_caught(size):
+    """The diagonal falls to nothing, so pivots chosen on it would lose every digit."""
+    rng = np.random.default_rng(size)
+    band = np.abs(np.subtract.outer(*[np.arange(size)] * 2))
+    others = np.where((band > 0) & (band < 6), rng.normal(size=(size, size)), 0)
+    sides = rng.normal(size=size)
+    model = implicit(lambda p, z: p * z + ceo.array(others) @ z - sides, np.zeros(size), 30.0)
+    for p in [*np.linspace(30, 20, 10), 1e-13, *np.linspace(0.01, 0.011, 10), 0, 30]:
+        inverse = np.linalg.inv(p * np.eye(size) + others)
+        value, gradient = model.value_and_gradient([p])
+        assert (value, gradient[0]) == pytest.approx(
+            ((inverse @ sides).sum(), -(inverse @ inverse @ sides).sum()), rel=1e-8
+        )
+        if p == 20:
+            assert model._plant.idle[0].loops[0].matrix.tiled == (size > 64)

@@ -1,0 +1,98 @@
+import math
+
+import numpy as np
+import pytest
+
+import ceo
+from adjoint import BlockError, Model, check_gradient
+from blocks import Flowsheet, FlowsheetError, block, external
+from flowtape.examples import williams_otto
+
+
+def legacy(feed, T, m=math):
+    kept = 1 / (1 + m.exp(T / 100 - 3.5) * m.sqrt(feed[0]))
+    return {"back": [kept * feed[0] / 2, feed[1] / 4], "made": (1 - kept) * feed[0] + 1e9 * feed[1]}
+
+
+def in_a_recycle(part):
+    fs = Flowsheet()
+    back = fs.recycle("back", np.zeros(2))
+    out = fs.add("legacy", part, feed=fs.decision("fresh", [3, 2e-9]) + back, T=fs.decision("T", 350.0))
+    fs.connect(out.back, back)
+    fs.maximize(out.made)
+    return Model(fs)
+
+
+SHAPES = {"back": 2, "made": ()}
+
+
+def test_external_code_in_a_recycle_matches_the_same_code_recorded():
+    model = in_a_recycle(external(lambda feed, T: legacy(feed, T), SHAPES))
+    exact = in_a_recycle(block(lambda feed, T: legacy(feed, T, ceo)))
+    value, gradient = model.value_and_gradient(model.x0)
+    assert value == pytest.approx(exact.value(model.x0), rel=1e-12)
+    assert gradient == pytest.approx(exact.value_and_gradient(model.x0)[1], rel=1e-9)
+    assert model.hessian(model.x0)[::2, ::2] == pytest.approx(exact.hessian(model.x0)[::2, ::2], rel=1e-4)
+    check = check_gradient(model)
+    assert check.passed and check.inexact == ["legacy"] and "inexact" in str(check)
+
+
+def product_model(jacobian):
+    fs = Flowsheet()
+    part = external(lambda a, b: {"y": a * b}, {"y": (2,)}, jacobian)
+    fs.minimize(fs.add("product", part, a=fs.decision("a", [1, 2]), b=fs.decision("b", 5)).y.sum())
+    return Model(fs)
+
+
+@pytest.mark.parametrize(
+    "jacobian",
+    [
+        lambda a, b: {("y", "a"): b * np.eye(2), ("y", "b"): a},
+        lambda a, b: {"y": {"a": b * np.eye(2), "b": a}},
+        lambda a, b: np.column_stack([b * np.eye(2), a]),
+    ],
+)
+def test_the_users_jacobian_is_used(jacobian):
+    assert product_model(jacobian).value_and_gradient([1, 2, 5])[1].tolist() == [5, 5, 3]
+
+
+def test_a_wrong_jacobian_is_caught():
+    check = check_gradient(product_model(lambda a, b: {("y", "a"): b * np.eye(2)}))
+    assert not check.passed and "block 'product' the slope of 'y[0]' by 'b'" in check.verdict
+    with pytest.raises(FlowsheetError, match=r"block 'product'.*'y' by 'a' has shape \(2,\)"):
+        product_model(lambda a, b: {("y", "a"): a}).value_and_gradient([1, 2, 5])
+
+
+def test_exceptions_and_wrong_shapes_carry_the_blocks_name():
+    def failing(feed, T):
+        raise RuntimeError("no licence")
+
+    with pytest.raises(BlockError, match="block 'legacy': RuntimeError: no licence") as caught:
+        in_a_recycle(external(failing, SHAPES)).simulate()
+    assert isinstance(caught.value.__cause__, RuntimeError)
+    with pytest.raises(FlowsheetError, match=r"block 'legacy'.*'back' is a scalar"):
+        in_a_recycle(external(lambda feed, T: {"back": 0, "made": 0}, SHAPES)).simulate()
+
+
+def test_the_four_methods_side_by_side():
+    check = check_gradient(Model(williams_otto.flowsheet()))
+    assert check.passed
+    assert list(check.gradients) == ["finite-difference", "block-difference", "block-jacobian", "adjoint"]
+    for method, tolerance in zip(check.gradients, (1e-4, 1e-4, 1e-10, 1e-10), strict=True):
+        assert check.gradients[method]["T"] == pytest.approx(4.1753549213, rel=tolerance)
+    assert check.evaluations["adjoint"] == 5 < check.evaluations["block-jacobian"]
+    assert check.evaluations["block-difference"] < check.evaluations["finite-difference"]
+    forward = check.step_errors["forward"]
+    assert 1e-10 < forward.min() < 1e-4 < min(forward[0], forward[-1])
+
+
+@pytest.mark.parametrize("error", [0, 1e-4, 1])
+def test_a_bad_rule_is_traced_to_its_block_and_operation(error):
+    cube = ceo.operation("cube", lambda x: x**3, lambda x, y: (3 * (1 + error) * x * x,))
+    good, bad = block(lambda x: {"y": np.sin(x)}), block(lambda x: {"y": cube(x) + x})
+    fs = Flowsheet()
+    middle = fs.add("middle", bad, x=fs.add("first", good, x=fs.decision("x", 1.0)).y)
+    fs.minimize(fs.add("last", good, x=middle.y).y)
+    check = check_gradient(Model(fs))
+    assert [suspect.block for suspect in check.suspects] == ["middle"] * (error > 0)
+    assert ("operation 'cube' at" in check.verdict) == (not check.passed) == (error > 0)
