@@ -2,6 +2,7 @@
 
 from optimize.cases.multistart import multistart
 from optimize.cases.sweep import sweep
+from optimize.decomposition.coordinate import coordinate
 from optimize.fitting import Experiment, fit
 from optimize.result import Result, Status
 from optimize.solve import solve
@@ -14,6 +15,7 @@ __all__ = [
     "Result",
     "Separation",
     "Status",
+    "coordinate",
     "fit",
     "multistart",
     "solve",

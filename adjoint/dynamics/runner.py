@@ -35,6 +35,7 @@ class _Solution:
     scales: Vector | None = None
     jumps: list[Jump] | None = None
     jacobian: Vector | None = None
+    tangents: list[Trajectory] | None = None  # kept for a Hessian
     hessian: tuple[bytes, Vector] | None = None  # with the adjoints of the outputs that it is for
 
 
@@ -67,6 +68,7 @@ class OdeRunner(Runner):
         self._solutions: dict[bytes, _Solution] = {}
         self._remembered = 2  # grows to the number of instances
         self._states = Integrator(self.equations, STATES)
+        self._expects_hessian = False  # it does at the next point if there was one at the last
 
     @cached_property
     def _adjoint(self) -> Integrator:
@@ -222,7 +224,8 @@ class OdeRunner(Runner):
         """Forward sensitivities. The columns of constant inputs are left zero."""
         solution = self._solution(x)
         if solution.jacobian is None:
-            self._sensitivities(x, solution)
+            keep, self._expects_hessian = self._expects_hessian, False
+            solution.tangents = self._sensitivities(x, solution, keep=keep)
         assert solution.jacobian is not None
         return solution.jacobian
 
@@ -258,7 +261,9 @@ class OdeRunner(Runner):
             ):
                 return super().hessian_vector(x, y_bar, dx)
             self._sweep_back(x, solution, y_bar, keep=True)
-            adjoint, tangents = Trajectory(self._adjoint.run), self._sensitivities(x, solution, keep=True)
+            adjoint = Trajectory(self._adjoint.run)
+            tangents = solution.tangents or self._sensitivities(x, solution, keep=True)
+            solution.tangents, self._expects_hessian = None, True
             hessian = self.type.curvature.hessian(
                 solution.inputs, solution.states, adjoint, tangents, columns
             )

@@ -1,0 +1,63 @@
+"""Optimise a plant by parts, with prices on the streams between its subsystems.
+
+Each block or unit is a subsystem, unless the model's file defines `parts`, a dict from names to lists of blocks.
+"""
+
+import argparse
+
+from adjoint import ConvergenceError
+from flowtape.cli.arguments import add_model, count, positive
+from flowtape.cli.models import open_model
+from flowtape.cli.outcome import Outcome
+from flowtape.cli.point import point, saved_point
+from flowtape.cli.terminal import progress
+from flowtape.cli.workers import add_workers, executor
+from optimize.decomposition.coordinate import METHODS, coordinate
+from optimize.result import Interrupted
+
+OPTIONS = ("method", "step", "tol", "max_iterations", "time_limit")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
+    add_model(parser)
+    parser.add_argument("--method", choices=METHODS, help="the price update; by default newton")
+    parser.add_argument("--step", type=positive, metavar="SHARE", help="damp the original update; by default 1")
+    parser.add_argument("--tol", type=positive, metavar="NUMBER", help="the relative mismatch that is allowed")
+    parser.add_argument("--max-iterations", type=count, metavar="N", help="stop after N price updates")
+    parser.add_argument("--time-limit", type=positive, metavar="SECONDS", help="start no price update after that")
+    add_workers(parser)
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    """Coordinate the model's subsystems."""
+    file = open_model(arguments.model)
+    model, interrupted = file.model(), False
+    options = {name: value for name in OPTIONS if (value := getattr(arguments, name)) is not None}
+    options |= {"parts": file.fetch("parts"), "start": point(model.graph, arguments)}
+    try:
+        with executor(arguments) as pool, progress("Coordinating") as show:
+            result = coordinate(model, executor=pool, callback=show, **options)
+    except Interrupted as stop:
+        result, interrupted = stop.result, True
+    except ConvergenceError as error:
+        return Outcome(model.graph.name, success=False, message=str(error), state=model)
+    keys = ("status", "method", "decisions", "times", "streams", "prices", "mismatch", "routes", "parts", "multipliers")
+    data = {key: result[key] for key in keys} | (saved_point(result.state) if result.state is not None else {})
+    data |= {
+        "violation": result.violation,
+        "iterations": result.nit,
+        "evaluations": result.nfev,
+        "history": [{"criterion": row.fun, "violation": row.violation} for row in result.history],
+    }
+    return Outcome(
+        model.graph.name,
+        success=result.success,
+        criterion=result.fun,
+        message=result.message,
+        tables=result.tables(),
+        data=data,
+        figures=result.figures,
+        state=model if result.state is None else result.state,
+        interrupted=interrupted,
+    )

@@ -1,0 +1,1 @@
+"""Optimising a plant by parts, with prices on the streams between them."""

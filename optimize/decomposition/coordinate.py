@@ -1,0 +1,209 @@
+"""The entry to decomposition: check the request, cut the plant, run a coordinator, and report."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from adjoint import ConvergenceError, Model
+from blocks.ports import lay_out, spread
+from ceo.errors import InputError, suggestion
+from optimize.decomposition.cutting import Cut
+from optimize.decomposition.market import Market, Refusal
+from optimize.decomposition.newton import Coordinator, Standing
+from optimize.decomposition.original import original_rounds
+from optimize.decomposition.report import Coordination
+from optimize.decomposition.streams import Layout, connections, grid_of, time_grids
+from optimize.optimum import by_name
+from optimize.problem import Callback, Stop
+from optimize.result import Array, Interrupted, Progress, Status
+from optimize.solve import check_request, starting_values
+
+METHODS = ("newton", "original")
+
+
+def coordinate(
+    model: Model,
+    parts: Mapping[str, Iterable[str]] | None = None,
+    method: str = "newton",
+    *,
+    start: Any = None,
+    prices: Mapping[str, Any] | None = None,
+    times: Any = None,
+    step: float | None = None,
+    executor: Any = None,
+    tol: float = 1e-7,
+    max_iterations: int = 200,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+) -> Coordination:
+    """Optimise a plant by parts: price the streams between its subsystems until their own optima agree.
+
+    `parts` maps each subsystem's name to its blocks and units; by default each of those is a subsystem.
+    `start` is as in `solve`, and `prices` maps streams to their first prices, zero by default. A stream with a
+    row for each interval of `times`, by default those of the ODE blocks, is priced per unit of time.
+    The `method` "original" is the plain price update, damped by `step`; it needs convex subsystems.
+    `executor` runs the subsystems side by side: any Executor or Dask client, or a list of them, among which the
+    subsystems are dealt out for good. `tol` bounds the mismatch relative to each stream's size.
+    """
+    limits = {"tol": tol, "max_iterations": max_iterations, "time_limit": time_limit, "callback": callback}
+    check_request(model, "sqp", limits)
+    if method not in METHODS:
+        raise InputError(f"There is no method of coordination {method!r}. {suggestion(method, METHODS)}")
+    if step is not None and not (method == "original" and isinstance(step, numbers.Real) and 0 < step <= 1):
+        raise InputError(f'step = {step!r} does not fit. It damps the method "original", and lies in (0, 1].')
+    if model.graph.criterion is None:
+        raise InputError("The flowsheet has no criterion. Call `minimize` or `maximize`.")
+    if isinstance(start, Coordination):
+        start = start["decisions"] | start["parameters"]
+    began = time.perf_counter()
+    job = _Job(model, parts, starting_values(model, start), times, executor, tol)
+    history: list[Progress] = []
+    best = None
+    try:
+        for standing in job.rounds(method, job.first_prices({} if prices is None else prices), step or 1.0):
+            seconds, error = time.perf_counter() - began, max(standing.mismatch, standing.optimality)
+            fun, x = model.graph.sense * standing.round.criterion, job.decisions(standing)[job.free]
+            history.append(Progress(len(history), fun, *standing[1:], job.market.rounds, seconds, x))
+            if best is None or error <= max(tol, best.mismatch, best.optimality):
+                best = standing
+            answer = callback(history[-1]) if callback else None
+            if error <= tol:
+                raise Stop(Status.CONVERGED, "The streams agree, and every subsystem is at its optimum.")
+            if answer is True or answer is np.True_:
+                raise Stop(Status.STOPPED, "The callback stopped the coordination.")
+            if len(history) > max_iterations:
+                raise Stop(Status.ITERATION_LIMIT, f"No agreement within {max_iterations} price updates.")
+            if time_limit is not None and seconds > time_limit:
+                raise Stop(Status.TIME_LIMIT, "The time limit was reached.")
+    except Stop as stop:
+        return job.result(method, best, history, stop.status, stop.message)
+    except KeyboardInterrupt:
+        if best is None:
+            raise
+        raise Interrupted(job.result(method, best, history, Status.INTERRUPTED, "Interrupted.")) from None
+    raise AssertionError("A coordinator ends only by raising Stop.")
+
+
+class _Job:
+    """A plant that has been cut. It is simulated whole just twice: for the start, and to check the end."""
+
+    def __init__(self, model: Model, parts: Any, start: Any, times: Any, executor: Any, tol: float) -> None:
+        self.model, self.sense, self.tol = model, model.graph.sense, tol
+        self.grids = time_grids(model.graph, times)
+        self.start = model.simulate(start)
+        self.values = np.asarray(self.start.wire_values())
+        self.cut = Cut(model.graph, parts, self.values)
+        freed = {wire for entry in model.graph.specifications.values() for wire in entry.varied}
+        self.free = np.array([wire not in freed for wire in self.cut.decision_wires])
+        self.streams = connections(self.cut, self.grids)
+        self.layout = Layout(self.streams, len(self.cut.links))
+        self.market = Market(self.cut.subsystems, executor, min(1e-8, max(tol / 10, 1e-11)))
+
+    def first_prices(self, given: Mapping[str, Any]) -> Array:
+        """The multiplier of each link, from prices as a result shows them."""
+        if not isinstance(given, Mapping):
+            raise InputError("`prices` must map the names of streams to values, as a result's `prices` does.")
+        prices = np.zeros(len(self.cut.links))
+        for name, value in given.items():
+            if name not in self.streams:
+                raise InputError(f"No stream {name!r} joins two subsystems. {suggestion(name, self.streams)}")
+            links = self.streams[name].links
+            entries = np.array(spread(value, self.streams[name].form, f"The price of {name!r}"), float)[links >= 0]
+            if not np.isfinite(entries).all():
+                raise InputError(f"The price of {name!r} is {value}. Give finite numbers.")
+            prices[links[links >= 0]] = entries
+        return prices * self.layout.duration
+
+    def rounds(self, method: str, prices: Array, step: float) -> Iterator[Standing]:
+        """The rounds of the chosen coordinator."""
+        wires = [link.wire for link in self.cut.links]
+        if not wires:  # the subsystems are independent
+            try:
+                return iter([Standing(self.market.ask(prices, prices, prices, None), 0.0, 0.0)])
+            except Refusal as refusal:
+                raise Stop(refusal.status, str(refusal)) from None
+        try:
+            worth = np.nan_to_num(np.asarray(self.start.wire_prices())[wires], posinf=0, neginf=0)
+        except ConvergenceError:  # they only help to choose the weights
+            worth = np.zeros(len(wires))
+        coordinator = Coordinator(self.market, self.layout, self.values[wires], worth, self.start.criterion)
+        if method == "original":
+            return original_rounds(self.market, self.layout, prices, coordinator.sizes, coordinator.stakes, step)
+        return coordinator.rounds(prices)
+
+    def decisions(self, standing: Standing | None) -> Array:
+        """All the decisions of the whole plant, flat, with those that specifications free."""
+        x: Array = self.values[self.cut.decision_wires]
+        for part, answer in zip(self.cut.subsystems, standing.round.answers if standing else (), strict=False):
+            x[part.decisions] = answer.x[: len(part.decisions)]
+        return x
+
+    def result(
+        self, method: str, standing: Standing | None, history: list[Progress], status: Status, message: str
+    ) -> Coordination:
+        """What was found, checked on the whole plant."""
+        graph, x = self.model.graph, self.decisions(standing)
+        ports = lay_out((name, entry.form) for name, entry in graph.decisions.items())
+        decisions = {name: port.form.numbers(x[port.span]) for name, port in ports.items()}
+        parameters = {name: self.start[name] for name in graph.parameters}
+        forms = {name: entry.form for name, entry in (graph.decisions | self.streams).items()}
+        grids = {name: grid_of(forms[name], self.grids) for name in decisions}
+        grids |= {name: stream.times for name, stream in self.streams.items()}
+        result = Coordination(
+            x=x[self.free],
+            fun=math.nan,
+            method=method,
+            nit=max(len(history) - 1, 0),
+            nfev=self.market.rounds,
+            history=history,
+            violation=math.nan,
+            decisions=decisions,
+            parameters=parameters,
+            routes={name: stream[:2] for name, stream in self.streams.items()},
+            times={name: grid for name, grid in grids.items() if grid is not None},
+            **{key: {} for key in ("streams", "prices", "mismatch", "parts")},
+        )
+        try:
+            result["state"] = self.model.simulate(parameters | decisions)
+            result["fun"] = result["state"].criterion
+        except ConvergenceError as error:
+            status = Status.STALLED if status == Status.CONVERGED else status
+            message += f" But the whole plant has no steady state at these decisions: {error}"
+        if standing is not None:
+            status, message = self._add_round(result, standing, status, message)
+        result.update(status=status, success=status == Status.CONVERGED, message=message)
+        return result
+
+    def _add_round(self, result: Coordination, standing: Standing, status: Status, message: str) -> tuple[Status, str]:
+        last, dual = standing.round, np.zeros(sum(c.form.size for c in self.cut.graph.constraints.values()))
+        by_link = {"streams": last.sold, "prices": last.prices / self.layout.duration, "mismatch": last.mismatch}
+        for key, values in by_link.items():
+            result[key] = {name: stream.shaped(values) for name, stream in self.streams.items()}
+        for name, part, answer in zip(self.cut.names, self.cut.subsystems, last.answers, strict=True):
+            result["parts"][name] = self.sense * answer.criterion
+            dual[part.constraints] = self.sense * answer.dual
+        result["violation"] = standing.mismatch
+        if status == Status.CONVERGED:
+            whole = np.asarray(result["state"].wire_values())[[link.wire for link in self.cut.links]]
+            sizes = np.maximum(self.layout.sizes(last.sold), self.layout.sizes(self.values[[l.wire for l in self.cut.links]]))
+            apart = abs(whole - last.sold) / np.where(sizes > 0, sizes, 1.0)
+            if apart.max(initial=0) > max(1e-3, 100 * self.tol):
+                return Status.STALLED, (
+                    "The subsystems agree, but at their decisions the whole plant settles elsewhere: "
+                    f"{self.layout.labels[apart.argmax()]!r} is {whole[apart.argmax()]:.6g}, not "
+                    f"{last.sold[apart.argmax()]:.6g}. It may have several steady states. Give its recycles other guesses."
+                )
+            result["multipliers"] = by_name(self.model.constraints, dual)
+        elif standing.mismatch > self.tol:
+            worst = int(abs(last.mismatch / np.maximum(self.layout.sizes(last.sold), 1e-300)).argmax())
+            message += (
+                f" The streams disagree: {self.cut.names[self.cut.links[worst].consumer]!r} takes "
+                f"{last.bought[worst]:.6g} of {self.layout.labels[worst]!r}, and is given {last.sold[worst]:.6g}."
+            )
+        return status, message

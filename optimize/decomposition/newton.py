@@ -1,0 +1,205 @@
+"""The default coordinator: Newton's method on the prices and the proximal centres together.
+
+Let A be the sum of the subsystems' priced optima. Its slope by the prices is the mismatch R, and the plant's
+optimum is a saddle point of it: least in the centres, greatest in the prices. The subsystems' responses give
+its Hessian, which is as sparse as their connections. Near the optimum, joint Newton steps are all it takes.
+Further away they are damped until they stay within a trust region, which grows and shrinks with how well the
+Hessian predicts A. Heavily damped, a step is that of the method of multipliers: the centres move downhill and
+the prices follow the mismatch. The weights are raised while a subsystem has no optimum or nothing is gained.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from optimize.decomposition.market import Market, Refusal, Round
+from optimize.decomposition.streams import Layout
+from optimize.problem import Stop
+from optimize.result import Array, Status
+
+STIFFNESS, STIFFEST = 20.0, 1e8  # the factor on all weights: at first, and at most
+WIDEST = 0.1  # no step may open a relative mismatch beyond this
+NARROW = 0.03  # below this mismatch, the prices and the streams are good enough to set the weights
+RESCALE = 10.0  # a change in either by this factor calls for new weights
+PATIENCE = 12  # steps with no gain before the weights are raised
+CALM = 5  # steps with no refusal before weights that a refusal raised are lowered again
+
+
+class Standing(NamedTuple):
+    """A round, with how far it is from the optimum. Both figures are relative."""
+
+    round: Round
+    mismatch: float
+    optimality: float
+
+
+class _Step(NamedTuple):
+    prices: Array
+    centres: Array
+    change: float  # in A, as the quadratic predicts it
+    gain: float  # the fall of A through the centres, plus its rise through the prices
+    length: float  # in sizes of the streams
+
+
+class _Quadratic:
+    """A near a round, in units in which each proximal weight is 1. The prices come first."""
+
+    def __init__(self, market: Market, here: Round) -> None:
+        self.root = root = np.sqrt(here.weights)
+        self.count = count = root.size
+        self.slope = np.append(root * here.mismatch, root * (2 * here.centres - here.bought - here.sold))
+        rows, columns, entries = [], [], []
+        for links, signs, answer in zip(market.links, market.signs, here.answers, strict=True):
+            response = answer.response * np.outer(root[links], root[links])
+            signed, places = signs[:, None] * response, np.append(links, links + count)
+            entries.append(np.block([[-signed * signs, signed], [signed.T, np.eye(links.size) - response]]).ravel())
+            rows.append(np.repeat(places, places.size))
+            columns.append(np.tile(places, places.size))
+        everywhere = np.concatenate(rows), np.concatenate(columns)
+        self.hessian = sparse.csc_array((np.concatenate(entries), everywhere), shape=(2 * count, 2 * count))
+
+    def step(self, sizes: Array, reach: float) -> _Step:
+        """Newton's step, damped until it leads to a minimum in the centres and stays within its reach."""
+        count, root = self.count, self.root
+        move, units = np.zeros(2 * count), np.tile(root * sizes, 2)
+        signs = sparse.diags_array(np.repeat([-1.0, 1.0], count))
+        for damping in (1e-12, *np.logspace(-9, 10, 58)):
+            found = _saddle_solve(sparse.csc_array(self.hessian + damping * signs), -self.slope, count)
+            if found is not None and np.all(abs(found) <= reach * units):
+                move = found
+                break
+        change = float((self.slope + self.hessian @ move / 2) @ move)
+        rise = float((self.slope[:count] + self.hessian[:count, :count] @ move[:count] / 2) @ move[:count])
+        gain = abs(rise) + abs(change - rise)
+        return _Step(move[:count] * root, move[count:] / root, change, gain, float(abs(move / units).max()))
+
+
+def _saddle_solve(matrix: Any, right: Array, count: int) -> Array | None:
+    """Solve a symmetric system if it has exactly `count` negative eigenvalues, as a true saddle point has."""
+    try:
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    if (factors.perm_r != factors.perm_c).any() or np.count_nonzero(factors.U.diagonal() < 0) != count:
+        return None
+    solution = factors.solve(right)
+    for _ in range(2):  # pivots on the diagonal lose digits
+        solution += factors.solve(right - matrix @ solution)
+    return np.asarray(solution) if np.isfinite(solution).all() else None
+
+
+class Coordinator:
+    """Chooses the weights and leads the subsystems from round to round."""
+
+    def __init__(self, market: Market, layout: Layout, streams: Array, worth: Array, criterion: float) -> None:
+        """`streams`, their shadow prices `worth`, and `criterion` are those of the plant at its start."""
+        self.market, self.layout, self.streams = market, layout, streams
+        sizes = layout.sizes(streams)
+        self.sizes = self.first_sizes = np.where(sizes > 0, sizes, 1.0)
+        self.first_stake = float(max(abs(criterion), abs(worth) @ self.sizes)) or 1.0
+        self.stakes = self._stakes(worth, criterion)
+        self.stiffness, self.reach, self.calm = STIFFNESS, 0.5, 0
+
+    def _stakes(self, prices: Array, criterion: float) -> Array:
+        """How much of the criterion hangs on each link. Moving it by its own size costs about that much."""
+        count, peaks = prices.size, np.zeros(self.layout.channel.max() + 1)
+        np.maximum.at(peaks, self.layout.channel, abs(prices) * self.sizes)
+        even = max(abs(criterion), abs(prices) @ self.sizes, 1e-6 * self.first_stake)
+        return np.asarray(np.maximum(peaks[self.layout.channel], even / count))
+
+    def _mismatch(self, here: Round) -> float:
+        return float(abs(here.mismatch / self.sizes).max())
+
+    def _error(self, here: Round) -> float:
+        """The distance from the saddle point, in a norm that does not change with the stiffness."""
+        away = np.append(here.bought - here.centres, here.sold - here.centres) / np.tile(self.sizes, 2)
+        return float(np.linalg.norm(away))
+
+    def _settle(self, prices: Array, centres: Array, near: Round | None) -> Round:
+        """A round at the present weights, raised until every subsystem has an optimum."""
+        while True:
+            try:
+                return self.market.ask(prices, centres, self.stiffness * self.stakes / self.sizes**2, near)
+            except Refusal as refusal:
+                self.stiffness, self.calm = 10 * self.stiffness, 0
+                if refusal.status == Status.INFEASIBLE or self.stiffness > STIFFEST:
+                    raise Stop(refusal.status, str(refusal)) from None
+
+    def _first(self, prices: Array) -> Round:
+        """The first round. Heavier weights are tried for as long as they close a wide mismatch."""
+        here = self._settle(prices, self.streams, None)
+        while self._mismatch(here) > WIDEST and self.stiffness < STIFFEST:
+            lighter, self.stiffness = self.stiffness, 10 * self.stiffness
+            there = self._settle(prices, self.streams, None)
+            if self._mismatch(there) > self._mismatch(here) / 2:
+                self.stiffness = lighter
+                break
+            here = there
+        return here
+
+    def _rescaled(self, here: Round) -> bool:
+        """Follow the sizes of the streams and of the prices, if either is far from what it was."""
+        sizes = np.maximum(self.layout.sizes(here.sold), self.layout.sizes(here.bought))
+        sizes, old = np.maximum(sizes, 1e-4 * self.first_sizes), self.sizes
+        stakes = self._stakes(here.prices, here.criterion)
+        if abs(np.log(np.append(sizes / old, stakes / self.stakes))).max() < np.log(RESCALE):
+            return False
+        self.sizes = sizes
+        self.stakes = self._stakes(here.prices, here.criterion)
+        return True
+
+    def _try(self, here: Round, step: _Step) -> Round | None:
+        """The round after a step, unless it is too unlike its prediction. The reach follows the likeness."""
+        try:
+            there = self.market.ask(here.prices + step.prices, here.centres + step.centres, here.weights, here)
+        except Refusal:
+            self.reach = step.length / 4
+            return None
+        surprise = (there.dual - here.dual - step.change) / (step.gain + 1e-9 * abs(here.dual) + 1e-300)
+        if self._mismatch(there) > max(WIDEST, self._mismatch(here)):
+            surprise = 1.0
+        elif self._error(there) < 0.5 * self._error(here):
+            surprise = min(surprise, 0.5) if surprise > 0 else 0.0
+        if abs(surprise) > 0.75:
+            self.reach = step.length / 3
+        elif abs(surprise) < 0.3:
+            self.reach = min(max(self.reach, 2.5 * step.length), 4.0)
+        return there if -2 < surprise < 0.95 else None
+
+    def _standing(self, here: Round, step: _Step) -> Standing:
+        # The force is what the proximal terms still exert. The gain finds a slow descent that it would hide.
+        force = here.weights * (abs(here.bought - here.centres) + abs(here.sold - here.centres)) / 2
+        gain = step.gain / max(abs(here.criterion), 1e-3 * float(self.stakes.sum()))
+        return Standing(here, self._mismatch(here), max(float((force * self.sizes / self.stakes).max()), 100 * gain))
+
+    def rounds(self, prices: Array) -> Iterator[Standing]:
+        """The first round and each one that is accepted after it, for as long as the caller asks."""
+        here, lightest = self._first(prices), STIFFNESS
+        least, idle = np.full(2, np.inf), 0  # the error and A
+        while True:
+            model = _Quadratic(self.market, here)
+            step = model.step(self.sizes, self.reach)
+            yield self._standing(here, step)
+            while (there := self._try(here, step)) is None and self.reach > 1e-6:
+                step = model.step(self.sizes, self.reach)
+            here, self.calm = there or here, self.calm + 1
+            gained = self._error(here) < 0.9 * least[0] or here.dual + 1e-9 * abs(here.dual) < least[1]
+            least, idle = (np.minimum(least, [self._error(here), here.dual]), 0) if gained else (least, idle + 1)
+            narrow = self._mismatch(here) < NARROW
+            if there is None or idle >= PATIENCE:
+                lightest = self.stiffness = self.stiffness * (10 if narrow else 100)
+                self.reach = max(self.reach, 0.1)
+                if self.stiffness > STIFFEST:
+                    raise Stop(
+                        Status.STALLED,
+                        "No prices bring the subsystems to agree at an optimum. Their constraints may contradict "
+                        "each other, or the criterion may have a kink there.",
+                    )
+            elif narrow and self.calm >= CALM and self.stiffness > lightest:
+                self.stiffness, self.calm = self.stiffness / 10, 0
+            elif not (narrow and self._rescaled(here)):
+                continue
+            here, least, idle = self._settle(here.prices, here.centres, here), np.full(2, np.inf), 0

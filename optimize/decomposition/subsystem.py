@@ -1,0 +1,182 @@
+"""One subsystem's own problem at given prices, and how its optimum answers to those prices.
+
+Its shares are the links that it touches: first what it buys, then what it sells. It minimises
+
+    its part of the criterion + price @ shares + sum(weight * (shares - centre)^2) / 2
+
+where the price of what it sells has a minus sign. The last term is the proximal one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from adjoint import ConvergenceError, Model
+from adjoint.session import Session
+from blocks import Flowsheet
+from optimize.result import Array, Status
+from optimize.solve import search
+
+MOST_ITERATIONS = 100
+RUNAWAY = 1e3  # times the largest variable at the start
+FLAT = 1e-11  # of the largest curvature
+
+
+class Terms(NamedTuple):
+    """What the coordinator offers a subsystem, and where it should start."""
+
+    price: Array
+    weight: Array
+    centre: Array
+    x: Array
+    tol: float
+
+
+class Answer(NamedTuple):
+    """A subsystem's optimum. `response` is minus the derivative of its shares by their prices."""
+
+    status: Status
+    message: str
+    x: Array
+    criterion: float  # its part of the plant's, as a cost
+    shares: Array
+    response: Array
+    dual: Array  # of its own constraints
+    saddle: bool  # whether its priced criterion curves down, where it has no proximal term
+
+
+@dataclass
+class Subsystem:
+    """A subsystem as it travels to a worker. The lists place its pieces among those of the whole plant."""
+
+    flowsheet: Flowsheet
+    labels: list[str]
+    x0: Array
+    decisions: list[int]
+    inputs: list[int]
+    outputs: list[int]
+    constraints: list[int]
+
+    @cached_property
+    def session(self) -> Session:
+        """Built once, where it is first used. It stays warm from one set of prices to the next."""
+        return Session(Model(self.flowsheet))
+
+    def respond(self, terms: Terms) -> Answer:
+        """Optimise at these terms."""
+        problem = PricedProblem(self, terms)
+        status, message, x, dual = Status.CONVERGED, "", terms.x, np.zeros(len(self.constraints))
+        active = np.zeros(dual.size, bool)
+        plain = terms.weight.size > 0 and not terms.weight.any()  # then nothing holds its inputs
+        saddle, far = plain and problem.curves_down(x), RUNAWAY * max(abs(self.x0).max(initial=0), 1)
+        if x.size:
+            result = search(problem, "sqp", x, hessian="exact", tol=terms.tol, max_iterations=MOST_ITERATIONS, callback=(lambda row: abs(np.asarray(row.x)).max() > far) if plain else None)
+            status, message, x = result["status"], result["message"], result["x"]
+            if status == Status.STOPPED:
+                status, message = Status.UNBOUNDED, f"{self.labels[abs(x).argmax()]!r} runs away, to {x[abs(x).argmax()]:.3g}."
+            elif status == Status.ITERATION_LIMIT:
+                status, message = Status.STALLED, f"Its search did not end within {MOST_ITERATIONS} iterations."
+            dual = dual if result["dual"] is None else result["dual"]
+            active = np.array([bool(limit.active) for limit in result["constraint_limits"]], bool)
+            # The noise of an integrator can stop a search just short of its tolerance.
+            if status == Status.STALLED and result["history"][-1].optimality < 1e3 * terms.tol:
+                status = status if result["violation"] > terms.tol else Status.CONVERGED
+        elif np.any((limits := problem.values(x)[1:]) < problem.constraint_lower) or np.any(
+            limits > problem.constraint_upper
+        ):
+            status, message = Status.INFEASIBLE, "It breaks a constraint and has nothing to vary."
+        problem.values(x)
+        saddle = saddle or (plain and status != Status.CONVERGED and problem.curves_down(x))
+        response = np.zeros((terms.price.size, terms.price.size))
+        if status == Status.CONVERGED and x.size:
+            x, response = problem.sensitivity(x, dual, active)
+        return Answer(status, message, x, problem.criterion, problem.shares, response, dual, saddle)
+
+
+class PricedProblem:
+    """A subsystem with its prices, in the form that searches take."""
+
+    sense, exact_hessian = 1.0, True
+
+    def __init__(self, subsystem: Subsystem, terms: Terms) -> None:
+        self.session = session = subsystem.session
+        self.terms, self.names, self.x0 = terms, subsystem.labels, terms.x
+        self.bought, self.kept = len(subsystem.inputs), 1 + len(subsystem.constraints)
+        self.lower, self.upper, self.output_names = session.lower, session.upper, session.output_names[: self.kept]
+        self.constraint_lower = session.constraint_lower[: self.kept - 1]
+        self.constraint_upper = session.constraint_upper[: self.kept - 1]
+        self._x: Array | None = None
+
+    def values(self, x: Array, /) -> Array:
+        """The priced criterion, then the subsystem's constraints."""
+        if self._x is None or not np.array_equal(x, self._x):
+            self._x = self._slopes = None
+            self._outputs, self._x = np.array(self.session.values(x)), x.copy()
+        terms, outputs = self.terms, self._outputs
+        self.criterion = float(outputs[0])
+        self.shares = np.append(x[x.size - self.bought :], outputs[self.kept :])
+        away = self.shares - terms.centre
+        self._pull = terms.price + terms.weight * away
+        return np.append(outputs[0] + terms.price @ self.shares + terms.weight @ away**2 / 2, outputs[1 : self.kept])
+
+    def _derivatives(self) -> tuple[Array, Array]:
+        """The slopes of the criterion and the constraints, and those of the shares."""
+        if self._slopes is None:
+            self._slopes: Any = np.array(self.session.jacobian())
+        count = self.x0.size
+        bought = np.eye(self.bought, count, count - self.bought)
+        return self._slopes[: self.kept].copy(), np.vstack([bought, self._slopes[self.kept :]])
+
+    def jacobian(self) -> Array:
+        """The gradient of each output."""
+        rows, shares = self._derivatives()
+        rows[0] += self._pull @ shares
+        return rows
+
+    def gradient(self, weights: Array, /) -> Array:
+        """The gradient of `weights @ outputs`."""
+        return weights @ self.jacobian()
+
+    def hessian(self, weights: Array, /) -> Array:
+        """The Hessian of `weights @ outputs`."""
+        shares = self._derivatives()[1]
+        own = np.array(self.session.hessian(np.append(weights, weights[0] * self._pull[self.bought :])))
+        return np.asarray(own + weights[0] * (shares.T * self.terms.weight) @ shares)
+
+    def curves_down(self, x: Array) -> bool:
+        """Whether the priced criterion has a direction of negative curvature at x."""
+        self.values(x)
+        curvatures = np.linalg.eigvalsh(self.hessian(np.eye(self.kept)[0])) if x.size else np.zeros(1)
+        return bool(curvatures[0] < -1e-9 * abs(curvatures).max())
+
+    def sensitivity(self, x: Array, dual: Array, active: Any) -> tuple[Array, Array]:
+        """The optimum after one more Newton step, and its response to the prices while its limits hold."""
+        weights = np.append(1.0, -dual)
+        hessian, rows, shares = self.hessian(weights), self.jacobian(), self._derivatives()[1]
+        slope = weights @ rows
+        diagonal = abs(hessian.diagonal())
+        sizes = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+        held = ((x <= self.lower) & (slope > 0)) | ((x >= self.upper) & (slope < 0)) | (self.lower == self.upper)
+        along = np.diag(sizes)[:, ~held]
+        if active.any() and along.size:
+            normals = rows[1:][active] @ along
+            lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+            along = along @ null_space(normals / np.where(lengths > 0, lengths, 1.0), rcond=1e-9)
+        curvatures, axes = np.linalg.eigh(along.T @ hessian @ along)
+        firm = abs(curvatures) > FLAT * abs(curvatures).max(initial=0)
+        basis = along @ axes[:, firm] / np.sqrt(abs(curvatures[firm]))
+        step = -basis @ (slope @ basis)
+        polished = np.clip(x + step, self.lower, self.upper)
+        if np.all(abs(step) <= 1e-5 * np.maximum(abs(x), abs(x).mean())):
+            try:
+                self.values(polished)
+                x = polished
+            except ConvergenceError:
+                self.values(x)
+        moves = shares @ basis
+        return x, moves @ moves.T
