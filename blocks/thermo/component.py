@@ -162,7 +162,7 @@ def _or_zero(reference: Any) -> Any:
 
 def _clipped(T: Any, limits: Any) -> Any:
     return (
-        T if limits is None else ceo.where(T < limits[0], limits[0], ceo.where(T > limits[1], limits[1], T))
+        T if limits is None else ceo.where(limits[0] > T, limits[0], ceo.where(limits[1] < T, limits[1], T))
     )
 
 

@@ -12,6 +12,7 @@ from blocks.thermo.component import Component, R
 from blocks.thermo.model import Phase, PropertyModel, is_liquid, pair_matrix, vector
 from ceo.errors import listing
 from ceo.functions import frozen
+from ceo.operations import REFINEMENT
 
 
 class _Fluid(NamedTuple):
@@ -136,10 +137,9 @@ def _root(c2: Any, c1: Any, c0: Any, least: Any, smallest: bool) -> Any:
             lowest = product / (half_sum + ceo.sqrt(abs(spread)))
             Z = ceo.where((spread >= 0) & (lowest > frozen(least)) & (lowest < Z), lowest, Z)
     # As in `ceo.iteration.at_root`: each Newton step makes one more order of derivatives exact.
-    inverse_slope = 1 / ((3 * Z + 2 * a) * Z + b)
-    for _ in range(2):
-        Z = Z - (((Z + c2) * Z + c1) * Z + c0) * inverse_slope
-    return Z
+    Z, inverse_slope = frozen(Z), frozen(1 / ((3 * Z + 2 * a) * Z + b))
+    Z = Z - (((Z + c2) * Z + c1) * Z + c0) * inverse_slope
+    return Z - REFINEMENT((((Z + c2) * Z + c1) * Z + c0) * inverse_slope)
 
 
 class PengRobinson(Cubic):

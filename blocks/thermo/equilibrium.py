@@ -47,17 +47,16 @@ class Phases(NamedTuple):
 
     def parted_temperatures(self, thermo: PropertyModel) -> tuple[Any, Any]:
         """T of the vapour and of the liquid once parted. They differ from T only within the boiling glide."""
-        T, P, x, y, logs = (frozen(part) for part in (self.T, self.P, self.x, self.y, self.log_k))
-        z = frozen(self.liquid_fraction) * x + frozen(self.vapor_fraction) * y
-        contrast = thermo.contrast(T, P, x, y)
+        T, P, x, y, logs = self.T, self.P, self.x, self.y, self.log_k
+        z = self.liquid_fraction * x + self.vapor_fraction * y
         saturated = ((self.vapor_fraction > 0) & (self.liquid_fraction > 0)) | (logs @ logs > 0)
-        whole, own = (where(saturated, glide(part, logs, contrast), 0.0) for part in (z, y))
+        contrast = where(saturated, thermo.contrast(T, P, x, y), 0.0)
+        whole, own = glide(z, logs, contrast), glide(y, logs, contrast)
         slope = y @ (log_k(thermo, T * (1 + 1e-7), P, x, y) - logs) / (1e-7 * T)
-        boiled, margin = whole * frozen(self.vapor_fraction), 1e-4 * GLIDE
-        # Both are then at their own boundary, so they follow it: T less the part of the glide that was used.
-        base = self.T - where((whole > 0) & (slope > 0), whole * self.vapor_fraction / slope, 0.0)
-        warmer = where((own + boiled > 0) & (slope > 0), (own + margin) / slope, 0.0)
-        return base + warmer, base - where((whole > 0) & (slope > 0), margin / slope, 0.0)
+        slope, margin = frozen(where(slope > 0, slope, np.inf)), 1e-4 * GLIDE
+        bubble = self.T - whole * self.vapor_fraction / slope
+        dew = bubble + where(own + whole > 0, own + margin, 0.0) / slope
+        return dew, bubble - where(whole > 0, margin, 0.0) / slope
 
 
 def _equations(thermo: PropertyModel, z: Any, T: Any, P: Any, logs: Any, vapor: Any, liquid: Any) -> Any:
@@ -96,6 +95,7 @@ def _refined(
     u = at_root(residual, vector([*rough, T] if excess else rough))
     # At the very boundary, rounding may leave a fraction just below zero. Its slope is kept.
     u[size] -= frozen(ceo.minimum(u[size], 0.0))
+    u[: size + 1] = where(both, u[: size + 1], 0.0)  # exactly, not to the rounding of the linear solve
     return at(u)
 
 
@@ -200,7 +200,7 @@ class _SaturationCurve:
     def _estimate(self, v: Any, given: Any) -> Any:
         return clipped(vector(self.thermo.estimate_log_k(*self.conditions(v, given))), 250.0)
 
-    def _approach(self, correction: Any, v: Any, given: Any) -> Any:
+    def _approach(self, correction: Any, v: Any, given: Any, skip: Any) -> Any:
         """A few substitutions, each of which solves the balance on the estimated K times a correction."""
 
         def step(correction: Any, u: Any) -> tuple[list[Any], Any]:
@@ -214,7 +214,7 @@ class _SaturationCurve:
             ]
             u = vector([*(self._estimate(v, given) + correction), v])
             change = log_k(self.thermo, *self._mixture(u, given)) - u[:-1]
-            return [correction + change, u], np.logical_not(change @ change > 1e-5)
+            return [correction + change, u], skip | np.logical_not(change @ change > 1e-5)
 
         return iterate(step, correction, vector([*correction, v]), most=25)[1]
 
@@ -224,7 +224,8 @@ class _SaturationCurve:
             change = solve(slopes, value)
             length = ceo.maximum(np.max(abs(change[:-1])) / 2, abs(change[-1]) * self.slope * 2)
             converged = length < 1e-9
-            return [u - change / ceo.maximum(length, 1.0), converged], converged | np.isnan(length)
+            lost = np.isnan(length) | (abs(self.thermo.contrast(*self._mixture(u, given))) < 1e-3)
+            return [u - change / ceo.maximum(length, 1.0), converged], converged | lost
 
         return iterate(step, u, 0.0, most=30)
 
@@ -238,7 +239,7 @@ class _SaturationCurve:
         def step(best: Any, _found: Any, _demixes: Any, *state: Any) -> tuple[list[Any], Any]:
             given, reached, correction, retried = state
             climbing = (reached > 0) & (retried == 0)
-            approach = self._approach(correction, where(reached > 0, best[-1], self.start), given)
+            approach = self._approach(correction, where(reached > 0, best[-1], self.start), given, climbing)
             u, converged = self._newton(where(climbing, best, approach), given)
             T, P, x, y = self._mixture(u, given)
             good = (converged > 0) & (self.thermo.contrast(T, P, x, y) > 5e-3)
@@ -250,11 +251,11 @@ class _SaturationCurve:
             onward = where(reached > 0, given * (given / reached) ** 1.5, given / self.retreat**0.5)
             back = where(reached > 0, ceo.sqrt(given * reached), given * self.retreat)
             following = where(good, ceo.minimum(onward, target), back)
-            stuck = np.logical_not(good) & (given < reached * (1 + 1e-5))
+            stuck = np.logical_not(good) & (given < reached * (1 + 1e-4))
             correction = where(retry, logs - self._estimate(u[-1], given), 0.0)
             result = [where(good, u, best), arrived | (retried > 0), where(good, demixes, 1.0)]
             state = (following, where(good, given, reached), correction, retry)
             return [*result, *state], (arrived & np.logical_not(retry)) | stuck
 
         start = vector([*np.zeros(size), self.start])
-        return iterate(step, start, 0.0, 0.0, target, 0.0, np.zeros(size), 0.0, most=100)[:3]
+        return iterate(step, start, 0.0, 0.0, target, 0.0, np.zeros(size), 0.0, most=60)[:3]

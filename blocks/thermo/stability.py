@@ -14,8 +14,8 @@ from ceo import where
 from ceo.iteration import iterate
 
 # A stream is only flows, T and P, so T must tell how far a pure fluid or an azeotrope has boiled. Such a
-# fluid is made to boil while ln K goes from 0 to GLIDE, which takes some 30 microkelvin. Mixtures whose own
-# variance of ln K is larger than this are not affected at all.
+# fluid is made to boil while ln K goes from 0 to GLIDE, which takes some 30 microkelvin. Mixtures whose mean
+# square of ln K is larger than this are not affected at all.
 GLIDE = 1e-6
 SURE_LIQUID = 1.3  # the liquidity from which a phase cannot pass for the vapour
 _UNSTABLE = 1e-13  # a tangent-plane distance below minus this is no rounding error
@@ -33,13 +33,15 @@ class Found(NamedTuple):
 
 def log_k(thermo: PropertyModel, T: Any, P: Any, x: Any, y: Any) -> Any:
     """The model's ln K, kept where its exponential can be squared. A K of exactly 0 is then harmless."""
-    return clipped(vector(thermo.log_k(T, P, x, y)), 250.0)
+    with np.errstate(divide="ignore"):
+        return clipped(vector(thermo.log_k(T, P, x, y)), 250.0)
 
 
 def glide(z: Any, log_k: Any, contrast: Any) -> Any:
     """The range of ln K that is added to a fluid's own boiling range."""
-    variance = z @ (log_k - z @ log_k) ** 2
-    return where((variance < GLIDE) & (contrast > 0.05), GLIDE - variance, 0.0)
+    own = z @ (log_k * log_k) / GLIDE
+    # Flat at both ends, so that it leaves the slopes of a pure fluid alone and fades with no kink.
+    return where((own < 1) & (contrast > 0.05), GLIDE * (1 - own * own) ** 2, 0.0)
 
 
 def compositions(z: Any, log_k: Any, vapor: Any, liquid: Any) -> tuple[Any, Any, Any, Any]:
@@ -103,7 +105,7 @@ def _substitute(thermo: PropertyModel, z: Any, T: Any, P: Any, start: Any, trial
         following = where(swapped, -new, new + where(steady, jump, 0.0) * change)
 
         trivial = (new @ new < 1e-8) & (abs(contrast) < 1e-3)
-        settled = size < where(free, 1e-20, 1e-22 + 1e-6 * distance)
+        settled = size < where(free, 1e-20, 1e-20 + 1e-6 * ceo.maximum(distance, 0.0))
         # A trial phase whose root comes and goes never settles, but stays far above the tangent plane.
         hopeless = (held >= 0) & (count > 50) & (distance > 0.1)
         converged = (trivial | settled | hopeless) & np.logical_not(released | swapped)
@@ -117,7 +119,7 @@ def _substitute(thermo: PropertyModel, z: Any, T: Any, P: Any, start: Any, trial
         ]
         return [*results, converged, *memory], converged | np.isnan(size)
 
-    memory = (trial, glide(z, start, 1.0), np.zeros(len(z)), np.nan, 0.0)
+    memory = (trial, 0.0, np.zeros(len(z)), np.nan, 0.0)
     return iterate(step, start, tied(0.0, T), 0.0, 0.0, 0.0, 0.0, *memory, most=100_000)[:6]
 
 

@@ -47,14 +47,22 @@ def _sizing(duty: Any, hot_T: Any, cold_T: Any, both_flow: Any) -> dict[str, Any
 
 
 @block
-def _rating(UA: Any, differences: Any, both_flow: Any, idle_duty: Any) -> dict[str, Any]:
-    """The duty that UA carries across these temperature differences.
+def _rating(UA: Any, differences: Any, span: Any, most: Any) -> dict[str, Any]:
+    """The duty that UA carries across these differences. The inlets are `span` apart and allow `most`.
 
     The log-mean has no value at a cross and no slope at a pinch. So the equation asks instead which closest
     approach would make UA right for this duty, and sets that equal to the actual one: it is almost linear.
     """
     require(UA >= 0, "UA = {UA:.6g} is negative. Give it in W/K.", UA=UA)
-    duty = unknown("duty", 0.0)
+    require(
+        (span >= 0) | (most == 0),
+        "The temperatures cross: the hot stream comes in {gap:.6g} K colder than the cold one. Swap them.",
+        gap=-span,
+    )
+    working = (most > 0) & (span > 0) & (UA >= 0)
+    guess = where(working, UA * span / (most + UA * span), 1.0)
+    effectiveness = unknown("effectiveness", guess, lower=0, upper=1.001)
+    duty = effectiveness * most
     approach = np.min(differences)
     active = (duty > 0) & (UA > 0)
     log_mean_difference = ceo.log(where(active, duty / UA, 1.0))
@@ -67,8 +75,9 @@ def _rating(UA: Any, differences: Any, both_flow: Any, idle_duty: Any) -> dict[s
 
     rough = find_zero(bounded, tied(log_mean_difference, duty), slope=1.0, reach=8.0, tolerance=1e-12)[0]
     needed = where(rough < _CLOSEST, 0.0, ceo.exp(at_root(excess, ceo.maximum(rough, _CLOSEST))))
-    transfer = where(active, UA * needed, duty) - UA * approach
-    equation("transfer", where(both_flow > 0, transfer, duty - idle_duty))
+    transfer = (where(active, UA * needed, duty) - UA * approach) / (most + UA * span)
+    # The first trickle in an empty side leaves at the other's inlet temperature.
+    equation("transfer", where(working, transfer, effectiveness - where(UA > 0, 1.0, 0.0)))
     return {"duty": duty}
 
 
@@ -111,17 +120,11 @@ def exchanger(
         duty = enthalpy("cold_target", cold.flows, cold_T, cold_P) - cold_H
     elif UA is not None:
         differences = fs.recycle("differences", [hot.T - cold.T] * (zones + 1))
-        # The first trickle in an empty side would leave at the other's inlet temperature: that is its slope.
-        cooled = enthalpy("hot_trickle", where(hot.total > 0, 0.0, hot.flows), cold.T, hot_P)
-        warmed = enthalpy("cold_trickle", where(cold.total > 0, 0.0, cold.flows), hot.T, cold_P)
-        idle = where(
-            hot.total > 0,
-            where(cold.total > 0, 0.0, warmed - cold_H),
-            where(cold.total > 0, hot_H - cooled, 0.0),
+        most = ceo.minimum(
+            hot_H - enthalpy("hot_limit", hot.flows, cold.T, hot_P),
+            enthalpy("cold_limit", cold.flows, hot.T, cold_P) - cold_H,
         )
-        duty = fs.add(
-            "rating", _rating, UA=UA, differences=differences, both_flow=both_flow, idle_duty=idle
-        ).duty
+        duty = fs.add("rating", _rating, UA=UA, differences=differences, span=hot.T - cold.T, most=most).duty
 
     def profile(side: str, feed: Stream, entering: Any, heat: Any, P: Any) -> Any:
         temperatures = [feed.T]

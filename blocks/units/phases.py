@@ -59,7 +59,8 @@ def of_pure_components(
         )
         return [k + 1, where(pure > 0, vapor, vapors), where(pure > 0, amount, amounts)], skip
 
-    return iterate(step, tied(0.0, T, P, skip), np.zeros(size), np.zeros(size), most=size)[1:]
+    with np.errstate(all="ignore"):
+        return iterate(step, tied(0.0, T, P, skip), np.zeros(size), np.zeros(size), most=size)[1:]
 
 
 def warn_about(thermo: PropertyModel, found: Phases, flows: Any, flowing: Any) -> None:

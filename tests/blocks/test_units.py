@@ -1,0 +1,395 @@
+"""Every unit closes its balances, has the right slopes, and refuses bad input by name."""
+
+import csv
+import io
+import pickle
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import ceo
+from adjoint import Model, check_gradient
+from adjoint.errors import RangeWarning
+from blocks import Flowsheet, Stream, units
+from blocks.thermo import Component, PengRobinson, Raoult
+
+R = 8.31446261815324
+SHIFT = {"carbon monoxide": -1, "water": -1, "carbon dioxide": 1, "hydrogen": 1}
+ISOMERISE = {"n-butane": -1, "isobutane": 1}
+
+
+@pytest.fixture(scope="module")
+def lpg():
+    return PengRobinson(["propane", "isobutane", "n-butane"], kij=0)
+
+
+@pytest.fixture(scope="module")
+def simple():
+    """Two liquids with one constant heat capacity, of which B is 10 kJ/mol lower in enthalpy."""
+    shared = {"antoine": (9.0, 3000.0, 0.0), "cp_liquid": 100.0, "cp_gas": 50.0, "latent_heat": 4e4}
+    shared |= {"liquid_volume": 1e-4}
+    return Raoult(
+        [Component("A", formation_enthalpy=0.0, **shared), Component("B", formation_enthalpy=-1e4, **shared)]
+    )
+
+
+def alone(unit, **inputs):
+    fs = Flowsheet()
+    fs.add("U7", unit, **inputs)
+    return Model(fs).simulate()
+
+
+def enthalpy(stream, thermo):
+    return units.phases(stream, thermo=thermo)["enthalpy"]
+
+
+@pytest.fixture(scope="module")
+def train(lpg):
+    """One plant that holds each unit, so that they share their kernels as they do in use."""
+    fs = Flowsheet("train")
+    flows = fs.decision("flows", [3.0, 2.0, 5.0], lower=0)
+    feed = Stream(flows, fs.decision("T", 300.0), fs.decision("P", 1.2e6))
+    total, knob = flows.sum(), fs.decision("knob", 1.0)
+
+    def add(name, unit, **inputs):
+        return fs.add(name, unit, thermo=lpg, **inputs)
+
+    pump = add("pump", units.pump, feed=feed, P=2e6 * knob, efficiency=0.7)
+    heater = add("heater", units.heater, feed=pump.out, T=340 * knob)
+    valve = add("valve", units.valve, feed=heater.out, P=6e5)
+    drum = add("drum", units.flash, feed=valve.out, duty=2e3 * total, P=5e5)
+    add("compressor", units.compressor, feed=drum.vapor, P=7e5 * knob, efficiency=0.8)
+    split = fs.add("splitter", units.splitter, feed=drum.liquid, fraction=0.3 * knob)
+    cut = fs.add("separator", units.separator, feed=split.second, recovery=[0.9, 0.5, 0.1])
+    add("mixer", units.mixer, one=split.first, two=cut.bottom, three=Stream([1, 1, 0], 350, 5e5))
+    add("boiler", units.flash, feed=feed, vapor_fraction=0.4 * knob, P=1e6)
+    add(
+        "exchanger", units.exchanger, hot=heater.out, cold=Stream([4, 0, 4], 290, 2e6), UA=900 * knob, zones=2
+    )
+    add("converter", units.conversion_reactor, feed=feed, conversion=0.4 * knob, duty=0, reactions=ISOMERISE)
+    tank = {
+        "volume": 0.01 * knob,
+        "rate": lambda T, c: 30 * ceo.exp(-2000 / T) * c[2],
+        "reactions": ISOMERISE,
+    }
+    add("tank", units.stirred_tank, feed=feed, duty=0, **tank)
+    add("gibbs", units.equilibrium_reactor, feed=feed, T=500 * knob, reactions=ISOMERISE)
+    fs.minimize(fs.decision("spare", 0.0))
+    return Model(fs)
+
+
+BALANCES = {
+    "pump": (["feed"], ["out"], "power"),
+    "heater": (["feed"], ["out"], "duty"),
+    "valve": (["feed"], ["out"], None),
+    "drum": (["feed"], ["vapor", "liquid"], "duty"),
+    "compressor": (["feed"], ["out"], "power"),
+    "splitter": (["feed"], ["first", "second"], None),
+    "mixer": (["one", "two", "three"], ["out"], None),
+    "boiler": (["feed"], ["vapor", "liquid"], "duty"),
+    "exchanger": (["hot", "cold"], ["hot_out", "cold_out"], None),
+    "converter": (["feed"], ["out"], "duty"),
+    "tank": (["feed"], ["out"], "duty"),
+    "gibbs": (["feed"], ["out"], "duty"),
+}
+
+
+@pytest.mark.parametrize("flows", [[3, 2, 5], [0, 0, 5], [0, 0, 0]], ids=["mixture", "pure", "empty"])
+@pytest.mark.parametrize("name", BALANCES)
+def test_balances_close(train, lpg, name, flows):
+    state = train.simulate({"flows": flows})
+    inlets, outlets, energy = BALANCES[name]
+    signed = [(-1, state[f"{name}.{port}"]) for port in inlets] + [
+        (1, state[f"{name}.{port}"]) for port in outlets
+    ]
+    made = sum(sign * stream.flows for sign, stream in signed)
+    extent = state[f"{name}.extent"][0] if f"{name}.extent" in state else 0.0
+    assert made == pytest.approx([0, extent, -extent], abs=1e-11)
+    gained = sum(sign * enthalpy(stream, lpg) for sign, stream in signed)
+    assert gained == pytest.approx(
+        state[f"{name}.{energy}"] if energy else 0.0, abs=1e-4 if flows[0] else 2e-2
+    )
+
+
+def flat(value):
+    return np.hstack([value.flows, value.T, value.P]) if isinstance(value, Stream) else np.atleast_1d(value)
+
+
+def results(name):
+    _, outlets, energy = BALANCES[name]
+    return [f"{name}.{port}" for port in (*outlets, *([energy] if energy else []))]
+
+
+def test_every_slope_matches_differences(train):
+    names = [port for name in BALANCES for port in results(name)] + ["separator.top", "exchanger.duty"]
+    x, inputs = train.x0, ["flows", "T", "P", "knob"]
+    exact = train.simulate(x).jacobian(names, inputs)
+    for k in range(6):
+        step = np.eye(7)[k] * 1e-5 * x[k]
+        up, down = (
+            np.hstack([flat(s[name]) for name in names]) for s in map(train.simulate, (x + step, x - step))
+        )
+        assert exact[:, k] * x[k] == pytest.approx((up - down) / 2e-5, rel=2e-6, abs=1e-4)
+
+
+def test_an_empty_plant_has_finite_slopes(train):
+    names = [port for name in BALANCES for port in results(name)]
+    assert np.isfinite(
+        train.simulate({"flows": [0, 0, 0]}).jacobian(names, ["flows", "T", "P", "knob"])
+    ).all()
+
+
+EMPTY = {
+    "heater": ({"T": 900}, lambda it: it.duty),
+    "flash": ({"T": 900, "P": 3e5}, lambda it: it.vapor.flows @ [1, 2] + 1e-4 * it.duty),
+    "valve": ({"P": 1e5}, lambda it: it.out.flows @ [1, 2]),
+    "pump": ({"P": 5e5}, lambda it: it.power),
+    "compressor": ({"P": 5e5}, lambda it: it.power),
+    "mixer": ({"other": Stream([4, 4], 290, 3e5)}, lambda it: it.out.T),
+    "exchanger": ({"cold": Stream([4, 4], 290, 3e5), "UA": 1e3}, lambda it: it.cold_out.T),
+    "conversion_reactor": ({"conversion": 0.4, "T": 350, "reactions": {"A": -1, "B": 1}}, lambda it: it.duty),
+}
+
+
+@pytest.mark.parametrize("name", EMPTY)
+def test_gradient_check_passes_with_an_empty_feed(simple, name):
+    fs = Flowsheet()
+    T = fs.decision("T", 900.0 if name == "compressor" else 330.0)
+    feed = {"hot" if name == "exchanger" else "feed": Stream(fs.decision("flows", [0, 0], lower=0), T, 3e5)}
+    inputs, criterion = EMPTY[name]
+    fs.minimize(criterion(fs.add("U7", getattr(units, name), thermo=simple, **feed, **inputs)))
+    check = check_gradient(Model(fs))
+    assert check.passed, check
+    assert np.any(check.gradients["adjoint"] != 0)
+
+
+def test_mixing_in_an_empty_stream(simple):
+    fs = Flowsheet()
+    a, b = fs.decision("a", 0.0), fs.decision("b", 5.0)
+    hot, cold = Stream([a, 0], 400, 1e5), Stream([0, b], 300, 1e5)
+    fs.minimize(fs.add("mixer", units.mixer, hot=hot, cold=cold, thermo=simple).out.T)
+    model = Model(fs)
+    assert model.simulate().criterion == pytest.approx(300, rel=1e-12)
+    assert model.simulate().gradient() == pytest.approx({"a": 20, "b": 0}, abs=1e-9)
+    both = model.simulate({"b": 0})
+    assert both.criterion == pytest.approx(350)
+    assert both.gradient() == {"a": 0, "b": 0}
+
+
+def test_exchanger_follows_the_effectiveness_formula(simple):
+    fs = Flowsheet()
+    UA, flow = fs.decision("UA", 100.0), fs.decision("flow", 3.0)
+    streams = {"hot": Stream([2, 0], 400, 1e5), "cold": Stream([0, flow], 300, 1e5), "thermo": simple}
+    rated = fs.add("rated", units.exchanger, UA=UA, **streams)
+    fs.add("sized", units.exchanger, cold_T=rated.cold_out.T, **streams)
+    fs.maximize(rated.duty)
+    model = Model(fs)
+    for flow, size in [(3, 100), (3, 5e3), (2, 1e3), (1, 1e-3), (1, 0), (30, 3e3), (30, 1e6), (3, 100)]:
+        small, large = sorted([200, 100 * flow])
+        decay = np.exp(-size / small * (1 - small / large))
+        share = size / (size + small) if small == large else (1 - decay) / (1 - decay * small / large)
+        state = model.simulate({"UA": size, "flow": flow})
+        assert state.criterion == pytest.approx(share * small * 100, rel=1e-7, abs=1e-9)
+        if size < 1e6:
+            assert state["sized.UA"] == pytest.approx(size, rel=1e-5, abs=1e-9)
+    assert model.simulate({"UA": 0}).gradient()["UA"] == pytest.approx(100)
+
+
+def test_a_cross_inside_a_condenser_is_found(lpg):
+    gas, coolant = Stream([1, 0, 0], 380, 1e6), Stream([0, 0, 3], 280, 1e6)  # it condenses at 300 K
+    with pytest.raises(ceo.Error, match="temperatures cross"):
+        units.exchanger(gas, coolant, hot_T=295, zones=4, thermo=lpg)
+    assert units.exchanger(gas, coolant, hot_T=295, zones=1, thermo=lpg)["approach"] > 0
+
+
+def test_compressor_on_an_ideal_gas():
+    gas = Raoult([Component("air", antoine=(9.0, 300.0, 0.0), cp_gas=3.5 * R)])
+    made = units.compressor(Stream([2.0], 300, 1e5), P=4e5, efficiency=0.8, thermo=gas)
+    rise = 300 * (4 ** (1 / 3.5) - 1) / 0.8
+    assert pytest.approx(300 + rise, rel=1e-12) == made["out"].T
+    assert made["power"] == pytest.approx(2 * 3.5 * R * rise, rel=1e-12)
+
+
+def test_pump_power(simple):
+    made = units.pump(Stream([2, 3], 300, 1e5), P=11e5, efficiency=0.5, thermo=simple)
+    assert (made["power"], made["out"].T) == pytest.approx((1000, 302))
+
+
+def test_a_refrigeration_cycle_on_a_pure_fluid():
+    propane = PengRobinson(["propane"])
+    fs = Flowsheet()
+    back = fs.recycle("back", Stream([1.0], 300, 1.2e6))
+    low = fs.decision("low", 2e5)
+    valve = fs.add("valve", units.valve, feed=Stream([1.0], back.T, 1.2e6), P=low, thermo=propane)
+    drum = fs.add("drum", units.flash, feed=valve.out, duty=0, P=low, thermo=propane)
+    cold = fs.add("evaporator", units.heater, feed=drum.liquid, vapor_fraction=1, thermo=propane)
+    both = fs.add("mixer", units.mixer, a=cold.out, b=drum.vapor, thermo=propane)
+    work = fs.add("compressor", units.compressor, feed=both.out, P=1.2e6, efficiency=0.8, thermo=propane)
+    hot = fs.add("condenser", units.heater, feed=work.out, vapor_fraction=0, thermo=propane)
+    fs.connect(hot.out, back)
+    fs.maximize(cold.duty / work.power)
+    model = Model(fs)
+    state = model.simulate()
+    one, high_T, low_T = np.ones(1), state["condenser.out"].T, state["valve.out"].T
+    entering = propane.enthalpy(high_T, 1.2e6, one, "liquid")
+    liquid, vapor = (propane.enthalpy(low_T, 2e5, one, phase) for phase in ("liquid", "vapor"))
+    assert state["drum.vapor_fraction"] == pytest.approx((entering - liquid) / (vapor - liquid), rel=1e-6)
+    assert state["evaporator.duty"] == pytest.approx(vapor - entering, rel=1e-6)
+    assert state["evaporator.duty"] + state["compressor.power"] == pytest.approx(
+        -state["condenser.duty"], rel=1e-6
+    )
+    difference = (model.value([2.001e5]) - model.value([1.999e5])) / 200
+    assert state.gradient()["low"] == pytest.approx(difference, rel=1e-4)
+
+
+def test_adiabatic_stirred_tank(simple):
+    def rate(T, c, k):
+        return k * np.exp(-3000 / T) * c[0]
+
+    reaction = {"reactions": {"A": -1, "B": 1}, "rate": rate, "constants": 5.0, "thermo": simple}
+    state = alone(units.stirred_tank, feed=Stream([2, 0], 300, 1e5), volume=0.2, duty=0, **reaction)
+    converted = brentq(lambda X: 1e3 * 5 * np.exp(-3000 / (300 + 100 * X)) * (1 - X) - X, 0, 1)
+    assert state["U7.out"].flows == pytest.approx([2 - 2 * converted, 2 * converted], rel=1e-9)
+    assert pytest.approx(300 + 100 * converted, rel=1e-9) == state["U7.out"].T
+
+
+@pytest.fixture(scope="module")
+def syngas():
+    return Raoult([*SHIFT, "nitrogen"])
+
+
+def test_shift_equilibrium(syngas):
+    fs = Flowsheet()
+    feed = Stream(fs.decision("flows", [1.0, 2.0, 0.0, 0.0, 1.0]), 700, 1e5)
+    fs.add("set", units.equilibrium_reactor, feed=feed, T=800, reactions=SHIFT, thermo=syngas)
+    model = Model(fs)
+    co, water, co2, hydrogen, _ = model.simulate()["set.out"].flows
+    assert co2 * hydrogen / (co * water) == pytest.approx(4.22, rel=0.02)  # the JANAF tables at 800 K
+    assert model.simulate({"flows": [1, 0, 0, 0, 0]})["set.out"].flows == pytest.approx(
+        [1, 0, 0, 0, 0], abs=1e-11
+    )
+
+
+def test_a_given_constant_and_an_adiabatic_equilibrium(syngas):
+    feed = Stream([1.0, 1.0, 0, 0, 0], 600, 1e5)
+    made = units.equilibrium_reactor(
+        feed, duty=0, reactions=SHIFT, log_constant=lambda T: np.log(9), thermo=syngas
+    )
+    assert made["extent"] == pytest.approx([0.75], rel=1e-10)
+    assert enthalpy(made["out"], syngas) == pytest.approx(enthalpy(feed, syngas), rel=1e-10)
+
+
+def test_an_equilibrium_far_to_one_side_keeps_its_traces():
+    gases = Raoult(["hydrogen", "oxygen", "water"])
+    burn = {"reactions": {"hydrogen": -2, "oxygen": -1, "water": 2}, "T": 500, "thermo": gases}
+    hydrogen, oxygen, water = units.equilibrium_reactor(Stream([2, 2, 0], 500, 1e5), **burn)["out"].flows
+    assert (oxygen, water) == pytest.approx((1, 2), rel=1e-11)
+    assert np.log10(water / hydrogen / (oxygen / 3) ** 0.5) == pytest.approx(22.884, abs=0.02)  # JANAF
+    exact = units.equilibrium_reactor(Stream([2, 1, 0], 500, 1e5), **burn)["out"].flows
+    assert exact == pytest.approx([0, 0, 2], abs=1e-11)
+
+
+FEED = Stream([2, 3], 300, 1e5)
+REACT = {"reactions": {"A": -1, "B": 1}, "T": 300}
+BAD = [
+    ("heater", {"feed": Stream([2, -3], 300, 1e5), "T": 310}, "negative, -3"),
+    ("heater", {"feed": FEED, "T": -20}, "T = -20"),
+    ("heater", {"feed": FEED, "T": 310, "duty": 5}, "exactly one of"),
+    ("heater", {"feed": FEED, "duty": -1e9}, "No temperature"),
+    ("heater", {"feed": Stream([0, 0], 300, 1e5), "duty": 7}, "0 mol/s an enthalpy of 7 W"),
+    ("heater", {"feed": [2, 3], "T": 310}, "must be a Stream"),
+    ("heater", {"feed": Stream([2, 3, 4], 300, 1e5), "T": 310}, "3 flows"),
+    ("heater", {"feed": FEED, "T": [310, 320]}, "one number"),
+    ("flash", {"feed": FEED, "T": 310}, "exactly two of"),
+    ("flash", {"feed": FEED, "T": 310, "P": 0}, "P = 0"),
+    ("flash", {"feed": FEED, "P": 1e5, "vapor_fraction": 40}, "vapor_fraction = 40"),
+    ("valve", {"feed": FEED, "P": 2e5}, "cannot raise.*200000"),
+    ("pump", {"feed": FEED, "P": 2e5, "efficiency": 75}, "efficiency = 75"),
+    ("pump", {"feed": FEED, "P": 5e4}, "50000 Pa is below"),
+    ("pump", {"feed": Stream([2, 3], 900, 1e5), "P": 2e5}, "takes liquid"),
+    ("exchanger", {"hot": Stream([1, 0], 350, 1e5), "cold": FEED, "hot_T": 290}, "cross.*290 K"),
+    ("exchanger", {"hot": FEED, "cold": Stream([1, 0], 350, 1e5), "UA": 10}, "cross"),
+    ("exchanger", {"hot": Stream([1, 0], 350, 1e5), "cold": FEED, "UA": -10}, "UA = -10"),
+    ("splitter", {"feed": FEED, "fraction": 35}, "fraction = 35"),
+    ("splitter", {"feed": FEED, "fraction": [0.7, 0.6]}, "sum to 1.3"),
+    ("separator", {"feed": FEED, "recovery": [0.5, 1.5]}, r"1\.5"),
+    ("conversion_reactor", {"feed": FEED, "conversion": 1.2, **REACT}, r"1\.2"),
+    (
+        "conversion_reactor",
+        {"feed": FEED, "conversion": 1, **REACT, "reactions": {"A": -1, "C": 1}},
+        "no component 'C'",
+    ),
+    ("stirred_tank", {"feed": FEED, "volume": -1, "rate": lambda T, c: 1e-6 * c[0], **REACT}, "volume = -1"),
+]
+
+
+@pytest.mark.parametrize(("name", "inputs", "message"), BAD, ids=[f"{bad[0]}: {bad[2]}" for bad in BAD])
+def test_bad_input_names_the_unit_and_the_value(simple, name, inputs, message):
+    model = {} if name in ("splitter", "separator") else {"thermo": simple}
+    with pytest.raises(ceo.Error, match=message) as caught:
+        alone(getattr(units, name), **inputs, **model)
+    assert "'U7" in str(caught.value)
+
+
+def test_reactions_are_checked(syngas):
+    feed = Stream([2, 1, 0, 0, 0], 600, 1e5)
+    with pytest.raises(ceo.InputError, match="uses 2 H and makes 4"):
+        units.conversion_reactor(feed, 0.1, T=600, reactions=SHIFT | {"hydrogen": 2}, thermo=syngas)
+    with pytest.raises(ceo.InputError, match=r"0\.6 mol/s more water"):
+        units.conversion_reactor(feed, 0.8, T=600, reactions=SHIFT, thermo=syngas)
+    bare = Raoult([Component(name, antoine=(9, 3000, 0), cp_gas=30) for name in "AB"])
+    with pytest.raises(ceo.InputError, match="'A' has no formation_enthalpy"):
+        units.conversion_reactor(FEED, 0.5, duty=0, reactions={"A": -1, "B": 1}, thermo=bare)
+
+
+def test_a_correlation_out_of_range_warns_once():
+    fs = Flowsheet()
+    fs.add(
+        "fire", units.heater, feed=Stream([1], 300, 1e5), T=fs.decision("T", 900), thermo=Raoult(["methane"])
+    )
+    model = Model(fs)
+    with pytest.warns(RangeWarning, match="heat capacity of methane.*1200 K") as caught:
+        for T in (900, 1200, 1300):
+            model.simulate({"T": T})
+    assert len(caught) == 1
+
+
+@pytest.fixture(scope="module")
+def loop(lpg):
+    fs = Flowsheet("drum with a recycle")
+    back = fs.recycle("back", Stream([0, 0, 0], 300, 1e5))
+    mixer = fs.add("mixer", units.mixer, fresh=Stream([3, 2, 5], 300, 1e6), back=back, thermo=lpg)
+    drum = fs.add("drum", units.flash, feed=mixer.out, T=fs.decision("T", 320.0), P=8e5, thermo=lpg)
+    split = fs.add("split", units.splitter, feed=drum.liquid, fraction=0.9)
+    fs.connect(split.first, back)
+    fs.maximize(drum.vapor.total)
+    return Model(fs)
+
+
+def test_phases_come_and_go_in_a_recycle(loop, lpg):
+    # Returning some of the liquid to an isothermal drum does not change what leaves the plant.
+    for T in (320, 280, 360, 322, 300, 400, 318):
+        once = units.flash(Stream([3, 2, 5], 300, 1e6), T=T, P=8e5, thermo=lpg)
+        assert loop.simulate({"T": T})["drum.vapor"].flows == pytest.approx(once["vapor"].flows, abs=1e-8)
+    assert check_gradient(loop).passed
+
+
+def test_a_plant_pickles(loop):
+    assert pickle.loads(pickle.dumps(loop)).value([321.0]) == pytest.approx(loop.value([321.0]), rel=1e-10)
+
+
+def test_stream_table(loop):
+    state = loop.simulate()
+    table = {row["stream"]: row for row in csv.DictReader(io.StringIO(state.stream_table().csv()))}
+    assert list(table) == [
+        "mixer.fresh",
+        "mixer.out",
+        "drum.vapor",
+        "drum.liquid",
+        "split.first",
+        "split.second",
+    ]
+    assert table["split.first"]["to"] == "mixer.back"
+    assert float(table["split.second"]["propane (74-98-6)"]) == state["split.second"].flows[0]
+    assert float(table["drum.vapor"]["T, K"]) == 320
