@@ -155,8 +155,9 @@ def dispatch(words: list[str]) -> int:
         show(as_json(words[0] if words[0] in COMMANDS else None, outcome, cautions), sys.stdout)
     elif text:
         show(text, sys.stdout)
-    if not outcome.success:
+    seen = outcome.message in text
+    if not outcome.success and not (text and seen and sys.stdout.isatty()):
         show(f"{'' if status == INTERRUPTED else 'error: '}{outcome.message}", sys.stderr)
-    elif outcome.message and not json and outcome.message not in text:
+    elif not json and not seen:
         show("\n" * bool(text) + outcome.message, sys.stdout)
     return status

@@ -41,10 +41,10 @@ def output_diverted() -> Iterator[None]:
         os.close(kept)
 
 
-def _described(record: Any) -> str:
+def _described(record: Any, counted: bool) -> str:
     if not hasattr(record, "fun"):
         return str(record)
-    words = [f"iteration {record.iteration}"] if hasattr(record, "iteration") else []
+    words = [f"iteration {record.iteration}"] if hasattr(record, "iteration") and not counted else []
     words += [f"criterion {record.fun:.8g}"] if record.fun is not None else []
     words += [f"violation {record.violation:.1e}"] if getattr(record, "violation", 0) else []
     return ", ".join(words)
@@ -65,11 +65,11 @@ def progress(label: str, total: int | None = None) -> Iterator[Callable[[Any], N
     columns = [
         bars.SpinnerColumn(),
         bars.TextColumn("{task.description}", markup=False),
-        *([bars.BarColumn(20), bars.MofNCompleteColumn()] if total else []),
+        *([bars.BarColumn(12), bars.MofNCompleteColumn()] if total else []),
         bars.TimeElapsedColumn(),
         bars.TextColumn("{task.fields[detail]}", markup=False),
     ]
     console = Console(stderr=True)
     with bars.Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
         task = display.add_task(label, total=total, detail="")
-        yield lambda record: display.update(task, advance=1, detail=_described(record))
+        yield lambda record: display.update(task, advance=1, detail=_described(record, bool(total)))

@@ -61,6 +61,16 @@ def _processes(workers: int) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
+def _children_deaf() -> Iterator[None]:
+    """Processes that are started inside ignore Ctrl-C, as they inherit that."""
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+@contextlib.contextmanager
 def _dask(address: str, workers: int | None) -> Iterator[Any]:
     try:
         from distributed import Client, LocalCluster
@@ -75,14 +85,15 @@ def _dask(address: str, workers: int | None) -> Iterator[Any]:
     with contextlib.ExitStack() as stack:
         scheduler: Any = address
         if address == "local":
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                processes=True,
-                host="127.0.0.1",
-                dashboard_address=None,
-                silence_logs=logging.CRITICAL,
-            )
+            with _children_deaf():
+                cluster = LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    processes=True,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    silence_logs=logging.CRITICAL,
+                )
             scheduler = stack.enter_context(cluster)
         try:
             client = stack.enter_context(Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False))

@@ -39,7 +39,7 @@ def _search(model: Model, arguments: argparse.Namespace) -> Any:
     if arguments.starts is None:
         with progress("Optimising") as show:
             return solve(model, callback=show, **options)
-    with executor(arguments) as pool, progress("Searching from each start", arguments.starts) as show:
+    with executor(arguments) as pool, progress("Starts", arguments.starts) as show:
         seed = arguments.seed or 0
         return multistart(model, arguments.starts, seed=seed, executor=pool, callback=show, **options)
 
