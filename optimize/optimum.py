@@ -23,10 +23,10 @@ if TYPE_CHECKING:
 class Optimum(Result):
     """The result of `solve`. Beside the fields of every `Result` it has these.
 
-    `decisions` (also those that a specification freed) and `parameters` map names to values,
-    and `violation` is that of the worst constraint.
-    `active_bounds` maps each decision entry that rests on a bound to "lower" or "upper". `decision_limits` and
-    `constraint_limits` list every entry with its limits and its multiplier; `dual` holds the latter's, flat.
+    `decisions`, with those that a specification freed, and `parameters` map names to values. `violation` is
+    that of the worst constraint. `active_bounds` maps each decision entry on a bound to "lower" or "upper".
+    `decision_limits` and `constraint_limits` list every entry with its limits and its multiplier. `dual`
+    holds the constraints' multipliers as one flat vector.
     """
 
     def sensitivities(self) -> Sensitivities:
@@ -48,14 +48,14 @@ class Optimum(Result):
             criterion = float(session.values(self["x"])[0])
             if self["success"] and not math.isclose(criterion, self["fun"], rel_tol=1e-5, abs_tol=1e-7):
                 raise ConvergenceError(
-                    f"The plant has more than one steady state here: the criterion was {self['fun']:.9g} in the "
-                    f"search, and is {criterion:.9g} from the guesses. Give guesses nearer to the state you want."
+                    f"The plant has more than one steady state here: the criterion was {self['fun']:.9g} "
+                    f"in the search, and is {criterion:.9g} from the guesses. Give nearer guesses."
                 )
             yield session
 
     def attach(self, model: Model | None) -> None:
         """Remember the model that was searched. It is no key, so it stays out of whatever lists them."""
-        vars(self)["model"] = model
+        self.__dict__["model"] = model
 
 
 def by_name(entries: Mapping[str, Any], flat: Array) -> dict[str, Any]:
@@ -119,7 +119,7 @@ def describe(
 
 
 def _closed(model: Model, problem: Problem, point: Point, state: State | None) -> Point:
-    """A point of the infeasible path in the user's terms. Its values are those of the converged plant, if any."""
+    """A point of the infeasible path in the user's terms, with the values of the converged plant."""
     wires = [wire for constraint in model.graph.constraints.values() for wire in constraint.wires]
     c = np.full(problem.m, math.nan)
     if state is not None:
@@ -129,11 +129,15 @@ def _closed(model: Model, problem: Problem, point: Point, state: State | None) -
 
 
 def _decision_limits(problem: Problem, point: Point, slope: Array | None) -> list[Limit]:
-    columns = (column.tolist() for column in (point.x, problem.lower, problem.upper))
+    columns = (column.tolist() for column in (point.x, problem.session.lower, problem.session.upper))
     slopes = [None] * point.x.size if slope is None else slope.tolist()
     limits = []
-    for name, x, lower, upper, price in zip(problem.session.names, *columns, slopes, strict=False):
-        side = "lower" if x <= lower else "upper" if x >= upper else ""
+    n = point.x.size
+    ends = (point.x <= problem.lower[:n]).tolist(), (point.x >= problem.upper[:n]).tolist()
+    for name, x, lower, upper, price, low, high in zip(
+        problem.session.names, *columns, slopes, *ends, strict=False
+    ):
+        side = "lower" if low else "upper" if high else ""
         limits.append(Limit(name, x, lower, upper, side, price if side else 0.0))
     return limits
 

@@ -18,7 +18,7 @@ Callback = Callable[[Progress], object]
 
 
 def top(values: Array) -> float:
-    """The largest entry of a vector, NaN if there is one, or 0 if it is empty. Several times quicker than max."""
+    """The largest entry of a vector, NaN if there is one, or 0 if it is empty. Far quicker than max."""
     return float(values[values.argmax()]) if values.size else 0.0
 
 
@@ -102,7 +102,7 @@ class Stop(Exception):
 
 
 class NoStart(ConvergenceError):
-    """The start, and the points near it, have no steady state or no derivatives. `reason` is the plant's error."""
+    """The start, and the points near it, have no values or no derivatives. `reason` is the plant's error."""
 
     def __init__(self, message: str, last: Any = None, reason: ConvergenceError | None = None) -> None:
         self.reason = reason or ConvergenceError(message, last)
@@ -115,10 +115,11 @@ class Problem:
     def __init__(self, session: SessionLike, x0: Array | None = None) -> None:
         self.session: Any = session
         self.sense = float(session.sense)
-        self.lower, self.upper = session.lower, session.upper
+        self.lower, self.upper = np.array(session.lower, dtype=float), np.array(session.upper, dtype=float)
         self.constraint_lower, self.constraint_upper = session.constraint_lower, session.constraint_upper
         self.x0 = self.clip(np.asarray(session.x0 if x0 is None else x0, dtype=float))
         self.n, self.m = self.x0.size, self.constraint_lower.size
+        self.drawn_in: Array | None = None  # which variables have had a bound moved by `retreat`
         self.nfev = self.failures = 0
         self.deadline = math.inf
         self.failure: ConvergenceError | None = None  # why the last failed point failed
@@ -127,7 +128,7 @@ class Problem:
 
     def clip(self, x: Array) -> Array:
         """The nearest point within the bounds."""
-        return np.minimum(np.maximum(x, self.lower), self.upper)
+        return np.asarray(np.minimum(np.maximum(x, self.lower), self.upper))
 
     def excess(self, c: Array) -> Array:
         """The signed distance of constraint values from their limits."""
@@ -139,6 +140,8 @@ class Problem:
             raise Stop(Status.TIME_LIMIT, "The time limit was reached. This is the best point so far.")
         self.nfev += 1
         self._current = None
+        if not top(abs(x)) < math.inf:
+            return None
         try:
             outputs = np.array(self.session.values(x))
         except ConvergenceError as error:
@@ -149,6 +152,23 @@ class Problem:
         c = outputs[1:]
         self._current = Point(x, self.sense * float(outputs[0]), c, self.excess(c))
         return self._current
+
+    def retreat(self, x: Array, origin: Array) -> bool:
+        """After a failure at `x`, draw in by a hair the bounds that the step from `origin` has just reached.
+
+        Costs such as size**0.6 and terms such as x log x have no slope on the bound itself, yet the optimum
+        may lie against it. False means that there is no such bound left to move.
+        """
+        reached = [(x <= self.lower) & (origin > x), (x >= self.upper) & (origin < x)]
+        moved = np.zeros(self.n) if self.drawn_in is None else self.drawn_in
+        low, high = (each & (moved == 0) for each in reached)
+        if not (low | high).any():
+            return False
+        hair = np.minimum(np.maximum(1e-15 * abs(x), 1e-24 * abs(origin - x)), abs(origin - x))
+        self.lower[low] += hair[low]
+        self.upper[high] -= hair[high]
+        self.drawn_in = moved + (low | high)
+        return True
 
     def failed_lately(self) -> bool:
         """Whether one of the last few points tried had no steady state."""
@@ -186,7 +206,7 @@ class Problem:
         return weights
 
     def gradient(self, point: Point, multipliers: Array, criterion: float = 1.0) -> Array | None:
-        """The gradient of criterion * f + multipliers @ c by one reverse sweep, or None where there is none."""
+        """The gradient of criterion * f + multipliers @ c by one reverse sweep; None if there is none."""
         try:
             self.visit(point)
             gradient = np.array(self.session.gradient(self.weights(multipliers, criterion)))
@@ -196,7 +216,7 @@ class Problem:
         return gradient if top(abs(gradient)) < math.inf else None
 
     def first_iterate(self, start: Point, sparse: bool) -> Iterate:
-        """The start with its derivatives, moved a little if they are not finite there, as of a root at zero."""
+        """The start with its derivatives, moved a little if they are not finite there."""
         here = self.differentiate(start, sparse)
         failure = self.failure
         for share in (1e-6, 1e-2):

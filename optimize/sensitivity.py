@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 class Sensitivities(Tabular):
     """Derivatives of an optimum for each parameter, while the same limits stay active.
 
-    `criterion[parameter]` has the parameter's shape. `decisions[decision][parameter]` has the decision's shape
-    and then the parameter's. Either is None where the derivative does not exist, and `note` says why.
+    `criterion[parameter]` has the parameter's shape. `decisions[decision][parameter]` has the decision's
+    shape and then the parameter's. Either is None where there is no derivative, and `note` says why.
     """
 
     criterion: dict[str, Any] | None
@@ -68,7 +68,7 @@ def sensitivities(model: Model, result: Optimum) -> Sensitivities:
     if (
         abs(normals[:, :n] @ across + normals[:, n:]) > 1e-6 * abs(normals[:, n:]).max(axis=0, initial=0)
     ).any():
-        note = "The active limits depend on each other and a parameter pulls them apart, so the optimum has a kink."
+        note = "A parameter pulls apart active limits that coincide, so the optimum has a kink."
         return Sensitivities(None, None, note)
     criterion = by_name(model.parameters, sense * weights @ jacobian[:, n:])
 

@@ -63,9 +63,9 @@ def solve(
     """Find the decisions that make a model's criterion best, within its bounds and constraints.
 
     `start` is a vector of decisions, a mapping from decisions and parameters to values, or an earlier result.
-    On the "feasible" `path` the plant is converged at every trial point; on the "infeasible" one SQP converges
-    the plant and the optimum together. `time_limit` is in seconds. `callback` gets each iteration's `Progress`,
-    and stops the search by returning True. The other options, such as `tol` and `hessian`, go to the method.
+    On the "feasible" `path` the plant is converged at every trial point; on the "infeasible" one SQP
+    converges the plant and the optimum together. `time_limit` is in seconds. `callback` gets each iteration's
+    `Progress`, and stops the search by returning True. Other options, such as `tol`, go to the method.
 
     A search that fails returns a result whose `success` is false and whose `message` says why. Ctrl-C raises
     a KeyboardInterrupt whose `result` is the best point so far.
@@ -100,7 +100,7 @@ def solve_holding(
                 result["message"] += " The start had no steady state, so the search took the infeasible path."
                 return result
     raise type(failure)(
-        f"The search cannot begin, as the plant fails at its start. Mend that, or give another start.\n{failure}",
+        f"The search cannot begin, as the plant fails at its start.\n{failure}",
         failure.last,
     ) from failure.__cause__
 
@@ -162,7 +162,7 @@ def check_model(model: object) -> None:
 def _unconstrained_only(method: str, constraints: Any) -> str:
     able = [name for name, row in METHODS.items() if row.constraints]
     return (
-        f"The method {method!r} keeps to bounds only, but the model has the constraints {listing(constraints)}. "
+        f"The method {method!r} keeps to bounds only, but there are constraints: {listing(constraints)}. "
         f"Use one of {listing(able)}, or meet an equality with Flowsheet.specify."
     )
 

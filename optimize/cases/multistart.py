@@ -56,13 +56,13 @@ def multistart(
     `starts` lists starts as `solve` takes them, or is a count: then the first is `start` (by default the
     model's own) and the rest are spread over the bounds by `seed`. `start` also sets the parameters of all.
     `executor` is any `concurrent.futures.Executor` or Dask client, and does not change the results.
-    `time_limit` covers all the runs. `callback` gets a `Progress` as each run ends, with the count of runs done
-    and the best point so far. The other options are those of `solve`.
+    `time_limit` covers all the runs. `callback` gets a `Progress` as each run ends, with the count of runs
+    done and the best point so far. The other options are those of `solve`.
     """
     check_request(model, method, {**options, "time_limit": time_limit, "callback": callback})
     began, deadline = time.perf_counter(), deadline_after(time_limit)
     base = starting_values(model, start)
-    if isinstance(starts, numbers.Integral) and starts >= 1:
+    if isinstance(starts, numbers.Integral) and int(starts) >= 1:
         points: Iterable[Any] = [base, *_spread(model, base, int(starts) - 1, seed)]
     elif isinstance(starts, Iterable) and not isinstance(starts, str | Mapping):
         points = starts

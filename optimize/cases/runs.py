@@ -95,7 +95,8 @@ class Columns:
             {name, name.rpartition("[")[0]} & set(known) and all(wire in self.position for wire in wires)
         ):
             raise InputError(
-                f"{name!r} is not a free decision or a parameter, so it cannot be set. Those are among {listing(known)}."
+                f"{name!r} is not a free decision or a parameter, so it cannot be set. "
+                f"The flowsheet declares {listing(known)}."
             )
         return [self.position[wire] for wire in wires]
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adjoint import Model
 from blocks.tables import Table, Tabular
@@ -50,11 +51,11 @@ class Sweep(Tabular):
         return found[name]
 
     @property
-    def success(self) -> Array:
+    def success(self) -> NDArray[np.bool_]:
         """For each case, whether it was solved."""
         solved = np.ones(math.prod(self.shape), dtype=bool)
         solved[list(self.errors)] = False
-        return solved.reshape(self.shape)  # type: ignore[return-value]
+        return solved.reshape(self.shape)
 
     def tables(self) -> list[Table]:
         """A row for each case."""
@@ -152,7 +153,7 @@ def sweep(
         ):
             if isinstance(answer, Exception):
                 answer = np.nan, dict.fromkeys(range(len(rows[parts[index]])), reason(answer))
-            yield parts[index], *answer
+            yield parts[index], answer[0], answer[1]
 
     def gathered() -> Sweep:
         ends = np.cumsum([form.size for form in forms.values()])

@@ -110,7 +110,10 @@ class Descent:
 
     def _sample(self, x: Array, ceiling: float) -> Sample | float:
         point = self.problem.evaluate(self.problem.clip(x))
-        return math.inf if point is None else self._at(point, ceiling)
+        found = math.inf if point is None else self._at(point, ceiling)
+        if found == math.inf and self.problem.retreat(self.problem.clip(x), self.here.point.x):
+            return self._sample(x, ceiling)
+        return found
 
     def _search(self) -> Sample | None:
         x, gradient = self.here.point.x, self.here.gradient

@@ -6,6 +6,7 @@ import math
 from collections import deque
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg.lapack import dposv
 
@@ -28,6 +29,15 @@ def choose_hessian(problem: Problem, start: Point, asked: str) -> tuple[str, boo
     if asked == "limited-memory" or (asked == "auto" and problem.n > MOST_FOR_FULL):
         return "limited-memory", False
     return "exact" if exact else "bfgs", problem.m <= MOST_FOR_FULL
+
+
+def slow_to_compile(problem: Problem) -> bool:
+    """Whether the model's second derivatives would take longer to compile than BFGS takes to do without."""
+    graph = getattr(getattr(problem.session, "model", None), "graph", None)
+    if graph is None or problem.n > 50:
+        return False
+    functions = {id(block.recording): block.recording.function for block in graph.blocks.values()}
+    return sum(len(each.tape.operations) for each in functions.values() if each is not None) > 1500
 
 
 def exact_hessian(problem: Problem, point: Point, multipliers: Array, dense: bool) -> Matrix | None:
@@ -105,7 +115,7 @@ class FullMemory:
         change = _damped(step, change, predicted)
         self.matrix += np.outer(change, change / (step @ change)) - np.outer(predicted, predicted / expected)
 
-    def newton_step(self, gradient: Array, free: Array) -> Array:
+    def newton_step(self, gradient: Array, free: NDArray[np.bool_]) -> Array:
         """The step to the minimum of the model in the `free` variables; zero if rounding has spoilt it."""
         d = np.zeros(gradient.size)
         if free.any():
@@ -148,7 +158,7 @@ class LimitedMemory:
             within -= np.outer(predicted, predicted) / (step @ predicted)
         return basis, within, outside
 
-    def newton_step(self, gradient: Array, free: Array) -> Array:
+    def newton_step(self, gradient: Array, free: NDArray[np.bool_]) -> Array:
         """The step to the minimum of the model in the `free` variables, by the two-loop recursion."""
         metric = free * self.scaling.variables**2
         pairs = self.pairs if free.all() else [(step * free, change * free) for step, change in self.pairs]

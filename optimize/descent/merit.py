@@ -36,6 +36,7 @@ class MeritSearch:
         self.problem, self.scaling = subproblem.problem, subproblem.scaling
         self.weights = np.zeros(self.problem.m)
         self.radius, self.damping = 2.0, 0.0
+        self._record: Point | None = None
         self.cut = False  # whether the model misjudged the last step badly
 
     def search(self, here: Iterate, direction: Direction) -> Move | None:
@@ -61,7 +62,8 @@ class MeritSearch:
         wall = False  # whether the last refusal was for want of a steady state
         while True:
             wanted = blur if share == 1 and fall <= blur else noise - 1e-4 * share * fall
-            trial = self.problem.evaluate(self.problem.clip(point.x + share * direction.d))
+            x = self.problem.clip(point.x + share * direction.d)
+            trial = self.problem.evaluate(x)
             plain, failed = change(trial), trial is None
             rise = plain
             if rise > wanted and trial is not None and self.problem.m:
@@ -78,8 +80,15 @@ class MeritSearch:
                 self.cut = share < 0.2 * first and not wall
                 if wall:  # failed points are the costly ones, so the next step starts where this one ended
                     self.radius = 2 * share * direction.length
-                return Move(there, share, rise < -100 * noise)
+                # Measured from the last gain, so that undoing a rise within the blur counts for nothing.
+                record = self._record or point
+                gained = merit + rise < record.f + float(weights.dot(abs(record.excess))) - 100 * noise
+                self._record = there.point if gained else record
+                return Move(there, share, gained)
             wall = failed or rise <= wanted
+            if wall and self.problem.retreat(x, point.x):
+                wall = False
+                continue
             bend = plain + share * fall
             share *= min(max(share * fall / (2 * bend), 0.2), 0.5) if bend > 0 else 0.5
             if wall and share * direction.length < CLOSEST < first * direction.length:

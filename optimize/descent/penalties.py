@@ -149,7 +149,7 @@ class Penalty:
 
 
 class Barrier(Penalty):
-    """Inequalities add -height * log(room) to the criterion. Equalities have no inside, and keep a penalty."""
+    """Inequalities add -height * log(room) to f. Equalities have no inside, and keep a penalty."""
 
     def run(self) -> Outcome:
         """Find a point strictly inside the inequalities, and go on from there."""
@@ -181,7 +181,7 @@ class Barrier(Penalty):
         return bool((self._room(point) > 0).all())
 
     def _enter(self, margin: float) -> None:
-        """Minimise the violation of limits that are drawn in by a relative margin, until inside the true ones."""
+        """Minimise the violation of limits drawn in by a relative margin, until inside the true ones."""
         problem, sizes, unit = self.problem, self.scaling.constraints, self.scaling.criterion
         inset = margin * np.minimum(sizes, problem.constraint_upper - problem.constraint_lower)
 

@@ -50,7 +50,7 @@ class Scaling:
         self.update(point, gradient, jacobian)
 
     def _least_sizes(self, point: Point, gradient: Array, jacobian: Matrix) -> Array:
-        """1 for each variable, or less if it starts small and every function it enters feels so small a change."""
+        """1 for each variable, or less if it starts small and every function feels so small a change."""
         size = abs(point.x)
         if size.min() >= 1:
             return np.ones(size.size)
@@ -79,7 +79,13 @@ class Scaling:
         and so do the constraints until theirs are far out of date.
         """
         self.follow(point)
-        slope, value = top(abs(gradient * self.variables)), abs(point.f)
+        slopes, problem = abs(gradient * self.variables), self.problem
+        if (
+            problem.drawn_in is not None
+        ):  # a slope that is all but infinite on a bound says nothing of the rest
+            room = np.minimum(point.x - problem.lower, problem.upper - point.x)
+            slopes = np.where(problem.drawn_in, abs(gradient) * np.minimum(room, self.variables), slopes)
+        slope, value = top(slopes), abs(point.f)
         self.steepest = max(self.steepest, slope)
         self.unit = max(min(self.steepest, max(value, 1.0)), 1e-6 * value, 1e-4 * slope) or 1.0
         if not steady:
@@ -118,7 +124,7 @@ class Scaling:
         the constraints' values are then taken to have a `relative` error too.
         """
         problem, x = self.problem, point.x
-        room = np.where(slope > 0, x - problem.lower, problem.upper - x)
+        room = np.where(slope > 0, x - problem.session.lower, problem.session.upper - x)
         slope = abs(slope) if noise is None else abs(slope) - noise
         gain = max(top(slope * np.minimum(room, np.maximum(self.variables, self.reach))), 0.0)
         if multipliers.size:

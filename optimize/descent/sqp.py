@@ -9,7 +9,14 @@ from scipy import sparse
 
 from optimize.descent import verdicts
 from optimize.descent.bfgs import bfgs
-from optimize.descent.curvature import FullMemory, LimitedMemory, choose_hessian, exact_hessian, slope_noise
+from optimize.descent.curvature import (
+    FullMemory,
+    LimitedMemory,
+    choose_hessian,
+    exact_hessian,
+    slope_noise,
+    slow_to_compile,
+)
 from optimize.descent.merit import MeritSearch, Move
 from optimize.descent.scaling import CLOSEST, ROUNDING, Scaling
 from optimize.descent.subproblem import HIGHEST_PRICE, Direction, Subproblem
@@ -26,7 +33,9 @@ def sqp(problem: Problem, monitor: Monitor, *, tol: float = 1e-8, hessian: str =
     kind, dense = choose_hessian(problem, start, hessian)
     if kind == "limited-memory" and not problem.m:
         return bfgs(problem, monitor, tol=tol, hessian=kind)
-    outcome = Search(problem, monitor, tol, kind, problem.first_iterate(start, not dense)).run()
+    reserve = hessian == "auto" and kind == "exact" and slow_to_compile(problem)
+    kind = "bfgs" if reserve else kind
+    outcome = Search(problem, monitor, tol, kind, problem.first_iterate(start, not dense), reserve).run()
     # A symmetric start, or a gradient that vanishes, can hold the search on a ridge of the violation.
     for share in RESTARTS:
         if outcome.status not in (Status.INFEASIBLE, Status.STALLED) or outcome.point.violation <= 100 * tol:
@@ -44,7 +53,10 @@ def sqp(problem: Problem, monitor: Monitor, *, tol: float = 1e-8, hessian: str =
 class Search:
     """One run of SQP from one start."""
 
-    def __init__(self, problem: Problem, monitor: Monitor, tol: float, kind: str, here: Iterate) -> None:
+    def __init__(
+        self, problem: Problem, monitor: Monitor, tol: float, kind: str, here: Iterate, reserve: bool = False
+    ) -> None:
+        self.reserve = reserve  # whether to turn to the exact Hessian if BFGS does not finish
         self.problem, self.monitor, self.tol, self.kind, self.here = problem, monitor, tol, kind, here
         self.dense = isinstance(here.jacobian, np.ndarray)
         self.scaling = Scaling(problem, *here)
@@ -80,18 +92,21 @@ class Search:
                 self._advance(Move(better, 1.0, True), multipliers)
                 continue
             self.monitor.record(point, error)
-            if (message := scaling.runaway(point)) and scaling.feasible(point, tol, 1e-6):
-                return Outcome(point, Status.UNBOUNDED, message)
+            if scaling.runaway(point) and (outcome := self._unbounded(direction)):
+                return outcome
             if direction is not None and self._cannot_mend(direction):
                 return verdicts.infeasible(scaling, point, tol)
 
             move = None if direction is None else self._step(direction)
-            if move is not None and (move.gained or error < least_error / 2):
+            if move is not None and (move.gained or error < 0.9 * least_error):
                 idle, least_error = 0, error
             else:
                 idle += 1
             if idle >= 2 and (outcome := self._at_rest(hessian, direction, multipliers)):
                 return outcome
+            if self.reserve and (idle >= PATIENCE or len(self.monitor.history) > 150):
+                self.kind, self.memory, self.reserve = "exact", None, False
+                idle, self.misled, self.line.damping = 0, 0.0, 0.0
             if idle >= PATIENCE or self.line.radius < CLOSEST:
                 if (
                     self.subproblem.elastic
@@ -129,7 +144,7 @@ class Search:
         self.bent = self.bent + 1 if shifted and move is not None and move.share == 1 else 0
         self.misled = self.misled + 1 if move is None or self.line.cut else 0.9 * self.misled
         if self.misled > 8 and self.memory is None and self.dense:
-            # The exact Hessian cannot see a kink, whereas BFGS learns it as a sharp curve and slides along it.
+            # The exact Hessian cannot see a kink; BFGS learns it as a sharp curve and slides along it.
             self.kind, self.line.damping = "bfgs", 0.0
             self.memory = self._new_memory()
         self.taken = 0.0 if move is None else move.share * direction.length
@@ -170,6 +185,17 @@ class Search:
             return Outcome(point, Status.CONVERGED, verdicts.DEGENERATE)
         return None
 
+    def _unbounded(self, direction: Direction | None) -> Outcome | None:
+        """The verdict, if a point that has run away is still as good once it meets the constraints."""
+        point: Point | None = self.here.point
+        for _ in range(10):
+            if point is None or not (message := self.scaling.runaway(point)):
+                break
+            if self.scaling.feasible(point, self.tol, 1e-6):
+                return Outcome(point, Status.UNBOUNDED, message)
+            point = direction and self.line.corrected(point, point.c - point.excess, direction, 1.0)
+        return None
+
     def _stale(self, multipliers: Array) -> bool:
         """Whether the Hessian was formed with multipliers too different to tell a minimum from a saddle."""
         return (
@@ -194,15 +220,15 @@ class Search:
         if direction is None or direction.face is None:
             return None
         problem, scaling, point = self.problem, self.scaling, self.here.point
-        if self.memory is None and not direction.face.shift:
-            return None
-        if self.memory is not None and not self.memory.fresh:
-            return None
+        exact, d = self.memory is None, None
         # Before any step a quasi-Newton matrix is the identity, and this is a mere probe along the face.
-        bend, curvature = direction.face.lowest_curvature(60)
-        if self.memory is None and curvature > -1e-7:
+        if direction.face.shift if self.memory is None else self.memory.fresh:
+            bend, curvature = direction.face.lowest_curvature(60)
+            d = None if exact and curvature > -1e-7 else bend[: problem.n] * scaling.variables
+        if d is None and direction.length > 1e-6:  # a long step for no slope: flat, perhaps an inflection
+            d = direction.d / direction.length
+        if d is None:
             return None
-        d = bend[: problem.n] * scaling.variables
         weights = 2 * abs(direction.multipliers) + 1e-3 * scaling.criterion / scaling.constraints
         wanted = point.f + weights @ abs(point.excess) - self.tol * scaling.unit
         for share in (0.5, -0.5, 0.05, -0.05, 0.005, -0.005) if d.any() else ():

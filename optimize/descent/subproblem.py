@@ -35,9 +35,9 @@ class Subproblem:
 
     def __init__(self, problem: Problem, scaling: Scaling) -> None:
         self.problem, self.scaling = problem, scaling
-        self.lower = np.concatenate((problem.lower, problem.constraint_lower))
-        self.upper = np.concatenate((problem.upper, problem.constraint_upper))
-        self.sides = (self.lower == self.upper).astype(float)
+        self.sides = np.concatenate(
+            (problem.lower == problem.upper, problem.constraint_lower == problem.constraint_upper)
+        ).astype(float)
         self.price = FIRST_PRICE
         self.elastic = False
         self.shift = 0.0  # added to the last Hessian's diagonal
@@ -56,6 +56,8 @@ class Subproblem:
         n, m, scaling = self.problem.n, self.problem.m, self.scaling
         variables, constraints, criterion = scaling.variables, scaling.constraints, scaling.criterion
         values, sizes = np.concatenate((point.x, point.c)), np.concatenate((variables, constraints))
+        lower = np.concatenate((self.problem.lower, self.problem.constraint_lower))
+        upper = np.concatenate((self.problem.upper, self.problem.constraint_upper))
         subspace = hessian if isinstance(hessian, tuple) else None
         if hessian is None or subspace:
             curvature = np.eye(n) if isinstance(jacobian, np.ndarray) else sparse.eye_array(n, format="csr")
@@ -67,8 +69,8 @@ class Subproblem:
             curvature,
             slopes,
             rows,
-            (self.lower - values) / sizes,
-            (self.upper - values) / sizes,
+            (lower - values) / sizes,
+            (upper - values) / sizes,
             self._orders,
         )
         sides, near = self.sides, np.zeros(n + m)
@@ -138,10 +140,10 @@ class Subproblem:
         return direction._replace(d=d * self.scaling.variables, length=float(abs(d).max()))
 
     def correction(self, direction: Direction, error: Array) -> Array | None:
-        """The move that takes `error`, the constraints' departure from their tangents, out of the held ones."""
+        """The move that takes `error`, their departure from their tangents, out of the held constraints."""
         face = direction.face
         if face is None or not face.rows.size:
             return None
         move = np.zeros(face.sides.size - face.n)
         move[: error.size] = -error / self.scaling.constraints
-        return face.response(np.zeros(face.n), move)[: self.problem.n] * self.scaling.variables
+        return np.asarray(face.response(np.zeros(face.n), move)[: self.problem.n] * self.scaling.variables)

@@ -43,7 +43,7 @@ def _wrong_pull(program: Program, sides: Array, multipliers: Array) -> Array:
 
 
 def _exchange(program: Program, sides: Array, near: Array, damping: float, hint: float) -> Step | None:
-    """Hold every limit that is passed and release every one that pulls, all at once, while that makes headway."""
+    """Hold every limit that is passed and release every one that pulls, all at once, while that helps."""
     fewest, setbacks = sides.size + 1, 0
     for _ in range(12):
         face = Face(program, sides)
@@ -57,7 +57,7 @@ def _exchange(program: Program, sides: Array, near: Array, damping: float, hint:
         passed = np.maximum(above, below) > slack
         pull = _wrong_pull(program, sides, multipliers)
         pulling = pull > 1e-12
-        changes = np.count_nonzero(passed | pulling)
+        changes = int(np.count_nonzero(passed | pulling))
         if not changes:
             multipliers[pull > 0] = 0.0
             return Step(d, multipliers, sides, face)

@@ -20,9 +20,9 @@ class Face:
         unknown = sides != 0  # a row's multiplier is unknown when it is held, a variable when it is not
         unknown[:n] = free = ~unknown[:n]
         self.chosen = unknown.nonzero()[0]
-        count = np.count_nonzero(free)
+        count = int(np.count_nonzero(free))
         self.rows = self.chosen[count:] - n
-        self._shifted = np.count_nonzero(free[: n - program.extra]) if program.extra else count
+        self._shifted = int(np.count_nonzero(free[: n - program.extra])) if program.extra else count
         springs = program.squares.dot(free)[self.rows]
         springs[springs < 1e-100] = 1.0
         self._part = program.system.part(self.chosen, count, springs / max(top(program.force * free), 1.0))

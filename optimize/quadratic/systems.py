@@ -1,4 +1,4 @@
-"""The symmetric matrix [[H, J.T], [J, 0]] of a programme, and factors of its parts that tell their inertia."""
+"""The symmetric matrix [[H, J.T], [J, 0]] of a programme, and factors that tell its parts' inertia."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from optimize.problem import Matrix, top
 from optimize.result import Array
 
-Indices = NDArray[np.intp]
+Indices = NDArray[np.integer[Any]]
 # A soft spring in place of each row keeps the matrix regular when rows repeat one another.
 SOFTNESS = 1e-13
 LEAST_PIVOT = 1e-10  # what sparse factors, which do not choose their pivots, need on the diagonal instead

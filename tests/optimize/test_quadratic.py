@@ -7,7 +7,7 @@ from optimize.quadratic.program import Program
 
 
 def planted(seed, dense):
-    """A programme built around a known strict local minimum, with a Hessian that is indefinite off its face."""
+    """A programme built around a known minimum, with a Hessian that is indefinite off its equality."""
     random = np.random.default_rng(seed)
     n, m = 12, 6
     d, jacobian = random.normal(size=n), random.normal(size=(m, n))

@@ -235,6 +235,44 @@ def test_starts_outside_the_bounds_and_on_an_infinite_slope(method):
     assert result.success and result.x == pytest.approx([0.25, 0.25], rel=1e-6)
 
 
+@pytest.mark.parametrize("options", [{}, {"hessian": "bfgs"}, {"method": "bfgs"}])
+def test_an_optimum_on_a_bound_that_has_no_slope(options):
+    result = solve(problem([1, 1], lambda x: x[0] ** 0.6 + (x[1] - 2) ** 2, lower=0), **options)
+    assert result.success and result.x == pytest.approx([0, 2]) and result.active_bounds == {"x[0]": "lower"}
+    assert not solve(problem([1], lambda x: ceo.log(x[0]), lower=0), **options).success
+
+
+def test_trace_species_at_equilibrium():
+    # The least Gibbs energy of an ideal mixture of isomers is the Boltzmann distribution.
+    energies = np.array([0.0, 1, 12, 25])
+    mixture = lambda x: (x * (energies + ceo.log(x))).sum()  # noqa: E731
+    result = solve(problem([0.25] * 4, mixture, (lambda x: x.sum(), 1, 1), lower=0))
+    assert result.success
+    assert result.x == pytest.approx(np.exp(-energies) / np.exp(-energies).sum(), rel=1e-3, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: problem([1], lambda x: x[0] ** 3),
+        lambda: problem([1, 1], lambda x: -x[1], (lambda x: x[1] - x[0] ** 2, 0, 0)),
+    ],
+    ids=["past an inflection", "along a curve"],
+)
+def test_unbounded_nonlinear(model):
+    assert solve(model()).status == Status.UNBOUNDED
+
+
+def test_the_exact_hessian_is_kept_in_reserve_for_a_large_tape():
+    def padded(x):
+        return rosenbrock(x) + 1e-200 * sum(ceo.sin(k * x[0]) for k in range(600))
+
+    x0 = np.tile([-1.2, 1], 20)
+    lazy, exact = solve(problem(x0, padded)), solve(problem(x0, rosenbrock))
+    assert exact.success and lazy.success and exact.nit < 150 < lazy.nit
+    assert lazy.nit < solve(problem(x0, rosenbrock), hessian="bfgs").nit
+
+
 @block
 def root(p):
     z = unknown("z", guess=1.0, lower=0)
@@ -269,8 +307,8 @@ def test_external_code_with_inexact_slopes():
 
 
 @block
-def cell(u, left, right, h):
-    return {"cost": (u - left) ** 2 / (2 * h), "balance": (left - 2 * u + right) / h**2}
+def cell(u, left, h):
+    return {"cost": (u - left) ** 2 / (2 * h)}
 
 
 def test_a_large_sparse_problem_against_its_closed_form():
@@ -280,10 +318,7 @@ def test_a_large_sparse_problem_against_its_closed_form():
     place = np.arange(1, n + 1) / (n + 1)
     u = fs.decision("u", np.ones(n), lower=0)
     ends = [0.0, *u, 0.0]
-    costs = [
-        fs.add(f"cell{k}", cell, u=ends[k + 1], left=ends[k], right=0.0, h=1 / (n + 1)).cost
-        for k in range(n + 1)
-    ]
+    costs = [fs.add(f"cell{k}", cell, u=ends[k + 1], left=ends[k], h=1 / (n + 1)).cost for k in range(n + 1)]
     fs.constrain("obstacle", u[abs(place - 0.5) <= 0.25], lower=0.25)
     fs.minimize(ceo.array(costs).sum())
     result = solve(Model(fs))
