@@ -60,7 +60,7 @@ def _lines(graph: Graph) -> dict[tuple[int, ...], _Line]:
 
 
 def stream_table(graph: Graph, by_wire: Vector) -> Table:
-    """A row for each `Stream`, with a column for each component. It has no rows if the plant has no streams."""
+    """A row for each `Stream`, with a column for each component. A plant with none gives no rows."""
     rows = []
     for wires, line in _lines(graph).items():
         *flows, T, P = by_wire[list(wires)].tolist()

@@ -26,7 +26,7 @@ MIXTURES = {
 
 
 def _ours(thermo, z, T, P):
-    """The vapour fraction and its slopes by every flow, T and P. The drum also flashes its feed, for the duty."""
+    """The vapour fraction and its slopes by every flow, T and P. The drum also flashes its feed."""
     fs = Flowsheet("flash")
     feed = Stream(fs.decision("flows", z), 300.0, P)
     drum = fs.add(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from blocks.errors import FlowsheetError
-from ceo.variable import plain, wrapped
+from ceo.variable import Var, plain, wrapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,11 @@ class Stream:
                 f"A Stream takes a list of flows, one T and one P, not shapes {flows.shape}, "
                 f"{np.shape(self.T)} and {np.shape(self.P)}. Write Stream([20, 80], T=300, P=1e5)."
             )
+        for entry in (*(flows.tolist() if flows.dtype.kind not in "fiub" else ()), self.T, self.P):
+            if not isinstance(entry, Var) and (isinstance(entry, str) or not hasattr(entry, "__float__")):
+                raise FlowsheetError(
+                    f"A Stream holds {entry!r}. Its flows, T and P are numbers or variables."
+                )
         object.__setattr__(self, "flows", wrapped(flows) if flows.dtype == object else flows.astype(float))
 
     @property

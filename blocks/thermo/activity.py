@@ -8,6 +8,7 @@ import numpy as np
 import ceo
 from blocks.thermo.component import T_STANDARD, Component, MissingProperty, R
 from blocks.thermo.model import Phase, PropertyModel, is_liquid, mixing_entropy, pair_matrix, vector
+from blocks.thermo.scalar_search import tied
 from ceo.errors import listing
 from ceo.iteration import linearize
 
@@ -27,12 +28,10 @@ class Raoult(PropertyModel):
         return np.zeros(len(self.components))
 
     def excess_enthalpy(self, T: Any, x: Any) -> Any:
-        """The liquid's heat of mixing in J/mol, from the slope of `log_gamma` by the Gibbs–Helmholtz equation."""
+        """The liquid's heat of mixing in J/mol, from `log_gamma` by the Gibbs–Helmholtz equation."""
         if type(self).log_gamma is Raoult.log_gamma:
             return 0.0
-        inner = next((entry for entry in (*x, *self.variables_inside()) if isinstance(entry, ceo.Var)), None)
-        if inner is not None and not isinstance(T, ceo.Var):
-            T = ceo.where(inner == inner, T, T)  # a slope is taken on the tape that holds the rest
+        T = tied(T, x, self.variables_inside())
         return -R * T * T * linearize(lambda T: x @ self.log_gamma(T, x), T)[1]
 
     def estimate_log_k(self, T: Any, P: Any) -> Any:

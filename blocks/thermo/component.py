@@ -31,7 +31,7 @@ class Component:
     `antoine` is (A, B, C) of log10(P/Pa) = A - B/(T + C), and takes precedence over `dippr101`, which is
     (A, B, C, D, E) of ln(P/Pa) = A + B/T + C ln T + D T^E. `cp_gas` (ideal gas) and `cp_liquid` are a number
     or the coefficients of 1, T, T^2, ... in J/(mol K). `latent_heat`, `formation_enthalpy` (ideal gas),
-    `standard_entropy` (ideal gas, 1 bar) and `liquid_volume` are at 298.15 K. The ranges are (low, high) in K.
+    `standard_entropy` (ideal gas, 1 bar) and `liquid_volume` are at 298.15 K. Ranges are (low, high) in K.
     """
 
     name: str
@@ -136,7 +136,7 @@ class Component:
         return _or_zero(self.standard_entropy) + rise + beyond
 
     def liquid_enthalpy(self, T: Any) -> Any:
-        """The enthalpy of the liquid in J/mol: by `cp_liquid` and `latent_heat`, or by Clapeyron's equation."""
+        """The liquid's enthalpy in J/mol: by `cp_liquid` and `latent_heat`, or by Clapeyron's equation."""
         if self.cp_liquid is None and self.latent_heat is None:
             return self.gas_enthalpy(T) - self.saturation(T)[1]
         latent = self.need("latent_heat", "a liquid enthalpy from cp_liquid")
@@ -150,9 +150,9 @@ class Component:
 
 
 def _usable(entry: Any, least: float) -> bool:
-    return isinstance(entry, ceo.Var) or (
-        isinstance(entry, int | float | np.number) and least < entry < math.inf
-    )
+    if isinstance(entry, int | float | np.number):
+        return least < float(entry) < math.inf
+    return isinstance(entry, ceo.Var)
 
 
 def _or_zero(reference: Any) -> Any:

@@ -28,7 +28,7 @@ class _Fluid(NamedTuple):
 
 
 class Cubic(PropertyModel):
-    """A cubic with Soave's temperature function and van der Waals' mixing rules. A subclass gives its constants.
+    """A cubic with Soave's temperature function and van der Waals' mixing rules.
 
     `kij` is one number, a matrix, or a dict by pairs such as {("methane", "ethane"): 0.01}. What is not given
     comes from the ChemSep table; pairs that it lacks are taken as 0, with a warning that lists them.
@@ -45,7 +45,7 @@ class Cubic(PropertyModel):
         self.kij, missing = pair_matrix(self, "kij", kij, ("ChemSep PR", "kij"), symmetric=True)
         if missing:
             warnings.warn(
-                f"{type(self).__name__} has no kij for {listing(missing)}, and takes 0. Give the missing pairs "
+                f"{type(self).__name__} has no kij for {listing(missing)}, and takes 0. Give those pairs "
                 "as kij={('one', 'other'): 0.0}, or kij=0 to use no table.",
                 stacklevel=2,
             )
@@ -111,7 +111,7 @@ class Cubic(PropertyModel):
         return ceo.log(vapor.Z * liquid.B / (vapor.B * liquid.Z))
 
     def liquidity(self, T: Any, P: Any, x: Any) -> Any:
-        """a / (bRT) over its critical value if the fluid is denser than at its pseudo-critical point, else 0."""
+        """a / (bRT) over its critical value above the pseudo-critical density, and 0 below it."""
         f = self._fluid(T, P, x, "vapor")
         critical_Z = (1 - (sum(self.deltas) - 1) * self.omega_b) / 3
         return ceo.where(
@@ -120,7 +120,7 @@ class Cubic(PropertyModel):
 
 
 def _root(c2: Any, c1: Any, c0: Any, least: Any, smallest: bool) -> Any:
-    """The largest root of Z^3 + c2 Z^2 + c1 Z + c0, or the smallest above `least`, differentiated at the root."""
+    """The largest root of Z^3 + c2 Z^2 + c1 Z + c0, or the smallest above `least`, with exact slopes."""
     a, b, c = frozen(c2), frozen(c1), frozen(c0)
     p, q = b / 3 - a * a / 9, (a * b / 3 - c) / 2 - a * a * a / 27
     gap = q * q + p * p * p

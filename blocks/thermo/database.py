@@ -98,7 +98,7 @@ def constants_of(name: str) -> dict[str, Any]:
 
 
 def binary_parameter(table: str, key: str, first: str | None, second: str | None) -> float | None:
-    """A parameter of an ordered pair of CAS numbers, or None. `thermo` itself would give 0 for a missing one."""
+    """A parameter of an ordered pair of CAS numbers, or None. `thermo` would give 0 for a missing one."""
     if first is None or second is None:
         return None
     from thermo.interaction_parameters import IPDB

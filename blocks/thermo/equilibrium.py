@@ -162,7 +162,7 @@ def match(
 
 
 def saturate(thermo: PropertyModel, z: Any, vapor_fraction: Any, *, T: Any = None, P: Any = None) -> Phases:
-    """The two phases with a given vapour fraction, at T or at P. 0 is the bubble point and 1 the dew point."""
+    """The two phases with a given vapour fraction, at T or at P. 0 is the bubble point, 1 the dew point."""
     if (T is None) == (P is None):
         raise ceo.InputError("`saturate` needs either `T` or `P`.")
     z = _fractions(thermo, z)

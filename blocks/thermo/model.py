@@ -85,7 +85,7 @@ class PropertyModel(Tabular):
         return self.log_k(T, P, x, x) if is_liquid(phase) else np.zeros(len(self.components))
 
     def contrast(self, T: Any, P: Any, x: Any, y: Any) -> Any:
-        """How much more loosely the vapour is packed than the liquid, as a logarithm: 0 if they are one fluid."""
+        """ln of how much more loosely the vapour is packed than the liquid: 0 if they are one fluid."""
         return 1.0
 
     def liquidity(self, T: Any, P: Any, x: Any) -> Any:
@@ -93,7 +93,7 @@ class PropertyModel(Tabular):
         return 0.0
 
     def check_range(self, T: Any, x: Any, liquid: Any = True) -> None:
-        """Inside a block, warn if a solution uses a correlation out of its range for a component that is there."""
+        """Inside a block, warn if a correlation is out of its range for a component that is present."""
         self._check_range("cp_range", "heat capacity", T, x)
 
     def _check_range(self, key: str, title: str, T: Any, amounts: Any) -> None:
@@ -140,7 +140,7 @@ class PropertyModel(Tabular):
 
     def _undefined(self, method: str) -> MissingProperty:
         return MissingProperty(
-            f"The property model {type(self).__name__} has no {method}. Define `{method}(T, P, x, phase)` in it."
+            f"The model {type(self).__name__} has no {method}. Define `{method}(T, P, x, phase)` in it."
         )
 
 
@@ -158,7 +158,7 @@ def is_liquid(phase: str) -> bool:
 
 
 def mixing_entropy(x: Any) -> Any:
-    """-R sum(x ln x). The true slope at x = 0 is infinite; it is taken as 0, and cancels at fixed composition."""
+    """-R sum(x ln x). Its infinite slope at x = 0 is taken as 0; at fixed composition it cancels."""
     return -R * (x @ ceo.log(ceo.where(x > 0, x, 1.0)))
 
 

@@ -124,7 +124,7 @@ def _substitute(thermo: PropertyModel, z: Any, T: Any, P: Any, start: Any, trial
 
 
 def other_liquid(thermo: PropertyModel, T: Any, P: Any, fugacities: Any, y: Any) -> tuple[Any, Any]:
-    """Whether a liquid, sought from each pure component, would lower the Gibbs energy; and its ln K against y.
+    """Whether a liquid, sought from each pure component, would lower the Gibbs energy; and its ln K.
 
     `fugacities` are those of the mixture, as the mole fractions that the vapour y would need to have them.
     """

@@ -45,7 +45,7 @@ def operation(function: Callable[..., Mapping[str, Any]]) -> Unit:
         thermo = keywords.get("thermo")
         if not isinstance(thermo, PropertyModel):
             raise FlowsheetError(
-                f"thermo is {thermo!r}, but must be a property model such as PengRobinson(['propane', 'n-butane'])."
+                f"thermo is {thermo!r}, but must be a property model such as PengRobinson(['propane'])."
             )
         ports = dict(zip(unit.inputs, arguments, strict=False)) | keywords
         for port, value in ports.items():
@@ -91,9 +91,8 @@ def specified(count: int, **choices: Any) -> None:
     """Refuse anything but `count` of these inputs."""
     given = [name for name, value in choices.items() if value is not None]
     if len(given) != count:
-        raise FlowsheetError(
-            f"Give exactly {('one', 'two')[count - 1]} of {listing(choices)}; it has {listing(given) or 'none'}."
-        )
+        word = "one" if count == 1 else "two"
+        raise FlowsheetError(f"Give exactly {word} of {listing(choices)}; it has {listing(given) or 'none'}.")
 
 
 def require_flows(flows: Any) -> None:

@@ -35,7 +35,7 @@ def _invariants(coefficients: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 class _Mixture:
-    """The equations of equilibrium for one mole of feed, in the logarithms of the reacting species' amounts."""
+    """The equations of equilibrium for one mole of feed, in the logarithms of the reacting amounts."""
 
     def __init__(
         self,
@@ -70,7 +70,7 @@ class _Mixture:
         given = vector(np.atleast_1d(ceo.array(self.log_constant(T))))
         if given.shape != (len(self.coefficients),):
             raise FlowsheetError(
-                f"`log_constant` returned shape {given.shape}, but there are {len(self.coefficients)} reactions."
+                f"`log_constant` returned shape {given.shape} for {len(self.coefficients)} reactions."
             )
         if not is_liquid(self.phase):
             return given
@@ -158,7 +158,7 @@ def _equilibrium(
         logs, T = u[:-1], u[-1]
     require(
         where(flowing, converged, 1.0),
-        "No chemical equilibrium was found near {T:.6g} K at {P:.6g} Pa. Check the duty and the reactions' data.",
+        "No chemical equilibrium was found near {T:.6g} K at {P:.6g} Pa. Check the duty and the data.",
         T=T,
         P=P,
     )
@@ -183,7 +183,8 @@ def equilibrium_reactor(
     """Brings reactions to equilibrium in one phase. Give T or duty (W; 0 is adiabatic).
 
     The constants come from the components' heats of formation and entropies, unless `log_constant(T)` gives
-    each ln K: on fugacities in bar for a vapour, on activities for a liquid. Outputs: `out`, `duty`, `extent`.
+    each ln K: on fugacities in bar for a vapour, on activities for a liquid.
+    Outputs: `out`, `duty` and `extent` in mol/s.
     """
     return react_in_one_phase(
         fs,

@@ -95,9 +95,9 @@ def heater(
     *,
     thermo: PropertyModel,
 ) -> dict[str, Any]:
-    """A heater or a cooler. Give one of T, duty (W, positive for heating) and vapor_fraction; P is the feed's.
+    """A heater or a cooler. Give one of T, duty (W, positive for heating) and vapor_fraction.
 
-    Outputs: `out`, `duty` and `vapor_fraction`.
+    P is the feed's unless given. Outputs: `out`, `duty` and `vapor_fraction`.
     """
     specified(1, T=T, duty=duty, vapor_fraction=vapor_fraction)
     need_enthalpy(thermo)
@@ -110,7 +110,7 @@ def heater(
 def _letdown(feed: Stream, P: Any) -> dict[str, Any]:
     require(
         (P <= feed.P * (1 + 1e-9)) | (feed.total <= 0),
-        "A valve cannot raise the pressure from {before:.6g} Pa to P = {P:.6g} Pa. Use a pump or a compressor.",
+        "A valve cannot raise the pressure from {before:.6g} Pa to {P:.6g} Pa. Use a pump or a compressor.",
         before=feed.P,
         P=P,
     )
@@ -145,5 +145,5 @@ def bubble_point(
 def dew_point(
     fs: Any, feed: Stream, T: Any = None, P: Any = None, *, thermo: PropertyModel
 ) -> dict[str, Any]:
-    """Where the feed starts to condense: at its own pressure, or at T or P. Outputs: `T`, `P`, `x` and `y`."""
+    """Where the feed starts to condense: at its own pressure, or at T or P. Outputs: `T`, `P`, `x`, `y`."""
     return _boundary(fs, feed, 1.0, T, P, thermo)

@@ -76,7 +76,7 @@ def splitter(feed: Stream, fraction: Any) -> dict[str, Any]:
 
 @block
 def separator(feed: Stream, recovery: Any) -> dict[str, Any]:
-    """Sends the share `recovery` of each component to `top` and the rest to `bottom`, at the feed's T and P."""
+    """Sends the share `recovery` of each component to `top` and the rest to `bottom`, at the same T and P."""
     check_form(feed, None)
     if np.shape(recovery) != feed.flows.shape:
         raise FlowsheetError(

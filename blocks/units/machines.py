@@ -39,7 +39,7 @@ def _pumping(
     z, flowing = composition(feed.flows)
     require(
         where(flowing, vapor_fraction < _TRACE, 1.0),
-        "The feed has a vapour fraction of {share:.6g}, but a pump takes liquid. Cool the feed, or use a compressor.",
+        "The feed has a vapour fraction of {share:.6g}, but a pump takes liquid. Cool it first.",
         share=vapor_fraction,
     )
 
@@ -106,7 +106,7 @@ def _discharge(fs: Any, start: Stream, entering: Any, power: Any, thermo: Proper
 
 @operation
 def pump(fs: Any, feed: Stream, P: Any, efficiency: Any = 1.0, *, thermo: PropertyModel) -> dict[str, Any]:
-    """Raises a liquid to P. Outputs: `out`, and `power` in W: volume flow times pressure rise over efficiency."""
+    """Raises a liquid to P. Outputs: `out`, and `power` in W: volume flow times rise over efficiency."""
     need_enthalpy(thermo)
     inlet = fs.add("inlet", phases, feed=feed, thermo=thermo)
     shaft = fs.add(

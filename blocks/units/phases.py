@@ -45,7 +45,7 @@ def of_pure_components(
 ) -> Sequence[Any]:
     """Whether each component alone is a vapour at T and P, and its molar `quantity`.
 
-    These are the slopes of an empty stream, which has no composition. They are not computed where `skip` holds.
+    These are the slopes of an empty stream, which has no composition. Where `skip` holds they are not found.
     """
     size = len(thermo.components)
 
@@ -95,7 +95,7 @@ def _outputs(thermo: PropertyModel, found: Phases, flows: Any, flowing: Any, *, 
 
 @block
 def phases(feed: Stream, *, thermo: PropertyModel) -> dict[str, Any]:
-    """A stream as it is: the flows of its `vapor` and `liquid`, its `vapor_fraction`, and its `enthalpy` in W."""
+    """A stream as it is: its `vapor` and `liquid` flows, its `vapor_fraction`, and its `enthalpy` in W."""
     check_form(feed, thermo)
     require_flows(feed.flows)
     require_conditions(feed.T, feed.P)

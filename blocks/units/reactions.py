@@ -53,13 +53,12 @@ def _check_atoms(reaction: Any, row: NDArray[np.float64], thermo: PropertyModel)
         used, made = abs(counts[counts < 0].sum()), counts[counts > 0].sum()
         if abs(made - used) > 1e-9 * used:
             raise FlowsheetError(
-                f"The reaction {reaction} does not balance: it uses {used:.10g} {element} and makes {made:.10g}. "
-                "Correct its coefficients."
+                f"The reaction {reaction} does not balance: it uses {used:.10g} {element} and makes "
+                f"{made:.10g}. Correct its coefficients."
             )
 
 
 def reacting_constants(reactions: Reactions, thermo: PropertyModel, key: str, purpose: str) -> None:
     """Refuse reactions in which a component lacks a constant."""
-    for component, involved in zip(thermo.components, reactions.coefficients.any(axis=0), strict=True):
-        if involved:
-            component.need(key, purpose)
+    for k in np.flatnonzero(reactions.coefficients.any(axis=0)):
+        thermo.components[k].need(key, purpose)

@@ -78,7 +78,7 @@ def conversion_reactor(
     parsed = read_reactions(reactions, thermo)
     if np.ndim(conversion) > 1 or np.size(conversion) != len(parsed.keys):
         raise FlowsheetError(
-            f"There are {len(parsed.keys)} reactions but {np.size(conversion)} conversions. Give one for each."
+            f"There are {len(parsed.keys)} reactions but {np.size(conversion)} conversions. Give one each."
         )
     ports = (
         ("out", "vapor_fraction", "duty")
@@ -97,8 +97,8 @@ def _one_phase(vapor_fraction: Any, out: Stream, *, phase: Phase) -> dict[str, A
     other = vapor_fraction if is_liquid(phase) else 1 - vapor_fraction
     require(
         (other < 1e-6) | (out.total <= 0),
-        f"The reactor holds only {phase}, but at {{T:.6g}} K and {{P:.6g}} Pa its outlet has a vapour fraction "
-        "of {share:.6g}. Change T or P, or the setting `phase`.",
+        f"The reactor holds only {phase}, but at {{T:.6g}} K and {{P:.6g}} Pa its outlet has a vapour "
+        "fraction of {share:.6g}. Change T or P, or the setting `phase`.",
         T=out.T,
         P=out.P,
         share=vapor_fraction,
@@ -204,9 +204,9 @@ def stirred_tank(
 ) -> dict[str, Any]:
     """A well-mixed volume (m3) of one phase. Give T or duty (W; 0 is adiabatic).
 
-    `rate(T, c)` gives each reaction's rate in mol/(m3 s) from the concentrations in mol/m3. If `constants` are
-    given, which may be decisions, it is `rate(T, c, constants)`. With a duty there may be several steady
-    states: `guess` is the T to start from. Outputs: `out`, `duty` and `extent` in mol/s.
+    `rate(T, c)` gives each reaction's rate in mol/(m3 s) from the concentrations in mol/m3. With
+    `constants`, which may be decisions, it is `rate(T, c, constants)`. With a duty there may be several
+    steady states: `guess` is the T to start from. Outputs: `out`, `duty` and `extent` in mol/s.
     """
     if not callable(rate):
         raise FlowsheetError(f"rate is {rate!r}, but must be a function such as `lambda T, c: 0.1 * c[0]`.")

@@ -137,9 +137,9 @@ def test_every_specification_finds_the_same_state(name):
     thermo, z, T, P = model_of(case), case["z"], case["T_K"], case["P_Pa"]
     found = split(thermo, z, T, P)
     assert pytest.approx(P, rel=1e-9) == saturate(thermo, z, found.vapor_fraction, T=T).P
-    assert pytest.approx(
-        T, rel=1e-10
-    ) == match(thermo, z, P, guess=T - 3, entropy=found.molar(thermo.entropy)).T
+    assert (
+        pytest.approx(T, rel=1e-10) == match(thermo, z, P, guess=T - 3, entropy=found.molar(thermo.entropy)).T
+    )
 
 
 def test_a_dew_point_near_the_critical_region_is_reached_from_below():

@@ -90,7 +90,8 @@ def test_binary_parameters():
 
 
 def test_a_worker_needs_no_database():
-    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).estimate_log_k(300.0, 1e5)[0], 'chemicals' in sys.modules)"
+    code = "import pickle, sys; thermo = pickle.load(sys.stdin.buffer)\n"
+    code += "print(thermo.estimate_log_k(300.0, 1e5)[0], 'chemicals' in sys.modules)"
     thermo = PengRobinson(["propane"])
     done = subprocess.run(
         [sys.executable, "-c", code], input=pickle.dumps(thermo), capture_output=True, check=True
@@ -124,6 +125,8 @@ def test_a_flash_needs_no_heat_data_but_a_heater_does():
         (lambda: Component("mine", Tc=-4), "Tc = -4"),
         (lambda: Component("mine", antoine=(1, 2)), "Give 3"),
         (lambda: Component.lookup("water", tc=600), "Did you mean 'Tc'"),
+        (lambda: Stream(["20", "80"], 300, 1e5), "'20'"),
+        (lambda: Stream([20, 80], None, 1e5), "None"),
         (lambda: PropertyModel(["water"]), "must define"),
         (lambda: Raoult(["water"]).enthalpy(300, 1e5, [1], "gas"), "no phase 'gas'"),
     ],
