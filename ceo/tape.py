@@ -1,5 +1,6 @@
 """The tape: a flat list of operations, each of which names earlier ones as its arguments."""
 
+import itertools
 import os
 import sys
 from collections.abc import Iterable, Sequence
@@ -18,6 +19,7 @@ MOST_OPERATIONS = 1_000_000  # in one recording; a rigorous tray has a few thous
 Source = tuple[str, int]  # file and line
 
 _OUR_FOLDERS = tuple(os.path.dirname(path) + os.sep for path in (__file__, np.__file__))
+_serials = itertools.count()
 _COMMUTATIVE = (ops.ADD, ops.MULTIPLY, ops.TIMES)
 
 
@@ -64,7 +66,7 @@ class Tape:
         self.open = True
         self.parent = parent
         self.child: Tape | None = None  # the body that is being recorded inside this tape
-        self.depth: int = parent.depth + 1 if parent else 0
+        self.serial = next(_serials)  # a recording that began later lies inside one that is still open
         self.captured: dict[int, int] = {}  # the parent's node -> the input that stands for it here
         self._known: dict[object, int] = {}
 

@@ -139,7 +139,7 @@ def innermost_tape(scalars: Iterable[Any]) -> Tape | None:
     """The most deeply nested tape among the variables, if there is any variable."""
     tape = None
     for scalar in scalars:
-        if isinstance(scalar, Var) and (tape is None or scalar.tape.depth > tape.depth):
+        if isinstance(scalar, Var) and (tape is None or scalar.tape.serial > tape.serial):
             tape = scalar.tape
     return tape
 
