@@ -14,7 +14,7 @@ from adjoint.dynamics.trajectory import Trajectory
 from ceo import derivatives
 from ceo import operations as ops
 from ceo.interpreter import evaluate
-from ceo.native.language import Floats
+from ceo.native.language import Floats, Ints
 
 _KINKS = {ops.ABS, ops.MINIMUM, ops.MAXIMUM, ops.WHERE, ops.SIGN, ops.FLOOR, ops.LESS, ops.LESS_EQUAL}
 _NODES, _WEIGHTS = leggauss(3)
@@ -60,11 +60,11 @@ class Curvature:
 
     def hessian(
         self,
-        inputs: Floats,
+        x: Floats,
         states: Trajectory,
         adjoint: Trajectory,
         tangents: Sequence[Trajectory],
-        columns: Floats,
+        columns: Ints,
     ) -> Floats:
         """The Hessian by the inputs `columns`, whose tangents lie in the lanes of `tangents`, in order."""
         equations, size, count = self.equations, self.equations.size, len(columns)
@@ -72,6 +72,7 @@ class Curvature:
         widths = np.diff(edges)[:, None]
         all_times = (edges[:-1, None] + widths * (_NODES + 1) / 2).ravel()
         all_weights = (widths * _WEIGHTS / 2).ravel()
+        inputs = np.append(x, equations.data)
         rows = sorted({row for row, _ in self.entries})
         half = np.zeros((count, count))
         chunk = max(16, _CHUNK // ((size + equations.moving.size) * count))

@@ -19,6 +19,10 @@ from adjoint.dynamics.records import (
 from adjoint.dynamics.step import solve_stages, step_error
 from ceo.native.language import interrupted, routine
 
+# The error estimate is that of the polynomial inside a step, of order 5. At the ends of steps the order is 9,
+# so this multiple of the tolerances still leaves the results within them.
+SLACK = 3.0
+FIRST_SHARE = 0.1  # of the longest step
 WORK_BETWEEN_SIGNALS = 50_000  # entries of the factors: some milliseconds
 FINEST = 1e-12  # of a step of the states: how closely derivatives locate a kink
 RESOLUTION = 1e-15  # of the time since the last stop
@@ -34,17 +38,62 @@ def enter(schedule: Schedule, segment: int) -> None:
 
 
 @routine
+def set_floors(run: Run) -> None:
+    """Measure derivatives against the size of each state along its trajectory."""
+    size, pieces, floors, least = run.size, run.pieces, run.floors, math.inf
+    for i in range(size):
+        peak = 0.0
+        for k in range(pieces.count):
+            a = pieces.background[6 * (k * size + i) :]
+            peak = max(peak, abs(a[0]), abs(a[1]))
+        floors[i], least = peak, min(least, peak if peak > pieces.atol[i] else math.inf)
+    for i in range(size):
+        if floors[i] <= pieces.atol[i]:  # the size of a state that never moves is anyone's guess
+            floors[i] = least if least < math.inf else 1.0
+        scale = max(floors[i], SLACK * pieces.atol[i] / run.rtol)
+        floors[i] = run.rtol / scale if run.kind == ADJOINT else run.rtol * scale
+
+
+@routine
+def begin(run: Run) -> None:
+    """Forget the last run, and take the initial values."""
+    size, schedule = run.size, run.schedule
+    run.steps.count, run.previous, run.after_stop, run.h = 0, 0.0, 0.0, FIRST_SHARE * run.longest
+    run.steps_left = run.most_steps + run.pieces.count
+    run.magnitude[0], run.magnitude[1] = 0.0, 0.0
+    for j in range(schedule.count):
+        schedule.given[j] = schedule.inputs[schedule.current[j]]
+    if run.kind == STATES:
+        for i in range(size):
+            run.floors[i] = SLACK * run.steps.atol[i]
+            run.w[i], run.rows[i] = schedule.inputs[i], schedule.inputs[i]
+        return
+    set_floors(run)
+    run.steps_left *= 4
+    if run.kind == ADJOINT:
+        for j in range(schedule.input_count):
+            run.by_input[j], run.gathered[j] = 0.0, 0.0
+        for i in range(size):
+            run.w[i] = 0.0
+    else:
+        for k in range(size, size * schedule.row_count):
+            run.rows[k] = 0.0
+        for i in range(size):
+            run.w[i], run.rows[i] = run.by_input[i], run.by_input[i]
+
+
+@routine
 def accept(run: Run, h: float, last: bool) -> None:
     """Move to the end of the step that was attempted."""
     size, pieces, piece = run.size, run.pieces, run.piece
-    if run.capacity > 0:
-        steps, k = run.steps, run.steps.count
+    steps, k = run.steps, run.steps.count
+    if steps.capacity > 0:
         offset = pieces.length[piece] - run.position - h if run.kind == ADJOINT else run.position
         steps.start[k], steps.length[k] = pieces.start[piece] + offset, h
         steps.segment[k], steps.row[k] = pieces.segment[piece], pieces.row[piece] if last else -1
         steps.count += 1
         for i in range(size):
-            a, kept = run.trial[5 * i :], run.kept[6 * (k * size + i) :]
+            a, kept = run.trial[5 * i :], steps.powers[6 * (k * size + i) :]
             kept[0], kept[1], kept[2], kept[3], kept[4], kept[5] = run.w[i], a[0], a[1], a[2], a[3], a[4]
     for i in range(size):
         run.w[i] = run.points[4 * size + i]
@@ -62,7 +111,7 @@ def cross(run: Run) -> int:
     """Step from one end of the current piece to the other."""
     length, failure = run.pieces.length[run.piece], DONE
     while True:
-        if run.capacity > 0 and run.steps.count == run.capacity:
+        if run.steps.capacity > 0 and run.steps.count == run.steps.capacity:
             return FULL
         run.steps_left -= 1
         if run.steps_left < 0:
@@ -105,11 +154,11 @@ def cross(run: Run) -> int:
 
 
 @routine
-def march(run: Run, first: int, stop: int) -> int:
+def march(run: Run, first: int, stop: int, fresh: int) -> int:
     """Integrate over the pieces from `first` up to `stop`, or down them in an adjoint run."""
     size, pieces, schedule, segment = run.size, run.pieces, run.schedule, -1
-    for j in range(schedule.count):
-        schedule.given[j] = schedule.inputs[schedule.current[j]]
+    if fresh:
+        begin(run)
     for turn in range(first, stop):
         run.piece, run.position = first + stop - 1 - turn if run.kind == ADJOINT else turn, 0.0
         row = pieces.row[run.piece]

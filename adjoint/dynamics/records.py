@@ -45,11 +45,18 @@ class Grid(Record):
     length: Floats
     segment: Ints
     row: Ints  # of the output, if the piece ends at one of the block's times; else -1
+    # The rest is for steps alone.
+    capacity: int  # 0 keeps none
+    powers: Reals  # for each step and state: the value at the start, then the five coefficients
+    background: Floats  # the same memory, as a run of derivatives reads that of the states
+    atol: Floats  # that the states were held to
 
 
 class Schedule(Record):
     """What the right-hand side is given besides t and y, in each segment."""
 
+    input_count: int
+    row_count: int  # the block's times
     count: int
     varying: int  # the first so many change from segment to segment
     sources: Ints  # of those that vary, by segment, as indices of `inputs`
@@ -67,11 +74,10 @@ class Run(Record):
     size: int
     rtol: float
     floors: Floats  # the absolute tolerance of each state; for derivatives, per unit of their magnitude
-    floor_share: float  # of that magnitude, below which a derivative is held to an absolute tolerance
+    most_steps: int  # beyond one for each piece
     steps_left: int
     schedule: Schedule
     pieces: Grid
-    background: Floats  # the polynomials of the states, in a run of derivatives
     rates_call: Call
     jacobian: Slopes
     forcing: Slopes  # P in a tangent run, its transpose in an adjoint run
@@ -81,9 +87,7 @@ class Run(Record):
     rows: Reals  # results at the block's times; in an adjoint run, what is added to w at those times
     by_input: Reals  # the direction of a tangent run, or the result of an adjoint run
     gathered: Reals  # the sum of the magnitudes of what went into that result
-    capacity: int  # of `steps`; 0 keeps none
     steps: Grid
-    kept: Reals  # for each step and state: the start, then the five coefficients
 
     piece: int
     position: float  # within the piece, in the direction of the run
@@ -93,7 +97,6 @@ class Run(Record):
     longest: float  # of any step
     after_stop: float  # the length that suited the start of the last segment
     work: int  # since Ctrl-C was last looked for
-    worst: int  # the state with the largest error in the last attempt
     iterations: int
 
     shares: Floats  # of the step: the nodes, then the probes
@@ -107,7 +110,7 @@ class Run(Record):
     rates: Reals
     forced: Reals  # P dp at the points, and then its rounding error
     modes: Reals
-    change: Reals
+    change: Reals  # after an attempt, it begins with the error of each state in tolerances
     powers: Reals  # of the last accepted step
     trial: Reals  # the powers of this attempt
     weights: Reals  # the reciprocal of the tolerance of each state

@@ -9,8 +9,8 @@ import numpy as np
 
 from adjoint.dynamics.curvature import Curvature, is_smooth
 from adjoint.dynamics.equations import Equations
-from adjoint.dynamics.records import ADJOINT, DONE, STATES, TANGENT, Run
-from adjoint.dynamics.runs import SLACK, Integrator
+from adjoint.dynamics.records import ADJOINT, STATES, TANGENT
+from adjoint.dynamics.runs import Integrator
 from adjoint.dynamics.switches import Jump, Switches
 from adjoint.dynamics.trajectory import Trajectory
 from adjoint.errors import BlockError, RequirementError
@@ -28,11 +28,8 @@ MOST_KEPT = 30_000_000  # numbers in the polynomials of all tangents; beyond, He
 class _Solution:
     """An integration of the states, and the derivatives found along it so far."""
 
-    inputs: Vector  # those of the block, then the data of its tables
     states: Trajectory
-    atol: Vector
     sweeps: int = 0
-    scales: Vector | None = None
     jumps: list[Jump] | None = None
     jacobian: Vector | None = None
     tangents: list[Trajectory] | None = None  # kept for a Hessian
@@ -58,7 +55,7 @@ class OdeRunner(Runner):
     """Integrates one block type, and remembers the last solutions for the sweeps that follow them."""
 
     def __init__(self, problem: InitialValueProblem, recording: Recording, active: Sequence[int]) -> None:
-        self.lanes = vector_lanes()
+        self.lanes, self._recording = vector_lanes(), recording
         key = ("ode", tuple(active), processor()[0])
         if key not in recording.kernels:
             recording.kernels[key] = _Type(Equations(problem, recording, active))
@@ -66,7 +63,7 @@ class OdeRunner(Runner):
         self.problem, self.equations = problem, self.type.equations
         self.precision = max(problem.rtol / 100, 1e-14)
         self._solutions: dict[bytes, _Solution] = {}
-        self._remembered = 2  # grows to the number of instances
+        self._remembered, self._most_remembered = 2, 1024  # the first grows to the number of instances
         self._states = Integrator(self.equations, STATES)
         self._expects_hessian = False  # it does at the next point if there was one at the last
 
@@ -79,52 +76,59 @@ class OdeRunner(Runner):
         return Integrator(self.equations, TANGENT, self.lanes)
 
     @cached_property
-    def _columns(self) -> tuple[Any, Any]:
-        """The inputs that are not constants, in the order in which they begin to act, and that segment."""
-        equations = self.equations
+    def _neighbour(self) -> "OdeRunner":
+        """A runner for the points of differences, which are not worth remembering."""
+        runner = OdeRunner(self.problem, self._recording, self.equations.active.tolist())
+        runner._most_remembered = 1
+        return runner
+
+    @cached_property
+    def _groups(self) -> list[tuple[Any, Any, int]]:
+        """The inputs that are not constants, a lane each: their numbers, their lanes and the first segment.
+
+        Controls are grouped in order of time, so that a group's run can begin where its first one acts.
+        """
+        equations, groups = self.equations, []
         onset = np.zeros(equations.input_count + equations.data.size, int)
-        for segment in range(len(equations.sources) - 1, 0, -1):
+        for segment in reversed(range(len(equations.sources))):
             onset[equations.sources[segment]] = segment
-        onset[equations.sources[0]] = 0
         columns = equations.active[np.argsort(onset[equations.active], kind="stable")]
-        return columns, onset[columns]
+        for first in range(0, columns.size, self.lanes):
+            group = columns[first : first + self.lanes]
+            groups.append((group, np.arange(group.size), int(onset[group[0]])))
+        return groups
 
     def value(self, x: Vector) -> Vector:
         """The states at the block's times."""
-        problem, integrator, y0 = self.problem, self._states, x[: self.equations.size]
+        problem, integrator, solutions, key = self.problem, self._states, self._solutions, x.tobytes()
+        if key in solutions or len(solutions) >= self._remembered:
+            states = solutions.pop(key if key in solutions else next(iter(solutions))).states
+        else:
+            states = integrator.trajectory(self.equations.segments.count + 64)
+        if problem.atol is None:
+            largest = max(map(abs, x[: self.equations.size].tolist()))
+            states.atol.fill(ATOL_SHARE * problem.rtol * min(largest or 1, 1))
+        else:
+            largest, states.atol[:] = 1, problem.atol
+        integrator.integrate(x, states)
+        if largest == 0 and 1e-200 < (peak := np.abs(states.powers).max()) < 1e-2:  # their size is known now
+            states.atol[:] *= peak
+            integrator.integrate(x, states)
+        if problem.rates.checks:
+            self._check_requirements(x, states)
+        solutions[key] = _Solution(states)
+        return integrator.run.rows.flatten()
 
-        def course(run: Run) -> int:
-            run.w[:] = run.rows[0] = y0
-            return integrator.march(0, run.pieces.count)
-
-        def integrate(atol: Any) -> None:
-            integrator.run.floors[:] = SLACK * atol
-            integrator.integrate(x, course, keep=True)
-
-        run, largest = integrator.run, float(np.abs(y0).max())
-        integrate(ATOL_SHARE * problem.rtol * min(largest or 1, 1) if problem.atol is None else problem.atol)
-        if problem.atol is None and largest == 0:  # only now is the size of the states known
-            largest = np.abs(run.kept[: run.steps.count]).max()
-            if 1e-200 < largest < 1e-2:
-                integrate(ATOL_SHARE * problem.rtol * largest)
-        solution = _Solution(run.schedule.inputs.copy(), Trajectory(run), run.floors / SLACK)
-        self._check_requirements(solution)
-        self._solutions.pop(x.tobytes(), None)
-        while len(self._solutions) >= self._remembered:
-            del self._solutions[next(iter(self._solutions))]
-        self._solutions[x.tobytes()] = solution
-        return run.rows.flatten()
-
-    def _check_requirements(self, solution: _Solution) -> None:
+    def _check_requirements(self, x: Vector, states: Trajectory) -> None:
         """Apply what the right-hand side declared with `require`, at the start and at the end of each step."""
-        rates, states = self.problem.rates, solution.states
+        rates = self.problem.rates
         checks = [check for check in rates.checks if check.fatal]
         if not checks or rates.function is None:
             return
         steps = np.append(0, np.arange(states.start.size))
         share = np.minimum(np.arange(steps.size), 1.0)
         times = states.start[steps] + share * states.length[steps]
-        given = solution.inputs[self.equations.sources_in(states.segment[steps])]
+        given = np.append(x, self.equations.data)[self.equations.sources_in(states.segment[steps])]
         inputs = [times, *states.within(steps, share).T, *given.T[np.argsort(self.equations.given_nodes)]]
         row = inputs + [np.broadcast_to(result, times.shape) for result in evaluate(rates.function, inputs)]
         for check in checks:
@@ -137,18 +141,11 @@ class OdeRunner(Runner):
         """The solution at x, made ready for derivatives."""
         key = x.tobytes()
         if key not in self._solutions:
-            self._remembered = min(self._remembered + 1, 1024)
+            self._remembered = min(self._remembered + 1, self._most_remembered)
             self.value(x)
         solution = self._solutions[key]
         if solution.jumps is None:
-            peaks = np.abs(solution.states.powers[:, :, :2]).max(axis=(0, 2))
-            known = peaks > solution.atol  # the size of a state that never moves is anyone's guess
-            peaks = (
-                peaks if known.all() else np.where(known, peaks, peaks[known].min() if known.any() else 1.0)
-            )
-            solution.scales = np.maximum(peaks, solution.atol / self.problem.rtol)
-            span = self.problem.times[-1] - self.problem.times[0]
-            solution.jumps = self.type.switches.jumps(solution.states, solution.inputs, solution.atol / span)
+            solution.jumps = self.type.switches.jumps(solution.states, x) if self.type.switches.slopes else []
         for jump in solution.jumps:
             if not (np.isfinite(jump.by_states).all() and np.isfinite(jump.by_given).all()):
                 raise BlockError(
@@ -157,67 +154,32 @@ class OdeRunner(Runner):
                 )
         return solution
 
-    def _along(self, integrator: Integrator, solution: _Solution) -> Run:
-        run, scales = integrator.run, solution.scales
-        assert scales is not None
-        run.pieces, run.background = solution.states.grid, solution.states.powers
-        run.floors[:] = run.rtol / scales if run.kind == ADJOINT else run.rtol * scales
-        return run
-
-    def _sweep_back(self, x: Vector, solution: _Solution, y_bar: Vector, *, keep: bool = False) -> Vector:
-        integrator, size = self._adjoint, self.equations.size
-
-        def course(run: Run) -> int:
-            run.w[:] = run.by_input[:] = run.gathered[:] = 0
-            stop = run.pieces.count
-            for jump in reversed(solution.jumps or ()):
-                if (status := integrator.march(jump.step, stop)) != DONE:
-                    return status
-                stop, gain = jump.step, jump.change @ run.w
-                run.w[:] += gain * jump.by_states
-                np.add.at(run.by_input, jump.sources, gain * jump.by_given)
-            return integrator.march(0, stop)
-
-        run = self._along(integrator, solution)
-        run.rows[...] = y_bar.reshape(-1, size)
-        integrator.integrate(x, course, keep=keep)
+    def _sweep_back(self, x: Vector, solution: _Solution, y_bar: Vector, into: Trajectory | None = None) -> Vector:
+        run, size = self._adjoint.run, self.equations.size
+        run.pieces, run.rows.reshape(-1)[:] = solution.states.grid, y_bar
+        self._adjoint.integrate(x, into, 0, [(jump.step, jump.move_adjoint) for jump in solution.jumps or ()])
         x_bar = run.by_input[: x.size].copy()
         x_bar[:size] += run.w + y_bar[:size]
         return x_bar
 
-    def _sweep_forward(
-        self, x: Vector, solution: _Solution, directions: Vector, segment: int, keep: bool
-    ) -> Vector:
-        """The moves of the outputs along a direction in each lane. None of them acts before `segment`."""
-        integrator, size = self._tangents, self.equations.size
-
-        def course(run: Run) -> int:
-            run.rows[...] = 0
-            run.w[:] = run.rows[0] = directions[:size]
-            first = int(np.searchsorted(solution.states.segment, segment))
-            for jump in [jump for jump in solution.jumps or () if jump.step >= first]:
-                if (status := integrator.march(first, jump.step)) != DONE:
-                    return status
-                first, delay = jump.step, jump.by_states @ run.w + jump.by_given @ directions[jump.sources]
-                run.w[:] += np.outer(jump.change, delay)
-            return integrator.march(first, run.pieces.count)
-
-        run = self._along(integrator, solution)
-        run.by_input[: x.size] = directions
-        integrator.integrate(x, course, keep=keep)
+    def _sweep_forward(self, x: Vector, solution: _Solution, segment: int, into: Trajectory | None) -> Vector:
+        """The moves of the outputs along the run's direction in each lane. None acts before `segment`."""
+        run = self._tangents.run
+        run.pieces = solution.states.grid
+        first = int(solution.states.segment.searchsorted(segment)) if segment else 0
+        breaks = [(jump.step, jump.move_tangents) for jump in solution.jumps or () if jump.step >= first]
+        self._tangents.integrate(x, into, first, breaks)
         return run.rows.reshape(-1, self.lanes)
 
     def _sensitivities(self, x: Vector, solution: _Solution, *, keep: bool = False) -> list[Trajectory]:
         """Find the Jacobian, with as many columns at a time as there are lanes."""
-        columns, onsets = self._columns
-        jacobian, kept = np.zeros((self._states.run.rows.size, x.size)), []
-        for first in range(0, columns.size, self.lanes):
-            group, directions = columns[first : first + self.lanes], np.zeros((x.size, self.lanes))
-            directions[group, np.arange(group.size)] = 1
-            moves = self._sweep_forward(x, solution, directions, onsets[first], keep)
-            jacobian[:, group] = moves[:, : group.size]
-            kept += [Trajectory(self._tangents.run)] if keep else []
-        solution.jacobian = jacobian
+        jacobian, directions = np.zeros((x.size, self._states.run.rows.size)), self._tangents.run.by_input
+        kept = [self._tangents.trajectory(2 * solution.states.grid.count) for _ in self._groups] if keep else []
+        for k, (group, lanes, segment) in enumerate(self._groups):
+            directions.fill(0)
+            directions[group, lanes] = 1
+            jacobian[group] = self._sweep_forward(x, solution, segment, kept[k] if keep else None).T[: group.size]
+        solution.jacobian = jacobian.T
         return kept
 
     def jacobian(self, x: Vector) -> Vector:
@@ -248,29 +210,25 @@ class OdeRunner(Runner):
         """One tangent run, or a product with the Jacobian."""
         solution = self._solution(x)
         if self._prefers_jacobian(solution, 4.0):
-            return self.jacobian(x) @ dx
-        return self._sweep_forward(x, solution, np.outer(dx, np.ones(self.lanes)), 0, False)[:, 0].copy()
+            return (self.jacobian(x) if solution.jacobian is None else solution.jacobian) @ dx
+        self._tangents.run.by_input[: x.size] = dx[:, None]
+        return self._sweep_forward(x, solution, 0, None)[:, 0].copy()
 
     def hessian_vector(self, x: Vector, y_bar: Vector, dx: Vector) -> Vector:
         """A product with the Hessian, which is found once. Rates with kinks leave it to differences."""
-        solution, (columns, _) = self._solution(x), self._columns
-        if solution.hessian is None or solution.hessian[0] != y_bar.tobytes():
-            if (
-                self.type.curvature is None
-                or (solution.states.powers.size + x.size) * columns.size > MOST_KEPT
-            ):
-                return super().hessian_vector(x, y_bar, dx)
-            self._sweep_back(x, solution, y_bar, keep=True)
-            adjoint = Trajectory(self._adjoint.run)
+        solution, key = self._solution(x), y_bar.tobytes()
+        if solution.hessian is None or solution.hessian[0] != key:
+            states, curvature = solution.states, self.type.curvature
+            if curvature is None or (states.powers.size + x.size) * x.size > MOST_KEPT:
+                return Runner.hessian_vector(self._neighbour, x, y_bar, dx)
+            adjoint = self._adjoint.trajectory(2 * states.grid.count)
+            self._sweep_back(x, solution, y_bar, adjoint)
             tangents = solution.tangents or self._sensitivities(x, solution, keep=True)
             solution.tangents, self._expects_hessian = None, True
-            hessian = self.type.curvature.hessian(
-                solution.inputs, solution.states, adjoint, tangents, columns
-            )
-            solution.hessian = y_bar.tobytes(), hessian
-        product = np.zeros(x.size)
-        product[columns] = solution.hessian[1] @ dx[columns]
-        return product
+            columns, hessian = np.concatenate([group for group, *_ in self._groups]), np.zeros((x.size, x.size))
+            hessian[np.ix_(columns, columns)] = curvature.hessian(x, states, adjoint, tangents, columns)
+            solution.hessian = key, hessian
+        return solution.hessian[1] @ dx
 
 
 runner_for.register(InitialValueProblem, OdeRunner)

@@ -1,23 +1,21 @@
 """Setting up the runs of the stepper, and saying why one failed."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from adjoint.dynamics import radau, records
 from adjoint.dynamics.equations import Equations
-from adjoint.dynamics.march import march
+from adjoint.dynamics.march import SLACK, march
 from adjoint.dynamics.records import ADJOINT, DONE, FULL, STATES, Grid, Run, Schedule
+from adjoint.dynamics.trajectory import Trajectory
 from adjoint.dynamics.shifted import factors_for
 from adjoint.errors import BlockError
 from ceo import interpreter
-from ceo.native.language import Floats
+from ceo.native.language import Floats, aligned
 from ceo.native.routines import compiled
 
-# The error estimate is that of the polynomial inside a step, of order 5. At the ends of steps the order is 9,
-# so this multiple of the tolerances still leaves the results within it.
-SLACK = 3.0
-FLOOR_SHARE = 1e-2  # a derivative smaller than this share of the largest is held to an absolute tolerance
 LONGEST_SHARE = 0.1  # of the whole run; quiet states would otherwise let a step pass over a pulse in t
 
 
@@ -30,10 +28,12 @@ class Integrator:
         self._march = compiled(march, lanes).raw
 
         def reals(*shape: int) -> Floats:
-            return np.zeros((*shape, *self.lane_shape))
+            return aligned(math.prod(shape), lanes).reshape((*shape, *self.lane_shape))
 
         points, given, problem = radau.POINTS, len(equations.given_nodes), equations.problem
         schedule = Schedule(
+            input_count=equations.input_count,
+            row_count=problem.times.size,
             count=given,
             varying=equations.sources.shape[1],
             sources=equations.sources,
@@ -48,7 +48,7 @@ class Integrator:
             size=size,
             rtol=problem.rtol * SLACK,
             floors=np.ones(size),
-            floor_share=FLOOR_SHARE,
+            most_steps=problem.max_steps,
             schedule=schedule,
             pieces=equations.segments,
             factors=factors_for(equations.transposed_pattern if kind == ADJOINT else equations.pattern),
@@ -79,39 +79,36 @@ class Integrator:
             run.forcing = records.Slopes()
         else:
             run.forcing = equations.slopes(arrays, by_states=False, transposed=kind == ADJOINT)
-        self._make_room(equations.segments.count + 256)
+        self._inputs, self._nowhere = schedule.inputs[: equations.input_count], Grid()
 
-    def _make_room(self, steps: int) -> None:
-        self.run.kept = np.zeros((steps, self.equations.size, 6, *self.lane_shape))
-        self.run.steps = Grid(
-            start=np.zeros(steps),
-            length=np.zeros(steps),
-            segment=np.zeros(steps, np.int32),
-            row=np.zeros(steps, np.int32),
-        )
+    def trajectory(self, capacity: int) -> Trajectory:
+        """Room for the steps of one run. It grows when it must."""
+        return Trajectory(self.equations.size, self.lane_shape, capacity)
 
-    def integrate(self, x: Floats, course: Callable[[Run], int], *, keep: bool) -> None:
-        """Carry out `course`, which sets the start and calls `march`. It is repeated if its steps do not fit."""
-        run, equations = self.run, self.equations
-        run.schedule.inputs[: x.size] = x
-        while True:
-            run.capacity, run.steps.count = len(run.kept) if keep else 0, 0
-            run.previous = run.after_stop = 0.0
-            run.steps_left = equations.problem.max_steps + run.pieces.count
-            run.h = 1e-2 * (equations.stops[-1] - equations.stops[0]) if self.kind == STATES else np.inf
-            if self.kind != STATES:
-                run.magnitude[...] = 0
-                run.steps_left *= 4
-            status = course(run)
-            if status != FULL:
-                break
-            self._make_room(4 * len(run.kept))
+    def integrate(
+        self, x: Floats, into: Trajectory | None, first: int = 0, breaks: Sequence[tuple[int, Callable[[Run], None]]] = ()
+    ) -> None:
+        """Run over the pieces from `first` on, or down to it, and keep the steps in `into`.
+
+        Each break is the start of a piece, in rising order, with what is to be done to the run there.
+        """
+        run = self.run
+        self._inputs[:], run.steps = x, self._nowhere if into is None else into.grid
+        while (status := self._through(first, breaks)) == FULL and into is not None:
+            into.make_room(4 * into.grid.capacity)
         if status != DONE:
             raise BlockError(self._failure(status))
 
-    def march(self, first: int, stop: int) -> int:
-        """Integrate over these pieces."""
-        return int(self._march(self.run.address, first, stop))
+    def _through(self, first: int, breaks: Sequence[tuple[int, Callable[[Run], None]]]) -> int:
+        run, fresh, stop = self.run, True, self.run.pieces.count
+        for piece, change in reversed(breaks) if self.kind == ADJOINT else breaks:
+            span = (piece, stop) if self.kind == ADJOINT else (first, piece)
+            if (status := self._march(run.address, *span, fresh)) != DONE:
+                return int(status)
+            change(run)
+            first, stop = (first, piece) if self.kind == ADJOINT else (piece, stop)
+            fresh = False
+        return int(self._march(run.address, first, stop, fresh))
 
     def _failure(self, status: int) -> str:
         run, equations = self.run, self.equations
@@ -119,10 +116,13 @@ class Integrator:
         t = run.pieces.start[run.piece] + (length - run.position if self.kind == ADJOINT else run.position)
         y = run.w if self.kind == STATES else run.along[radau.STAGES]
         names = equations.form.labels("y")
-        shown = sorted({*range(min(y.size, 6)), run.worst})
+        bad = ~np.isfinite(run.rates).reshape(radau.POINTS, y.size, -1).all(axis=(0, 2))
+        errors = run.change.reshape(5 * y.size, -1)[: y.size].max(axis=1)
+        worst = int(np.argmax(bad if status == records.NOT_FINITE and bad.any() else errors))
+        shown = sorted({*range(min(y.size, 6)), worst})
         values = ", ".join(f"{names[k]} = {y[k]:.6g}" for k in shown) + ", ..." * (len(shown) < y.size)
         subject = "the integration" if self.kind == STATES else "the integration of the derivatives"
-        return f"{subject} cannot go on at t = {t:.10g}, where {values}: {self._reason(status, names[run.worst])}"
+        return f"{subject} cannot go on at t = {t:.10g}, where {values}: {self._reason(status, names[worst])}"
 
     def _reason(self, status: int, state: str) -> str:
         if status == records.TOO_MANY_STEPS:

@@ -12,6 +12,7 @@ from ceo.native.language import Floats, Real, Reals, call, largest, routine
 MOST_ITERATIONS = 12
 NEWTON_SHARE = 1e-3  # of the tolerance; what Newton's method leaves is the main error of an accepted step
 MEMORY = 1e-3  # derivatives that fade are followed down to this share of their largest magnitude
+FLOOR_SHARE = 1e-2  # a derivative smaller than this share of the largest is held to an absolute tolerance
 ROUNDING = 4e-15  # relative to the terms of a sum, with room for its growth in extrapolation
 TINY = 1e-250
 MIDDLE = 2  # the stage whose Jacobian steers the iteration
@@ -63,7 +64,7 @@ def place_points(run: Run, h: float) -> None:
         t = run.pieces.start[piece] + offset
         run.clock[r] = min(max(t, schedule.earliest[segment]), schedule.latest[segment])
         if run.kind != STATES:
-            a, x = run.background[6 * size * piece :], offset / length
+            a, x = run.pieces.background[6 * size * piece :], offset / length
             for i in range(size):
                 along[r * size + i] = a[0] + x * (a[1] + x * (a[2] + x * (a[3] + x * (a[4] + x * a[5]))))
                 a = a[6:]
@@ -130,7 +131,7 @@ def weigh(run: Run) -> None:
         for i in range(size):
             magnitude = max(magnitude, max(abs(w[i]), abs(end[i])) * (rtol / floors[i]))
         run.magnitude[0] = magnitude
-        magnitude *= run.floor_share
+        magnitude *= FLOOR_SHARE
     for i in range(size):
         run.weights[i] = 1 / (rtol * max(abs(w[i]), abs(end[i])) + floors[i] * magnitude)
 
@@ -141,6 +142,7 @@ def correct(run: Run, h: float) -> float:
     size, modes, change, rate = run.size, run.modes, run.change, 1 / h
     find_rates(run, 0, STAGES)
     transform(run.to_modes, run.rates, 1, size, change, size)
+    total: Real = 0.0
     for i in range(size):
         m, g = modes[5 * i :], change[5 * i :]
         g[0] -= GAMMA * rate * m[0]
@@ -152,9 +154,9 @@ def correct(run: Run, h: float) -> float:
             g[3] - rate * (ALPHA2 * m[3] - BETA2 * m[4]),
             g[4] - rate * (ALPHA2 * m[4] + BETA2 * m[3]),
         )
-        if not math.isfinite(largest(abs(g[0]))):
-            run.worst = i
-            return math.nan  # the points stay as they are, for the message
+        total += abs(g[0])
+    if not math.isfinite(largest(total)):
+        return math.nan  # the points stay as they are, for the message
     substitute(run.factors, change)
     for k in range(5 * size):
         modes[k] += change[k]
@@ -174,15 +176,14 @@ def correct(run: Run, h: float) -> float:
 
 @routine
 def norm(run: Run, errors: Reals) -> float:
-    """The largest of the errors, in tolerances; NaN if one is. Notes the state that has it."""
-    worst, weights = 0.0, run.weights
+    """The largest of the errors, in tolerances; NaN if one is not finite."""
+    worst: Real = 0.0
+    total: Real = 0.0
+    weights = run.weights
     for i in range(run.size):
-        error = largest(errors[i] * weights[i])
-        if not error <= worst:
-            worst, run.worst = error, i
-            if not math.isfinite(error):
-                return math.nan
-    return worst
+        errors[i] *= weights[i]
+        worst, total = max(worst, errors[i]), total + errors[i]
+    return largest(worst + 0 * total)
 
 
 @routine

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adjoint.dynamics.equations import Equations
+from adjoint.dynamics.records import Run
 from adjoint.dynamics.trajectory import Trajectory
 from ceo import derivatives
 from ceo import operations as ops
@@ -29,6 +30,16 @@ class Jump(NamedTuple):
     by_states: Floats
     by_given: Floats
     sources: Ints
+
+    def move_tangents(self, run: Run) -> None:
+        """Carry a tangent run across the jump."""
+        run.w[:] += np.outer(self.change, self.by_states @ run.w + self.by_given @ run.by_input[self.sources])
+
+    def move_adjoint(self, run: Run) -> None:
+        """Carry an adjoint run back across the jump."""
+        gain = self.change @ run.w
+        run.w[:] += gain * self.by_states
+        np.add.at(run.by_input, self.sources, gain * self.by_given)
 
 
 def _table(results: list[Any], count: int) -> Floats:
@@ -54,12 +65,11 @@ class Switches:
         self.rates_given_outcomes = tape.extract(inputs + nodes, function.outputs)
         self.slopes = [tape.extract(inputs, derivatives.reverse(tape, [g], [one], inputs)) for _, g in pairs]
 
-    def jumps(self, states: Trajectory, inputs: Floats, negligible: Floats) -> list[Jump]:
+    def jumps(self, states: Trajectory, x: Floats) -> list[Jump]:
         """The jumps along a trajectory, in order, but for those whose rates all change by a negligible amount."""
-        if not self.slopes:
-            return []
         equations, every = self.equations, np.arange(states.start.size)
-        sources = equations.sources_in(states.segment)
+        sources, inputs = equations.sources_in(states.segment), np.append(x, equations.data)
+        negligible = states.atol / (equations.stops[-1] - equations.stops[0])
         earliest = np.maximum(states.start, equations.earliest[states.segment])
         # A step ends where the next begins, so that no switch falls between the two.
         latest = np.append(earliest[1:], equations.latest[-1])

@@ -1,41 +1,56 @@
 """The polynomials that a run leaves behind, as a function of time."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from adjoint.dynamics.records import Grid, Run
-from ceo.native.language import Floats
+from adjoint.dynamics.records import Grid
+from ceo.native.language import Floats, Ints
 
 
 class Trajectory:
-    """A copy of the steps of a run. `powers` has the axes step, state, power and, for tangents, lane."""
+    """Room for the steps of a run. `powers` has the axes step, state, power and, for tangents, lane."""
 
-    def __init__(self, run: Run) -> None:
-        steps, count = run.steps, run.steps.count
-        self.start, self.length = steps.start[:count].copy(), steps.length[:count].copy()
-        self.segment, self.row = steps.segment[:count].copy(), steps.row[:count].copy()
-        self.powers = run.kept[:count].copy()
+    def __init__(self, size: int, lane_shape: tuple[int, ...], capacity: int) -> None:
+        self.atol = np.zeros(size)
+        self.grid = Grid(atol=self.atol)
+        self._shape = (size, 6, *lane_shape)
+        self.make_room(capacity)
 
-    @cached_property
-    def grid(self) -> Grid:
-        """The steps, as the pieces of a run of derivatives."""
-        return Grid(
-            count=self.start.size, start=self.start, length=self.length, segment=self.segment, row=self.row
-        )
+    def make_room(self, capacity: int) -> None:
+        """Start again, with room for so many steps."""
+        grid = self.grid
+        grid.capacity, grid.start, grid.length = capacity, np.empty(capacity), np.empty(capacity)
+        grid.segment, grid.row = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
+        grid.powers = grid.background = np.empty((capacity, *self._shape))
 
-    @cached_property
-    def _by_power(self) -> Floats:
-        return self.powers.swapaxes(1, 2).reshape(6 * self.start.size, -1)
+    @property
+    def start(self) -> Floats:
+        """The earlier end of each step."""
+        return self.grid.start[: self.grid.count]
+
+    @property
+    def length(self) -> Floats:
+        """The length of each step."""
+        return self.grid.length[: self.grid.count]
+
+    @property
+    def segment(self) -> Ints:
+        """The segment of each step."""
+        return self.grid.segment[: self.grid.count]
+
+    @property
+    def powers(self) -> Floats:
+        """The coefficients of each step's polynomials."""
+        return self.grid.powers[: self.grid.count]
 
     def within(self, steps: Any, share: Floats) -> Floats:
         """The values at a share of each of these steps, counted in the direction of the run."""
         powers = np.arange(6)
         rows = (share[:, None] ** powers).ravel(), (6 * steps[:, None] + powers).ravel()
         basis = csr_array((*rows, 6 * np.arange(steps.size + 1)), shape=(steps.size, 6 * self.start.size))
-        values: Floats = basis @ self._by_power
+        values: Floats = basis @ self.powers.swapaxes(1, 2).reshape(6 * self.start.size, -1)
         return values.reshape(steps.size, self.powers.shape[1], *self.powers.shape[3:])
 
     def step_at(self, times: Floats, *, backward: bool = False) -> Any:
