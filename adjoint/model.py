@@ -108,7 +108,7 @@ class Model(Tabular):
             plant.idle.append(space)
 
     def value(self, x: Any) -> Any:
-        """The criterion at the steady state for a flat vector of decisions, or one for each row of a matrix."""
+        """The converged criterion for a flat vector of decisions, or one for each row of a matrix."""
         return self._evaluate(x, SOLVE)[0]
 
     def value_and_gradient(self, x: Any) -> tuple[Any, Vector]:

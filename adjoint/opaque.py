@@ -21,6 +21,7 @@ class Runner:
     """The value and the derivatives of one block type. A subclass gives `value` and `jacobian` at least."""
 
     precision = 1e-15  # the relative noise in its values
+    exact_hessian = False  # whether its second derivatives are, too
     remark: str | None = None  # what a starter said of its last guesses
     exact = True  # whether its first derivatives are as good as its values
 
@@ -35,12 +36,12 @@ class Runner:
     def reverse(self, x: Vector, y_bar: Vector) -> Vector:
         """The adjoints of the inputs, from those of the outputs."""
         used = y_bar != 0
-        return y_bar[used] @ self.jacobian(x)[used]
+        return np.asarray(y_bar[used] @ self.jacobian(x)[used])
 
     def tangent(self, x: Vector, dx: Vector) -> Vector:
         """How the outputs move when the inputs move along dx."""
         used = dx != 0
-        return self.jacobian(x)[:, used] @ dx[used]
+        return np.asarray(self.jacobian(x)[:, used] @ dx[used])
 
     def hessian_vector(self, x: Vector, y_bar: Vector, dx: Vector) -> Vector:
         """How the adjoints of the inputs move along dx, by a central difference."""
@@ -142,7 +143,7 @@ class ExternalRunner(Runner):
     def _slope(self, x: Vector, y: Vector, k: int, typical: float) -> Vector:
         """Try steps from the input's own size up to a typical one, and keep the slopes that err least.
 
-        A small input needs a small step if the function is as fine, and a large one if it is merely near zero.
+        A small input needs a small step if the function is as fine, or a large one if it is just near zero.
         """
         best, least = np.full(len(y), np.nan), np.full(len(y), np.inf)
         size = abs(x[k]) or typical
@@ -164,7 +165,7 @@ class ExternalRunner(Runner):
         return best
 
     def _extrapolated(self, x: Vector, y: Vector, k: int, step: float) -> tuple[Vector, Vector]:
-        """Richardson's extrapolation of three differences, and its error. One-sided at the edge of a domain."""
+        """Richardson's extrapolation of three differences, and its error. One-sided at a domain's edge."""
 
         def moved(by: float) -> Vector:
             point = x.copy()

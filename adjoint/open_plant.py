@@ -7,7 +7,6 @@ import numpy as np
 from adjoint.errors import ConvergenceError
 from adjoint.machine.newton import GUESS
 from adjoint.model import Model
-from adjoint.plan.layout import indices
 from adjoint.plan.program import Program
 from adjoint.session import Session
 from adjoint.state import State
@@ -29,13 +28,8 @@ class OpenPlant(Session):
             for number in range(len(loops)):
                 closed.solve_loop(number, GUESS)
         self._unknowns, self._residuals, lower, upper = (
-            indices(np.concatenate([NO_SLOTS, *(part(loop) for loop in loops)]))
-            for part in (
-                lambda loop: loop.slot,
-                lambda loop: loop.residual,
-                lambda loop: loop.lower,
-                lambda loop: loop.upper,
-            )
+            np.concatenate([NO_SLOTS, *(getattr(loop, part) for loop in loops)])
+            for part in ("slot", "residual", "lower", "upper")
         )
         if "open" not in closed.stored:
             closed.stored["open"] = Workspace(Program(plant.layout, closed=False))

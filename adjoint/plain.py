@@ -1,4 +1,4 @@
-"""Derivatives of a plain function. It becomes a flowsheet of one block, and takes the same path as a plant."""
+"""Derivatives of a plain function. It becomes a flowsheet of one block, and runs as any plant does."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -60,7 +60,7 @@ def grad(f: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def jacobian(f: Callable[..., Any]) -> Callable[..., Any]:
-    """The Jacobian by the first argument. Its shape is that of the result followed by that of the argument."""
+    """The Jacobian by the first argument. Its shape is the result's followed by the argument's."""
     return _derivative(f, order=1, scalar=False)
 
 

@@ -1,10 +1,11 @@
 """What machine code asks of Python while it runs: a kernel, a block that is not a tape, more memory."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from adjoint.machine.newton import EPSILON
 from adjoint.machine.records import (
-    ADJOINTS,
     COUNT,
     CURVATURE,
     JACOBIAN,
@@ -12,22 +13,42 @@ from adjoint.machine.records import (
     PACKED,
     REVERSE,
     ROLES,
-    SECOND_ADJOINTS,
     START,
     STRIDE,
     TABLE,
     TANGENT,
-    TANGENTS,
     VALUE,
-    VALUES,
     Matrix,
 )
 from adjoint.opaque import Runner, Vector, runner_for
 from adjoint.plan.kernels import kernel
-from adjoint.plan.layout import Indices
 from adjoint.plan.program import Program
 from adjoint.plan.tiling import tiles_for
 from blocks import FlowsheetError
+
+
+def _finite(numbers: Vector) -> bool:
+    return bool(
+        np.count_nonzero(np.isfinite(numbers)) == len(numbers)
+    )  # quicker than `.all()` on short arrays
+
+
+class Call(NamedTuple):
+    """One instance of a block that is not a tape: its slots, and where its Jacobian is packed."""
+
+    node: int
+    runner: Runner
+    inputs: np.ndarray
+    outputs: np.ndarray
+    active: list[int]
+    packed: Vector
+
+    def pack(self, x: Vector, y: Vector) -> None:
+        """Write the Jacobian's entries and its rows' magnitudes, as a kernel would."""
+        slopes = self.runner.jacobian(x)[:, self.active]
+        terms = np.abs(y) + np.nansum(np.abs(slopes * x[self.active]), axis=1)
+        entries = np.append(slopes, terms * max(1, self.runner.precision / (10 * EPSILON)))
+        self.packed[: len(entries)] = entries
 
 
 class Services:
@@ -40,6 +61,7 @@ class Services:
         self.careful = False
         self.raised: tuple[int, Exception] | None = None  # the last node whose runner raised, with what
         self.remarks: dict[int, str | None] = {}  # of starters, by node
+        self._opaque_runs: dict[int, list[Call]] = {}
         self._runners: dict[int, Runner] = {}
 
     def runner(self, kind: int) -> Runner:
@@ -78,61 +100,65 @@ class Services:
     def serve(self, run_number: float, role_number: float, second: float) -> float:
         """Compile a run's kernel and return -1; or run its blocks, and return 1 if one fails, else 0."""
         program, role = self.program, int(role_number)
-        kind, nodes = program.runs[int(run_number)]
-        recording, variant = program.layout.types[kind], program.variant(kind, role)
-        if recording.opaque is None:
-            if self.lanes > 1:
-                variant = variant._replace(carried=(), lanes=self.lanes, batch=True)
-            self.kernels[kind * ROLES + role] = kernel(
-                recording, variant._replace(careful=self.careful)
-            ).address
-            return -1.0
-        run = program.run_table[int(run_number)]
-        table = program.table[run[TABLE] :][: run[COUNT] * recording.width].reshape(run[COUNT], -1)
-        failed = False
-        for k in range(len(nodes))[:: -1 if role == REVERSE else 1]:
-            inputs, outputs = np.split(table[k], [recording.input_count])
-            try:
-                if role == JACOBIAN:
-                    entries = self._packed(self.runner(kind), variant.active, inputs, outputs)
-                    self.arrays[PACKED][run[OFFSET] + k :: run[STRIDE]][: len(entries)] = entries
-                elif not self._run(self.runner(kind), role, inputs, outputs, bool(second)):
-                    return 1.0
-                self.remarks[nodes[k]] = self.runner(kind).remark
-            except FlowsheetError as error:
-                raise FlowsheetError(f"In {program.layout.title(nodes[k])}, {error}") from None
-            except Exception as error:
-                self.raised, failed = (nodes[k], error), True
-                spoilt = {
-                    REVERSE: (SECOND_ADJOINTS if second else ADJOINTS, inputs),
-                    TANGENT: (TANGENTS, outputs),
-                }
-                spoilt |= {CURVATURE: (SECOND_ADJOINTS, inputs), JACOBIAN: (VALUES, outputs[:0])}
-                array, slots = spoilt.get(role, (VALUES, outputs))
-                self.arrays[array][slots] = np.nan
-                if role in (VALUE, START, JACOBIAN):
-                    break
-        return float(failed and role in (VALUE, START, JACOBIAN))
+        kind = program.runs[int(run_number)].kind
+        recording = program.layout.types[kind]
+        if recording.opaque is not None:
+            return float(not self._run_opaque(int(run_number), role, bool(second)))
+        variant = program.variant(kind, role)._replace(careful=self.careful)
+        if self.lanes > 1:
+            variant = variant._replace(carried=(), lanes=self.lanes, batch=True)
+        self.kernels[kind * ROLES + role] = kernel(recording, variant).address
+        return -1.0
 
-    def _packed(self, runner: Runner, active: tuple[int, ...], inputs: Indices, outputs: Indices) -> Vector:
-        """A Jacobian's entries and its rows' magnitudes, as a kernel would pack them."""
-        x, y = self.arrays[VALUES][inputs], self.arrays[VALUES][outputs]
-        slopes = runner.jacobian(x)[:, active]
-        terms = np.abs(y) + np.nansum(np.abs(slopes * x[list(active)]), axis=1)
-        return np.append(slopes, terms * max(1, runner.precision / (10 * EPSILON)))
+    def _calls(self, number: int) -> list[Call]:
+        if number not in self._opaque_runs:
+            program = self.program
+            (kind, nodes), run = program.runs[number], program.run_table[number].tolist()
+            recording, active = program.layout.types[kind], list(program.active[kind][JACOBIAN])
+            table = program.table[run[TABLE] :][: run[COUNT] * recording.width].reshape(run[COUNT], -1)
+            inputs, outputs = np.split(table.astype(np.intp), [recording.input_count], axis=1)
+            packed, stride = self.arrays[PACKED][run[OFFSET] :], run[STRIDE] or 1
+            self._opaque_runs[number] = [
+                Call(node, self.runner(kind), inputs[k], outputs[k], active, packed[k::stride])
+                for k, node in enumerate(nodes)
+            ]
+        return self._opaque_runs[number]
 
-    def _run(self, runner: Runner, role: int, inputs: Indices, outputs: Indices, second: bool) -> bool:
+    def _run_opaque(self, number: int, role: int, second: bool) -> bool:
+        """False as soon as a value fails. A derivative that fails leaves a NaN, which the sweep notices."""
         values, adjoints, tangents, second_adjoints, _ = self.arrays
-        x = values[inputs]
-        if role in (VALUE, START):
-            values[outputs] = runner.value(x) if np.isfinite(x).all() else np.nan
-            return bool(np.isfinite(values[outputs]).all())
-        if role == REVERSE:
-            swept = second_adjoints if second else adjoints
-            if swept[outputs].any():
-                np.add.at(swept, inputs, runner.reverse(x, swept[outputs]))
-        elif role == TANGENT:
-            tangents[outputs] = runner.tangent(x, tangents[inputs]) if tangents[inputs].any() else 0.0
-        elif adjoints[outputs].any() and tangents[inputs].any():
-            np.add.at(second_adjoints, inputs, runner.hessian_vector(x, adjoints[outputs], tangents[inputs]))
+        swept = second_adjoints if second or role == CURVATURE else adjoints
+        calls = self._calls(number)
+        for call in reversed(calls) if role == REVERSE else calls:
+            node, runner, inputs, outputs = call[:4]
+            x = values[inputs]
+            try:
+                if role in (VALUE, START):
+                    values[outputs] = y = runner.value(x) if _finite(x) else np.full(len(outputs), np.nan)
+                    self.remarks[node] = runner.remark
+                    if not _finite(y):
+                        return False
+                elif role == JACOBIAN:
+                    call.pack(x, values[outputs])
+                elif role == TANGENT:
+                    dx = tangents[inputs]
+                    tangents[outputs] = runner.tangent(x, dx) if np.count_nonzero(dx) else 0.0
+                elif role == REVERSE:
+                    if np.count_nonzero(y_bar := swept[outputs]):
+                        np.add.at(swept, inputs, runner.reverse(x, y_bar))
+                elif np.count_nonzero(y_bar := adjoints[outputs]) and np.count_nonzero(
+                    dx := tangents[inputs]
+                ):
+                    np.add.at(swept, inputs, runner.hessian_vector(x, y_bar, dx))
+            except FlowsheetError as error:
+                raise FlowsheetError(f"In {self.program.layout.title(node)}, {error}") from None
+            except Exception as error:
+                self.raised = node, error
+                if role in (REVERSE, CURVATURE):
+                    swept[inputs] = np.nan
+                elif role == TANGENT:
+                    tangents[outputs] = np.nan
+                else:
+                    values[outputs[: 0 if role == JACOBIAN else None]] = np.nan
+                    return False
         return True

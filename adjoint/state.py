@@ -69,7 +69,7 @@ class State(Tabular, NamedValues):
                 check.note for check in recording.checks if not check.fatal and check.message not in warned
             ]
             failing = self._slots[layout.wires[kind][:, notes]] == 0
-            first = np.unique(failing.argmax(axis=0)[failing.any(axis=0)]) if notes else []
+            first = np.unique(failing.argmax(axis=0)[failing.any(axis=0)]) if notes else NO_SLOTS
             for _, check, message in faults.broken(space, layout.nodes_of[kind][first], fatal=False):
                 if check.message not in warned:
                     warned.add(check.message)
@@ -241,7 +241,7 @@ class State(Tabular, NamedValues):
         return self._adjoints()[1].copy()
 
     def stream_table(self) -> Table:
-        """Every `Stream` between blocks, with T, P and the flow of each component. `.csv()` gives it as CSV."""
+        """Every `Stream` between blocks, with T, P and the flow of each component. It has `.csv()`."""
         return stream_table(self._graph, self._by_wire)
 
     def tables(self) -> list[Table]:

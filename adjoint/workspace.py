@@ -96,7 +96,8 @@ class Workspace:
 
         matrix = Matrix(
             size=size, start=pattern.start, row=pattern.row, source=pattern.source, bulk=np.zeros(size),
-            room=room, grow=id(self._handles["grow"]), lay_tiles=id(self._handles["lay_tiles"]), number=number,
+            room=room, number=number,
+            grow=id(self._handles["grow"]), lay_tiles=id(self._handles["lay_tiles"]),
             **reals(size + TILE, "weight", "inverse", "work"), **reals(room, "l_value", "u_value"),
             **whole(size + 1, "pivot_row", "pivot_of", "l_start", "u_start"),
             **whole(room, "l_row", "u_row"), **whole(4 * size, "stack"),
@@ -106,7 +107,8 @@ class Workspace:
         shared: tuple[str, ...] = ("specified", "variable", "result", "magnitude", "rounding")
         shared += ("unknown", "slot", "residual", "lower", "upper", "group_start")
         return Loop(
-            inputs=pattern.inputs, input_count=len(pattern.inputs), **reals(len(pattern.inputs), "solved_inputs"),
+            inputs=pattern.inputs, input_count=len(pattern.inputs),
+            **reals(len(pattern.inputs), "solved_inputs"),
             matrix=matrix, count=count, groups=len(pattern.group_start) - 1,
             **dict(zip(marks, self.program.loop_runs[number], strict=True)),
             **{name: getattr(pattern, name) for name in shared},

@@ -1,5 +1,5 @@
 """The engine's workloads in CasADi's best forms: one SX graph, or one function for each block, mapped and
-compiled by gcc. Each builder returns a function of the decisions that gives the criterion and the gradient."""
+compiled by gcc. Each builder returns a function from the decisions to the criterion and the gradient."""
 
 import contextlib
 import tempfile

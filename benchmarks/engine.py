@@ -1,4 +1,4 @@
-"""The engine beside CasADi and JAX: a train of explicit blocks, one large loop, and a batch of small plants."""
+"""The engine beside CasADi and JAX: a train of explicit blocks, one large loop, a batch of small plants."""
 
 import itertools
 import os

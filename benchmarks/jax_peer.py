@@ -1,4 +1,4 @@
-"""The engine's workloads in JAX: jit with scan and vmap, in 64 bits, with loops differentiated at the root."""
+"""The engine's workloads in JAX: jit with scan and vmap, in 64 bits, loops differentiated at the root."""
 
 import jax
 import jax.numpy as jnp

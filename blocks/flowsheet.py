@@ -58,7 +58,7 @@ class Outputs:
         return f"<{self._name!r} with outputs {listing(self._output_names())}>"
 
 
-def _fingerprint(setting: Any) -> Hashable:
+def _fingerprint(setting: Any) -> object:
     """Equal for settings that give the same recording. Other objects count as themselves."""
     if isinstance(setting, np.ndarray) and setting.dtype != object:
         return setting.shape, setting.dtype.str, setting.tobytes()
@@ -123,7 +123,7 @@ class Flowsheet(Tabular):
         return self._setting("parameter", name, value, None, None)
 
     def add(self, name: str, block: Part, /, **inputs: Any) -> Any:
-        """Add a block or a unit with its inputs and settings. The result has the output ports as attributes."""
+        """Add a block or a unit with its inputs and settings. The result's attributes are its outputs."""
         graph = self._graph
         name = self._new_name(name, "block", graph.blocks, graph.units)
         if not isinstance(block, Block | Unit):
@@ -159,7 +159,7 @@ class Flowsheet(Tabular):
         return Outputs(graph, name)
 
     def _variables_inside(self, setting: Any) -> list[Var]:
-        """The variables in a setting that can hold some, such as a property model. They make one more input."""
+        """The variables in a setting such as a property model. They make one more input."""
         if not hasattr(type(setting), "variables_inside"):
             return []
         if id(setting) not in self._inside:
@@ -232,7 +232,7 @@ class Flowsheet(Tabular):
     ) -> None:
         """Have a search keep a scalar or an array within bounds, or equal to something.
 
-        A bound may be a variable, such as a parameter. The constraint's value is then `value` less that bound.
+        A bound may be a variable, such as a parameter. The constraint is then on `value` less that bound.
         """
         name = self._new_name(name, "constraint")
         if (equals is None) == (lower is None and upper is None):
@@ -327,8 +327,8 @@ def _bind(name: str, part: Part, given: dict[str, Any]) -> tuple[dict[str, Any],
         if key in settings:
             if isinstance(value, Var | Stream) and any(isinstance(s, Var) for s in flatten(value, key)[1]):
                 raise FlowsheetError(
-                    f"{key!r} of block {name!r} is a setting, fixed when the block is recorded, and cannot take "
-                    "a variable. Make it an input port: move it before the `*` in the function's parameters."
+                    f"{key!r} of block {name!r} is a setting, fixed when the block is recorded, and cannot "
+                    "take a variable. Make it an input port: move it before the `*` among the parameters."
                 )
         elif key not in ports:
             if not part.any_inputs:

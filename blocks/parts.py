@@ -38,7 +38,7 @@ class Part:
                 self.any_inputs = True
             elif parameter.kind in (parameter.VAR_POSITIONAL, parameter.POSITIONAL_ONLY):
                 raise FlowsheetError(
-                    f"The parameter {parameter.name!r} of {self.name!r} cannot be given by name, as a port must. "
+                    f"The parameter {parameter.name!r} of {self.name!r} cannot be given by name. "
                     "Wrap the function in one with plain parameters, or take `**inputs`."
                 )
             else:

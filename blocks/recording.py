@@ -95,7 +95,7 @@ class Recording:
 
     @cached_property
     def needs_care(self) -> bool:
-        """Whether its tape has choices, which could hide a NaN or are likely to leave one in an unused branch."""
+        """Whether its tape has choices, which could hide a NaN or may well leave one in an unused branch."""
         operations = set(self.function.tape.operations if self.function else ())
         return any(op is ops.WHERE or op is ops.TIMES or isinstance(op, Loop) for op in operations)
 

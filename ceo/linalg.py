@@ -39,7 +39,8 @@ def solve(a: Any, b: Any) -> Any:
     size = len(a)
     if np.shape(b)[:1] != (size,):
         raise RecordingError(
-            f"A matrix of shape {a.shape} does not fit a right side of shape {np.shape(b)}, at {quote(caller())}."
+            f"A matrix of shape {a.shape} does not fit a right side of shape {np.shape(b)}, "
+            f"at {quote(caller())}."
         )
     rows = np.hstack([a, b.reshape(size, -1)])
     _triangular(rows)

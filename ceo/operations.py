@@ -74,6 +74,10 @@ def _special(name: str) -> Callable[..., Any]:
     return value
 
 
+def _where(test: Any, a: Any, b: Any) -> Any:
+    return np.where(test != 0, a, b)[()]
+
+
 def _times(a: Any, b: Any) -> Any:
     return np.where((a == 0) | (b == 0), 0.0, np.multiply(a, b))[()]
 
@@ -99,26 +103,26 @@ SUBTRACT = _row("subtract", np.subtract, lambda a, b, y: (1.0, -1.0))
 MULTIPLY = _row("multiply", np.multiply, lambda a, b, y: (b, a))
 DIVIDE = _row("divide", np.divide, _division_partials)
 NEGATIVE = _row("negative", np.negative, lambda x, y: (-1.0,))
-POWER = _row("power", np.power, lambda a, b, y: (TIMES(b, POWER(a, b - 1)), TIMES(y, LOG(a))))
+POWER: Operation = _row("power", np.power, lambda a, b, y: (TIMES(b, POWER(a, b - 1)), TIMES(y, LOG(a))))
 # The product of the chain rule. Zero wins over infinity and NaN, so an unused branch adds nothing.
-TIMES = _row("times", _times, lambda a, b, y: (b, a))
+TIMES: Operation = _row("times", _times, lambda a, b, y: (b, a))
 
 EXP = _row("exp", np.exp, lambda x, y: (y,))
 EXPM1 = _row("expm1", np.expm1, lambda x, y: (EXP(x),))
-LOG = _row("log", np.log, lambda x, y: (1 / x,))
+LOG: Operation = _row("log", np.log, lambda x, y: (1 / x,))
 LOG10 = _row("log10", np.log10, lambda x, y: (math.log10(math.e) / x,))
 LOG1P = _row("log1p", np.log1p, lambda x, y: (1 / (1 + x),))
 SQRT = _row("sqrt", np.sqrt, lambda x, y: (0.5 / y,))
 CBRT = _row("cbrt", np.cbrt, lambda x, y: (1 / (3 * y * y),))
 SIN = _row("sin", np.sin, lambda x, y: (COS(x),))
-COS = _row("cos", np.cos, lambda x, y: (-SIN(x),))
+COS: Operation = _row("cos", np.cos, lambda x, y: (-SIN(x),))
 TAN = _row("tan", np.tan, lambda x, y: (1 + y * y,))
 ASIN = _row("asin", np.arcsin, lambda x, y: (1 / SQRT((1 - x) * (1 + x)),))
 ACOS = _row("acos", np.arccos, lambda x, y: (-1 / SQRT((1 - x) * (1 + x)),))
 ATAN = _row("atan", np.arctan, lambda x, y: (1 / (1 + x * x),))
 ATAN2 = _row("atan2", np.arctan2, lambda a, b, y: (b / (a * a + b * b), -a / (a * a + b * b)))
 SINH = _row("sinh", np.sinh, lambda x, y: (COSH(x),))
-COSH = _row("cosh", np.cosh, lambda x, y: (SINH(x),))
+COSH: Operation = _row("cosh", np.cosh, lambda x, y: (SINH(x),))
 TANH = _row("tanh", np.tanh, lambda x, y: ((1 / COSH(x)) ** 2,))  # 1 - y*y loses the tails
 ASINH = _row("asinh", np.arcsinh, lambda x, y: (1 / COSH(y),))
 ACOSH = _row("acosh", np.arccosh, lambda x, y: (1 / SQRT((x - 1) * (x + 1)),))
@@ -129,13 +133,13 @@ ERFC = _row("erfc", _special("erfc"), lambda x, y: (-_ERF_SLOPE * EXP(-x * x),))
 ABS = _row("abs", np.abs, lambda x, y: (SIGN(x),))
 MINIMUM = _row("minimum", np.minimum, lambda a, b, y: (_share(a, b), _share(b, a)))
 MAXIMUM = _row("maximum", np.maximum, lambda a, b, y: (_share(b, a), _share(a, b)))
-WHERE = _row(
+WHERE: Operation = _row(
     "where",
-    lambda test, a, b: np.where(test != 0, a, b)[()],
+    _where,
     lambda test, a, b, y: (0.0, WHERE(test, 1.0, 0.0), WHERE(test, 0.0, 1.0)),
 )
 
-SIGN = _row("sign", np.sign)
+SIGN: Operation = _row("sign", np.sign)
 FLOOR = _row("floor", np.floor)
 LESS = _row("less", _truth(np.less))
 LESS_EQUAL = _row("less_equal", _truth(np.less_equal))

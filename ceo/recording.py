@@ -23,7 +23,7 @@ _REMEDIES = {
     "dtype('O')": _ARRAY_REMEDY,
     "not supported for the input types": _ARRAY_REMEDY,
     "has no attribute 'arctan2'": _ARRAY_REMEDY,
-    "must be of integer (or boolean) type": "A variable cannot pick entries. Write `np.where(condition, a, b)`.",
+    "must be of integer (or boolean) type": "A variable cannot pick entries. Use `np.where`.",
     "only integers, slices": "A variable cannot be an index. Make the index a keyword-only parameter.",
     "could not be broadcast": _SHAPE_REMEDY,
     "mismatch in its core dimension": _SHAPE_REMEDY,

@@ -219,5 +219,6 @@ class Function:
     def structure(self) -> tuple[object, ...]:
         """Equal for functions that compute the same thing in the same way, from the same lines."""
         tape = self.tape
+        parts: tuple[Iterable[object], ...]
         parts = (tape.operations, tape.arguments, tape.sources, map(repr, tape.constants.values()))
-        return (self.input_count, self.outputs, *map(tuple, parts))
+        return (self.input_count, self.outputs, *(tuple(part) for part in parts))

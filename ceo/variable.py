@@ -95,10 +95,11 @@ class Var(Traced):
 
     def _refuse_number(self, *_: object) -> NoReturn:
         raise RecordingError(
-            f"A variable is turned into a plain number at {quote(caller())}, which would drop its derivative. "
-            "Use `ceo.exp` or `np.exp` in place of `math.exp`, leave out `float(...)`, and collect variables "
-            "with `ceo.array([...])` or in `ceo.zeros(n)`, not in `np.zeros(n)`. Make a count or an index a "
-            "keyword-only parameter. Wrap code that cannot be recorded in `blocks.external`."
+            f"A variable is turned into a plain number at {quote(caller())}, which would drop its "
+            "derivative. Use `ceo.exp` or `np.exp` in place of `math.exp`, leave out `float(...)`, and "
+            "collect variables with `ceo.array([...])` or in `ceo.zeros(n)`, not in `np.zeros(n)`. Make a "
+            "count or an index a keyword-only parameter. Wrap code that cannot be recorded in "
+            "`blocks.external`."
         )
 
     __float__ = __int__ = __index__ = __complex__ = __round__ = __trunc__ = _refuse_number
@@ -156,9 +157,9 @@ def node_on(tape: Tape, scalar: Any) -> int:
         return scalar.node
     if tape.parent is None or not tape.open:
         raise RecordingError(
-            f"A variable has escaped from its recording: it belongs to {scalar.tape.name} and is used outside "
-            f"it, at {quote(caller())}. Do not keep variables in globals or closures; pass values into a block "
-            "through its input ports, and out through the dict that it returns."
+            f"A variable has escaped from its recording: it belongs to {scalar.tape.name} and is used "
+            f"outside it, at {quote(caller())}. Do not keep variables in globals or closures; pass values "
+            "into a block through its input ports, and out through the dict that it returns."
         )
     outer = node_on(tape.parent, scalar)
     if outer not in tape.captured:

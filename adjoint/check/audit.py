@@ -56,8 +56,9 @@ def _bad_rule(bench: Bench, instance: int) -> str:
                 if abs(measured - claimed) > 1e-6 * abs(measured) + 1e-14 * abs(values[node]) / step[k]:
                     place = f" at {quote(tape.sources[node])}" if tape.sources[node] else ""
                     return (
-                        f" The rule of the operation {operation.name!r}{place} gives {claimed:.8g} for argument "
-                        f"{k + 1} = {at[k]:.8g}, where its value has the slope {measured:.8g}. Mend its partials."
+                        f" The rule of the operation {operation.name!r}{place} gives {claimed:.8g} for "
+                        f"argument {k + 1} = {at[k]:.8g}, where its value has the slope {measured:.8g}. "
+                        "Mend its partials."
                     )
     return ""
 
@@ -72,9 +73,10 @@ def audit(layout: Layout, bench: Bench, slopes: Vector) -> list[Suspect]:
         for instance, result in np.argwhere(wrong).tolist():
             if instance not in found:
                 node = bench.nodes[instance]
+                of, by = recording.label(recording.result_columns[result]), recording.label(column)
                 evidence = (
-                    f"In {layout.title(node)} the slope of {recording.label(recording.result_columns[result])!r} by "
-                    f"{recording.label(column)!r} is given as {slopes[instance, result, k]:.8g}, but its values "
+                    f"In {layout.title(node)} the slope of {of!r} by {by!r} is given as "
+                    f"{slopes[instance, result, k]:.8g}, but its values "
                     f"show {measured[instance, result]:.8g}.{_bad_rule(bench, instance)}"
                 )
                 found[instance] = Suspect(

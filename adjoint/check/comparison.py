@@ -19,7 +19,7 @@ from ceo.errors import listing
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-STEPS = 10.0 ** np.arange(-1, -15, -1)
+STEPS = np.logspace(-1, -14, 14, dtype=np.float64)
 _SCANNED = 6  # decisions that are differenced at every step
 _AGREEMENT = 1e-4  # that the best step must reach
 
@@ -59,8 +59,8 @@ class GradientCheck(Tabular):
             lines.append(f"So are slopes in {listing(suspect.block for suspect in self.suspects[3:])}.")
         if self.disagreeing and not self.suspects:
             lines.append(
-                f"No step confirms the slope by {listing(self.disagreeing)}, though every block agrees with its "
-                "own values. The point may lie on a kink or a jump: check at another."
+                f"No step confirms the slope by {listing(self.disagreeing)}, though every block agrees with "
+                "its own values. The point may lie on a kink or a jump: check at another."
             )
         lines.insert(0, "Passed: differences confirm the adjoint gradient." if self.passed else "FAILED.")
         if self.inexact:

@@ -1,4 +1,4 @@
-"""The four ways to the gradient. Each starts at a converged state, and counts the blocks that it evaluates."""
+"""The four ways to the gradient. Each starts at a converged state, and counts its block evaluations."""
 
 from collections.abc import Callable
 
@@ -44,7 +44,7 @@ class Methods:
 
     def difference(self, k: int, share: float, central: bool = False) -> float:
         """One slope by converging the plant again. It is NaN if there is no steady state on either side."""
-        step = (self.x[k] + share * self.scale[k]) - self.x[k]  # as it is after rounding
+        step = float((self.x[k] + share * self.scale[k]) - self.x[k])  # as it is after rounding
         step = -step if self.x[k] + step > self.upper[k] and self.x[k] - step >= self.lower[k] else step
         if step == 0:
             return np.nan

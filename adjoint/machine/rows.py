@@ -1,4 +1,4 @@
-"""Sparse rows of the total Jacobian of a plant with no loops, each by a reverse sweep over what it reaches."""
+"""Sparse rows of the total Jacobian of a plant with no loops, each by a sweep over what it reaches."""
 
 from __future__ import annotations
 

@@ -17,8 +17,9 @@ from ceo.native.language import Floats, Real, Reals, clear, copy, largest, routi
 @routine
 def _less_product(start: Real, tile: Reals, x: Floats) -> Real:
     """start - tile @ x, in two chains that can overlap."""
-    even = start - tile[0] * x[0] - tile[2] * x[2] - tile[4] * x[4] - tile[6] * x[6]
-    return even - (tile[1] * x[1] + tile[3] * x[3] + tile[5] * x[5] + tile[7] * x[7])
+    even: Real = start - tile[0] * x[0] - tile[2] * x[2] - tile[4] * x[4] - tile[6] * x[6]
+    odd: Real = tile[1] * x[1] + tile[3] * x[3] + tile[5] * x[5] + tile[7] * x[7]
+    return even - odd
 
 
 @routine

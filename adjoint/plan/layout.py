@@ -204,7 +204,7 @@ class Layout:
         self.nodes_of: list[Indices] = []
         for kind, recording in enumerate(self.types):
             rows = indices(self._rows[recording])
-            own = rows[:, -1:] + np.arange(recording.width - recording.input_count, dtype=np.int32)
+            own = indices(rows[:, -1:] + np.arange(recording.width - recording.input_count))
             self.wires.append(np.hstack([rows[:, :-1], own]))
             self.nodes_of.append(indices(np.flatnonzero(self.node_type == kind)))
             self.producer[own] = self.nodes_of[kind][:, None]
@@ -228,7 +228,7 @@ class Layout:
 
     def recording(self, node: int) -> Recording:
         """The type of a node."""
-        return self.types[self.node_type[node]]
+        return self.types[int(self.node_type[node])]
 
     def row(self, node: int) -> Indices:
         """The wires of a node."""

@@ -44,8 +44,8 @@ class LoopPattern:
     ) -> None:
         self.layout, self.nodes = layout, nodes
         self.specified = any(layout.types[piece.kind] is SPECIFICATION for piece in pieces)
-        variables, results, magnitudes, rows, columns, sources = ([] for _ in range(6))  # type: ignore[var-annotated]
-        unknowns, lower, upper, groups = ([] for _ in range(4))  # type: ignore[var-annotated]
+        lists: list[list[np.ndarray]] = [[] for _ in range(10)]
+        variables, results, magnitudes, rows, columns, sources, unknowns, lower, upper, groups = lists
         for kind, members, slots, pattern, offset, stride in pieces:
             recording = layout.types[kind]
             own = list(recording.unknown_columns)
@@ -82,7 +82,7 @@ class LoopPattern:
 
         self.variable, self.result = variable, result
         order = self._order(row, column, size)
-        position = np.argsort(order)
+        position = indices(np.argsort(order))
         row, column = position[row], position[column]
         by_column = np.lexsort((row, column))
         self.size = size
@@ -154,10 +154,11 @@ class LoopPattern:
 
         return FlowsheetError(
             "The equations cannot determine the unknowns, whatever their values.\n"
-            f"  Over-determined: the equations {named(self.result, over)} have too few unknowns between them: "
-            f"{named(self.variable, column_of[over])}.\n"
+            f"  Over-determined: the equations {named(self.result, over)} have too few unknowns between "
+            f"them: {named(self.variable, column_of[over])}.\n"
             f"  Under-determined: the unknowns {named(self.variable, under)} have too few equations between "
             f"them: {named(self.result, row_of[under])}.\n"
-            "Replace an equation of the first set by one that holds an unknown of the second. A specification "
-            "must vary a decision that affects it, and a recycle must not be connected to itself."
+            "Replace an equation of the first set by one that holds an unknown of the second. A "
+            "specification must vary a decision that affects it, and a recycle must not be connected to "
+            "itself."
         )

@@ -41,6 +41,6 @@ def tiles_for(matrix: Matrix) -> Tiles | None:
         start=indices(np.searchsorted(used, np.arange(count + 1) * count)),
         diagonal=indices(np.searchsorted(used, np.arange(count) * (count + 1))),
         vectors=vectors, numbers=vectors, weight_vectors=weight, weight=weight, work_vectors=work, work=work,
-        inverse=matrix.inverse, row_weight=matrix.weight, tile_at=np.full(count, -1, np.int32), limit=np.zeros(TILE),
-        ramp=np.arange(TILE, dtype=float),
+        inverse=matrix.inverse, row_weight=matrix.weight, tile_at=np.full(count, -1, np.int32),
+        limit=np.zeros(TILE), ramp=np.arange(TILE, dtype=float),
     )  # fmt: skip

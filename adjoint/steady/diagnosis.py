@@ -96,9 +96,8 @@ def loop_error(space: Workspace, loop: LoopPattern, status: int, tried: list[str
         lines.append(f"They do not determine {unknowns(columns)}.")
         remedies.append("replace an equation that the others imply")
     else:
-        lines.append(
-            f"Worst equations: {equations(worst[residuals[worst] != 0][:4] if residuals.any() else worst[:4])}."
-        )
+        unmet = worst[residuals[worst] != 0] if residuals.any() else worst
+        lines.append(f"Worst equations: {equations(unmet[:4])}.")
         if status in (UNDETERMINED, ITERATION_LIMIT):
             lines.append(f"Largest unknowns: {unknowns(np.argsort(-np.abs(z))[:3])}.")
     step = space.loops[space.program.loops.index(loop)].step[own]

@@ -152,7 +152,8 @@ class Code:
             first = Value(self, type, "poison").with_lane(0, value)
             zeros = f"{Type('i32', type.lanes)} zeroinitializer"
             value = self.emit(type, f"shufflevector {first}, {type} poison, {zeros}")
-        return value
+        widened: Value = value
+        return widened
 
     def alike(self, *values: Any) -> list[Value]:
         """Numbers and values in the narrowest type that holds them all."""

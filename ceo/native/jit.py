@@ -78,7 +78,7 @@ class MachineCode:
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
         self._objects = objects
-        weakref.finalize(self, _free, self._engine, context).atexit = False  # type: ignore[misc]
+        weakref.finalize(self, _free, self._engine, context).atexit = False
 
     def address(self, name: str) -> int:
         """Where a function starts."""

@@ -23,7 +23,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Div: lambda a, b: a.code.to(a, Type("double", a.type.lanes)) / b,
     ast.Pow: lambda a, b: a.code.intrinsic("pow", a, b),
 }  # fmt: skip
-_FUSED = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul"}
+_FUSED: dict[type, str] = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul"}
 _MATH = {math.sqrt: "sqrt", math.exp: "exp", math.log: "log", math.fabs: "fabs", math.copysign: "copysign"}
 _UNROLLED = 8  # passes of a loop with a constant count and one assignment
 _SHORT = 4  # statements; a routine no longer than this, and with no loop, is inlined

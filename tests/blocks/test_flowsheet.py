@@ -61,20 +61,28 @@ MISTAKES = {
     r"'s' has no output port 'tpo'. Did you mean 'top'": lambda fs: fs.add("s", splitter, feed=1).tpo,
     r"'s' is already in use": lambda fs: [fs.add("s", splitter, feed=1) for _ in "12"],
     r"not a block type.*@block": lambda fs: fs.add("s", lambda feed: {}, feed=1),
-    r"input 'feed' of block 't' is given a whole block": lambda fs: fs.add("t", splitter, feed=fs.add("s", splitter, feed=1)),
+    r"input 'feed' of block 't' is given a whole block": lambda fs: fs.add(
+        "t", splitter, feed=fs.add("s", splitter, feed=1)
+    ),
     r"input 'feed' of block 's' is 'ten'": lambda fs: fs.add("s", splitter, feed="ten"),
     r"input 'feed' of block 's' holds NaN": lambda fs: fs.add("s", splitter, feed=[1, np.nan]),
     r"'power' of block 's' is a setting": lambda fs: fs.add("s", splitter, feed=1, power=fs.decision("n", 2)),
-    r"block 's'.*shapes \(3,\) \(2,\).*'feed' is an array of shape \(2,\)": lambda fs: fs.add("s", splitter, feed=[1, 2], fraction=[1, 1, 1]),
+    r"block 's'.*shapes \(3,\) \(2,\).*'feed' is an array of shape \(2,\)": lambda fs: fs.add(
+        "s", splitter, feed=[1, 2], fraction=[1, 1, 1]
+    ),
     r"block 'b'.*must return a dict": lambda fs: fs.add("b", block(lambda x: x), x=1),
-    r"block 'b'.*3 unknowns \('x': 3\) but 2 equations \('pair': 2\)": lambda fs: fs.add("b", short_of_an_equation, p=1),
-    r"(?s)Over-determined.*'b.first', 'b.second'.*'b.a'.*Under-determined.*'b.b', 'b.c'.*'b.third'": lambda fs: fs.add("b", unevenly_determined, p=1),
+    r"block 'b'.*3 unknowns \('x': 3\) but 2 equations \('pair': 2\)": lambda fs: fs.add(
+        "b", short_of_an_equation, p=1
+    ),
+    r"(?s)Over-determined.*'b.first', 'b.second'.*'b.a'.*Under-determined.*'b.b', 'b.c'.*'b.third'": lambda fs: (
+        fs.add("b", unevenly_determined, p=1)
+    ),
     r"recycle 'back' is never connected": lambda fs: fs.recycle("back", 0),
     r"'back' is an array of shape \(3,\).*shape \(2,\) \('s.top'\)": connect_wrong_shape,
     r"'back' is already connected": connect_twice,
     r"must be a whole recycle.*'back'": lambda fs: fs.connect(fs.recycle("back", 0), fs.decision("x", 1)),
     r"(?s)'rate'.*'b'.*must vary a decision that affects it": specify_in_vain,
-    r"'rate' must vary a decision itself": lambda fs: fs.specify("rate", 1, equals=1, vary=fs.parameter("p", 1)),
+    r"'rate' must vary a decision": lambda fs: fs.specify("rate", 1, equals=1, vary=fs.parameter("p", 1)),
     r"bounds of x leave no room": lambda fs: fs.decision("x", 1, lower=2, upper=1),
     r"lower bound of x is an array of shape \(3,\)": lambda fs: fs.decision("x", [1, 2], lower=[0, 0, 0]),
     r"criterion is an array": lambda fs: fs.minimize(fs.decision("x", [1, 2])),
@@ -82,7 +90,7 @@ MISTAKES = {
     r"escaped.*flowsheet 'other'": lambda fs: fs.add("s", splitter, feed=Flowsheet("other").decision("x", 1)),
     r"starter 'start'.*block 's' computes with": compute_with_a_guess,
     r"works only inside a @block": lambda fs: unknown("x", 1),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("message", MISTAKES)
