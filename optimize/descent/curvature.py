@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dposv
 
 from adjoint import ConvergenceError
 from optimize.descent.scaling import Scaling
-from optimize.problem import Matrix, Point, Problem
+from optimize.problem import Matrix, Point, Problem, top
 from optimize.result import Array
 
 MEMORY = 12  # steps that the limited-memory form remembers
@@ -51,7 +51,7 @@ def exact_hessian(problem: Problem, point: Point, multipliers: Array, dense: boo
             hessian = sparse.csr_array(getattr(session, "sparse_hessian", session.hessian)(weights))
     except ConvergenceError:
         return None
-    return hessian if math.isfinite(hessian.sum()) else None
+    return hessian if top(abs(hessian.ravel() if dense else hessian.data)) < math.inf else None
 
 
 def _has_sparse_hessian(problem: Problem, point: Point) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from optimize.descent.scaling import CLOSEST, ROUNDING
 from optimize.descent.subproblem import Direction, Subproblem
-from optimize.problem import Iterate, Point
+from optimize.problem import Iterate, Point, top
 from optimize.result import Array
 
 
@@ -45,16 +45,16 @@ class MeritSearch:
         fall = self._set_weights(here, direction)
         weights, excess = self.weights, abs(point.excess)
         merit = point.f + float(weights.dot(excess))
-        noise = ROUNDING * (abs(point.f) + float(weights @ (scaling.constraints + abs(point.c))))
+        noise = ROUNDING * (abs(point.f) + float(weights.dot(scaling.constraints + abs(point.c))))
         blur = scaling.blur(noise * 10 / ROUNDING)
-        if not fall >= -blur:
+        if not (fall >= -blur and direction.length < math.inf):
             return None
         inverse = 1 / scaling.constraints
         violation = float(excess.dot(inverse))
 
         def change(trial: Point | None) -> float:
             # A constraint with a small weight must not be left far behind for a gain in the criterion.
-            if trial is None or (over := abs(trial.excess)) @ inverse > max(1.0, 2 * violation):
+            if trial is None or (over := abs(trial.excess)).dot(inverse) > max(1.0, 2 * violation):
                 return math.inf
             return trial.f + float(weights.dot(over)) - merit
 
@@ -68,7 +68,7 @@ class MeritSearch:
             rise = plain
             if rise > wanted and trial is not None and self.problem.m:
                 # Along a curved constraint even a good step adds violation (the Maratos effect).
-                tangent = point.c + share * (here.jacobian @ direction.d)
+                tangent = point.c + share * (here.jacobian.dot(direction.d))
                 for _ in range(2):
                     last = rise
                     trial = self.corrected(trial, tangent, direction, share * direction.length)
@@ -100,7 +100,7 @@ class MeritSearch:
     def corrected(self, trial: Point, tangent: Array, direction: Direction, most: float) -> Point | None:
         """A trial point brought back to where the held constraints have the values `tangent`."""
         move = self.subproblem.correction(direction, trial.c - tangent)
-        if move is None or not 1e-14 < abs(move / self.scaling.variables).max() < most:
+        if move is None or not 1e-14 < top(abs(move / self.scaling.variables)) < most:
             return None
         return self.problem.evaluate(self.problem.clip(trial.x + move))
 

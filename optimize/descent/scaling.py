@@ -52,7 +52,7 @@ class Scaling:
     def _least_sizes(self, point: Point, gradient: Array, jacobian: Matrix) -> Array:
         """1 for each variable, or less if it starts small and every function feels so small a change."""
         size = abs(point.x)
-        if size.min() >= 1:
+        if not np.count_nonzero((size < 1) & (size > 0)):
             return np.ones(size.size)
         slopes, values = abs(gradient)[None, :], np.array([abs(point.f)])
         if jacobian is not None:

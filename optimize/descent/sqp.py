@@ -66,6 +66,7 @@ class Search:
         self.memory = self._new_memory()
         if self.memory is not None:
             self.line.radius = 0.5  # a first step on no curvature at all should not leave the neighbourhood
+        self.homing = False
         self.misled = 0.0  # a fading count of steps that had to be cut hard
         self.bent, self.taken = 0, 0.0  # full steps in a row on an indefinite Hessian; the last one's length
 
@@ -74,7 +75,13 @@ class Search:
         scaling, tol = self.scaling, self.tol
         idle, least_error, confirmed = 0, math.inf, False
         while True:
-            here, point, hessian = self.here, self.here.point, self._hessian()
+            here, point = self.here, self.here.point
+            if self.homing:  # Newton's method has all but arrived, so spare one more Hessian if it has
+                error = scaling.optimality(point, here.slope(self.multipliers), self.multipliers)
+                if error <= tol and scaling.feasible(point, tol):
+                    self.monitor.record(point, error, last=True)
+                    return Outcome(point, Status.CONVERGED, verdicts.OPTIMAL, self.multipliers)
+            hessian = self._hessian()
             direction = self.subproblem.solve(here, hessian, self.multipliers, self.line.damping)
             multipliers = self.multipliers if direction is None else direction.multipliers
             error = scaling.optimality(point, here.slope(multipliers), multipliers)
@@ -147,6 +154,8 @@ class Search:
             # The exact Hessian cannot see a kink; BFGS learns it as a sharp curve and slides along it.
             self.kind, self.line.damping = "bfgs", 0.0
             self.memory = self._new_memory()
+        newton = self.memory is None and not self.subproblem.shift and move is not None and move.share == 1
+        self.homing = newton and direction.length < min(1e-3, 0.1 * self.taken)
         self.taken = 0.0 if move is None else move.share * direction.length
         return move
 

@@ -51,10 +51,10 @@ def _exchange(program: Program, sides: Array, near: Array, damping: float, hint:
             return None
         d, multipliers = face.solve(near)
         limited, slack = program.limited(d), _slack(d)
-        above, below = limited - program.upper, program.lower - limited
-        if not top(abs(np.where(sides > 0, above, below))[sides != 0]) <= slack < np.inf:
+        if not top(abs(limited - face.targets)[face.held]) <= slack < np.inf:
             return None  # the held limits contradict each other
-        passed = np.maximum(above, below) > slack
+        above = limited - program.upper
+        passed = np.maximum(above, program.lower - limited) > slack
         pull = _wrong_pull(program, sides, multipliers)
         pulling = pull > 1e-12
         changes = int(np.count_nonzero(passed | pulling))
@@ -79,9 +79,8 @@ def _descend(program: Program, start: Step, damping: float, hint: float, rounds:
         damping = face.shift
         target, pulls = face.solve(multipliers)
         here, there, slack = program.limited(d), program.limited(target), _slack(target)
-        ends = np.where(sides > 0, program.upper, program.lower)
         pull = _wrong_pull(program, sides, pulls)
-        if not (abs(there - ends)[sides != 0] <= slack).all():
+        if not top(abs(there - face.targets)[face.held]) <= slack:
             # The held limits contradict each other; the one that is not needed pulls the wrong way.
             if not pull.max() > 0:
                 break

@@ -17,7 +17,8 @@ class Face:
     def __init__(self, program: Program, sides: Array) -> None:
         self.program, self.sides, self.n = program, sides, program.gradient.size
         n = self.n
-        unknown = sides != 0  # a row's multiplier is unknown when it is held, a variable when it is not
+        self.held, self.targets = sides != 0, np.where(sides > 0, program.upper, program.lower)
+        unknown = self.held.copy()  # a row's multiplier is unknown when it is held, a variable when it is not
         unknown[:n] = free = ~unknown[:n]
         self.chosen = unknown.nonzero()[0]
         count = int(np.count_nonzero(free))
@@ -54,12 +55,14 @@ class Face:
     def solve(self, near: Array) -> tuple[Array, Array]:
         """The minimum on the face, and its multipliers: those nearest to `near` if they are not unique."""
         program, n, matrix = self.program, self.n, self.program.system.matrix
-        right = np.where(self.sides > 0, program.upper, program.lower)
-        solution = np.where(self.sides, np.concatenate((right[:n], near[n:])), 0.0)
-        right[:n] = -program.gradient
+        right = np.concatenate((-program.gradient, self.targets[n:]))
+        solution = near * self.held
+        fixed = self.held[:n] if self.chosen.size - self.rows.size < n else None
+        if fixed is not None:
+            solution[:n] = np.where(fixed, self.targets[:n], 0.0)
         solution[self.chosen] += self._part.solve((right - matrix.dot(solution))[self.chosen])
         d = solution[:n].copy()
-        solution[:n] = self._bound_multipliers(solution) if self.chosen.size - self.rows.size < n else 0.0
+        solution[:n] = 0.0 if fixed is None else self._bound_multipliers(solution)
         return d, solution
 
     def _bound_multipliers(self, solution: Array) -> Array:
@@ -67,7 +70,7 @@ class Face:
         slope = program.gradient + program.system.matrix.dot(solution)[:n]
         if self.shift:
             slope += program.damping(self.shift) * solution[:n]
-        return np.where(self.sides[:n], -slope, 0.0)
+        return np.asarray(-slope * self.held[:n])
 
     def response(self, force: Array, move: Array, refine: bool = True) -> Array:
         """How the minimum moves when `force` is taken from the gradient and the rows' limits `move`."""

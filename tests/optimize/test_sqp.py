@@ -264,11 +264,13 @@ def test_unbounded_nonlinear(model):
 
 
 def test_the_exact_hessian_is_kept_in_reserve_for_a_large_tape():
+    @block
     def padded(x):
-        return rosenbrock(x) + 1e-200 * sum(ceo.sin(k * x[0]) for k in range(600))
+        return {"f": rosenbrock(x) + 1e-200 * sum(ceo.sin(k * x[0]) for k in range(600))}
 
-    x0 = np.tile([-1.2, 1], 20)
-    lazy, exact = solve(problem(x0, padded)), solve(problem(x0, rosenbrock))
+    x0, fs = np.tile([-1.2, 1], 20), Flowsheet("large")
+    fs.minimize(fs.add("padded", padded, x=fs.decision("x", x0)).f)
+    lazy, exact = solve(Model(fs)), solve(problem(x0, rosenbrock))
     assert exact.success and lazy.success and exact.nit < 150 < lazy.nit
     assert lazy.nit < solve(problem(x0, rosenbrock), hessian="bfgs").nit
 
