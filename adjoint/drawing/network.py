@@ -84,8 +84,7 @@ class Network:
         origins: Origins = {(source, ""): None}
         for wire in own:
             self._origins.setdefault(wire, origins)
-        self._whole.setdefault(tuple(source.value.wires), source)
-        if source.port:
+        if self._whole.setdefault(tuple(source.value.wires), source) is source and source.port:
             self._outputs.append(source)
 
     def _add_settings(self) -> None:
@@ -113,16 +112,19 @@ class Network:
 
     def _add_unit(self, name: str, instances: list[Instance]) -> None:
         types = list(dict.fromkeys(instance.recording.name for instance in instances))
-        box = self._box(Box("unit", name, ", ".join(types[:3]) + ", …" * (len(types) > 3)))
+        box = self._box(Box("unit", name, ", ".join(types)))
         first, seen, inner = instances[0].first, set[int](), [w for i in instances for w in i.inputs]
-        outputs = {}
+        outputs, inlets = {}, []
         for port, value in self.graph.units[name].items():
-            if max(value.wires, default=-1) >= first:  # its inputs were all made before its first block
+            # Inputs were made before the first block. So was an outlet that hands on an inlet's flows.
+            flows = list(value.wires[:-2]) if value.form.stream else None
+            if max(value.wires, default=-1) >= first or (flows and flows in inlets):
                 outputs[port] = value
                 inner += value.wires
             else:
                 self._inputs.append((box, port, value.wires))
                 seen.update(value.wires)
+                inlets.append(flows)
         borrowed = []  # what its blocks read without a port
         while inner:
             if (wire := inner.pop()) not in seen:

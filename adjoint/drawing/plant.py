@@ -143,11 +143,15 @@ class Plant:
             label = []
         elif len(group) > 1:
             types = {other.type for other in group}
-            what = f"× {box.type or box.kind}" if len(types) == 1 else f"blocks of {len(types):,} types"
+            what = (
+                f"× {box.type if box.kind == 'block' else box.kind}"
+                if len(types) == 1
+                else f"blocks of {len(types):,} types"
+            )
             label = [dot.span([other.name for other in group]), f"{len(group):,} {what}"]
             style |= {"shape": "box3d", "style": "filled", "peripheries": 1, "margin": "0.25,0.1"}
         elif box.kind in PARTS:
-            label = [box.name, *([] if box.type in box.name else [f"({box.type})"])]
+            label = [box.name, *([] if box.kind == "unit" or box.type in box.name else [f"({box.type})"])]
         else:
             name = f"{box.kind} {box.name}" if box.kind in ("constraint", "specification") else box.name
             label = [name, *self.scene.figures(box.value, priced=box.kind not in GOALS)]
@@ -194,7 +198,9 @@ class Plant:
                 continue
             name = f"{source.box.name}.{port}" if len(self.groups[self.node[source.box]]) > 1 else port
             marked = recycle if "recycle" in recycle.lower() else f"recycle {recycle}"
-            lines.append(f"{name} ({marked})" if recycle else name)
+            lines.append(
+                f"{name} ({marked})" if recycle and not self.scene.graph.recycles[recycle].inner else name
+            )
             lines += self.scene.figures(source.value) if figures else []
         return lines + [f"and {len(by_port) - MOST_PORTS} more"] * (len(by_port) > MOST_PORTS)
 

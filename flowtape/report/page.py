@@ -39,6 +39,10 @@ def _tables(tables: Iterable[Table]) -> str:
 def _figures(figures: Iterable[Figure]) -> str:
     images = []
     for figure in figures:
+        for axes in figure.axes:  # a name with two dollar signs is not a formula
+            legend = axes.get_legend()
+            for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *(legend.texts if legend else ())):
+                text.set_parse_math(False)
         data = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")

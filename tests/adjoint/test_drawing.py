@@ -99,6 +99,17 @@ def test_a_stream_that_leaves_a_unit_comes_from_that_unit_alone():
     assert arrows(fs) == {("T", "first", ""), ("first", "second", "")}
 
 
+def test_a_unit_that_hands_on_its_flows_stays_in_the_line():
+    @unit
+    def warmer(fs, feed, T):
+        return {"out": Stream(feed.flows, T, feed.P), "duty": fs.add("duty", scaled, x=feed.total, k=T).y}
+
+    fs = Flowsheet()
+    first = fs.add("first", warmer, feed=Stream([1, 2], 300, 1e5), T=350)
+    fs.add("second", warmer, feed=first.out, T=400)
+    assert arrows(fs) == {("first", "second", "")}
+
+
 def test_a_state_gives_values_and_adjoints_on_both_levels():
     fs = Flowsheet()
     tripled = fs.add("tripler", scaled, x=fs.decision("x", 2.0), k=3)

@@ -239,6 +239,23 @@ def test_a_sweep_simulates_or_optimises(run):
     assert len(Path("s.csv").read_text().splitlines()) == 3
 
 
+def test_a_name_in_a_plot_is_not_a_formula(run):
+    Path("plant.py").write_text(PLANT.replace('"goal"', '"$_{ or $"'))
+    run("sweep", "plant.py", "--over", "$_{ or $=1,2", "--report", "r.html")
+    assert "<img" in Path("r.html").read_text("utf-8")
+
+
+def test_a_running_dask_scheduler_is_used(run):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 1, "processes": True, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster:
+        words = ["--set", "q=1,2", "--over", "a=0,1", "--dask", cluster.scheduler_address]
+        assert [case["criterion"] for case in run("sweep", "plant.py", *words)["cases"]] == pytest.approx(
+            [4, 0]
+        )
+        assert cluster.scheduler.n_tasks > 0
+
+
 def test_limits_end_a_search_with_status_one(run):
     assert run("optimize", "williams-otto", "--time-limit", "1e-9", status=1)["status"] == "time-limit"
     assert run("optimize", "williams-otto", "--max-iterations", "2", status=1)["iterations"] == 2
