@@ -150,7 +150,9 @@ class Ode(Block):
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         """Refuse: unlike other blocks, this one is not a function that can be run or recorded."""
-        raise FlowsheetError(f"The ODE block {self.name!r} cannot be called. Add it to a Flowsheet and simulate that.")
+        raise FlowsheetError(
+            f"The ODE block {self.name!r} cannot be called. Add it to a Flowsheet and simulate that."
+        )
 
     def _per_interval(self, label: str, name: str, form: Form) -> Form:
         """The form of one value of a control. A scalar is held over all intervals."""

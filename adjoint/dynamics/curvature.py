@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
+from scipy.sparse import csr_array
 
 from adjoint.dynamics.equations import Equations
 from adjoint.dynamics.trajectory import Trajectory
@@ -18,7 +19,7 @@ from ceo.native.language import Floats, Ints
 
 _KINKS = {ops.ABS, ops.MINIMUM, ops.MAXIMUM, ops.WHERE, ops.SIGN, ops.FLOOR, ops.LESS, ops.LESS_EQUAL}
 _NODES, _WEIGHTS = leggauss(3)
-_CHUNK = 500_000  # numbers in the tangents at the points that are taken together
+_CHUNK = 200_000  # numbers in the tangents at the points that are taken together
 
 
 def is_smooth(equations: Equations) -> bool:
@@ -56,6 +57,13 @@ class Curvature:
         gradient = derivatives.reverse(tape, function.outputs, adjoints, moving)
         found = [entry for entry in derivatives.jacobian(tape, gradient, moving) if entry[0] <= entry[1]]
         self.entries = [(row, column) for row, column, _ in found]
+        involved, places = np.unique(np.array(self.entries, int), return_inverse=True)
+        self.states, self.given = (
+            involved[involved < size],
+            equations.moving[involved[involved >= size] - size],
+        )
+        self.places = places.reshape(-1, 2)  # of each entry, among the states and the given values involved
+        self.shares = np.array([0.5 if row == column else 1.0 for row, column in self.entries])
         self.function = tape.extract([*range(function.input_count), *adjoints], [node for *_, node in found])
 
     def hessian(
@@ -67,28 +75,41 @@ class Curvature:
         columns: Ints,
     ) -> Floats:
         """The Hessian by the inputs `columns`, whose tangents lie in the lanes of `tangents`, in order."""
-        equations, size, count = self.equations, self.equations.size, len(columns)
+        equations, count = self.equations, len(columns)
+        half = np.zeros((count, count))
+        if not self.entries:
+            return half
         edges = _panels(equations.stops, [states, *tangents], adjoint)
         widths = np.diff(edges)[:, None]
-        all_times = (edges[:-1, None] + widths * (_NODES + 1) / 2).ravel()
-        all_weights = (widths * _WEIGHTS / 2).ravel()
-        inputs = np.append(x, equations.data)
-        rows = sorted({row for row, _ in self.entries})
-        half = np.zeros((count, count))
-        chunk = max(16, _CHUNK // ((size + equations.moving.size) * count))
-        for first in range(0, all_times.size if self.entries else 0, chunk):
-            times, weights = all_times[first : first + chunk], all_weights[first : first + chunk]
-            segments = np.searchsorted(equations.stops[1:-1], times, side="right")
-            sources = equations.sources_in(segments)
-            point = [times, *states.at(times).T, *inputs[sources].T, *adjoint.at(times, backward=True).T]
-            moves = np.empty((size + equations.moving.size, times.size, count))
-            moves[:size] = np.concatenate([run.at(times) for run in tangents], axis=2)[..., :count].swapaxes(
-                0, 1
-            )
-            moves[size:] = sources.T[equations.moving, :, None] == columns
-            bent = {row: np.zeros((times.size, count)) for row in rows}
-            for (row, column), entry in zip(self.entries, evaluate(self.function, point), strict=True):
-                bent[row] += (weights * entry / (1 + (row == column)))[:, None] * moves[column]
-            for row in rows:
-                half += moves[row].T @ bent[row]
+        times, weights = (
+            (edges[:-1, None] + widths * (_NODES + 1) / 2).ravel(),
+            (widths * _WEIGHTS / 2).ravel(),
+        )
+        sources = equations.sources_in(np.searchsorted(equations.stops[1:-1], times, side="right"))
+        y, w = (
+            states.sampling(times) @ states.by_power(),
+            adjoint.sampling(times, backward=True) @ adjoint.by_power(),
+        )
+        point = [times, *y.T, *np.append(x, equations.data)[sources].T, *w.T]
+        values = np.column_stack([weights * entry for entry in evaluate(self.function, point)]) * self.shares
+
+        runs = [(run.sampling(times), run.by_power(self.states), run.start[0]) for run in tangents]
+        width, lanes = self.states.size + self.given.size, tangents[0].powers.shape[-1]
+        chunk = max(8, _CHUNK // (width * count))
+        for first in range(0, times.size, chunk):
+            part = slice(first, first + chunk)
+            points = times[part].size
+            # A tangent is zero until its control acts, so the early points need few columns.
+            begun = [basis[part] @ powers for basis, powers, start in runs if start <= times[part][-1]]
+            used = min(lanes * len(begun), count)
+            moves = np.empty((points, width, lanes * len(begun)))
+            for k, found in enumerate(begun):
+                moves[:, : self.states.size, k * lanes : (k + 1) * lanes] = found.reshape(
+                    points, self.states.size, lanes
+                )
+            moves[:, self.states.size :, :used] = sources[part][:, self.given, None] == columns[:used]
+            moves = moves.reshape(points * width, lanes * len(begun))[:, :used]
+            places = (width * np.arange(points)[:, None, None] + self.places).reshape(-1, 2).T
+            bends = csr_array((values[part].ravel(), tuple(places)), shape=(points * width, points * width))
+            half[:used, :used] += moves.T @ (bends @ moves)
         return half + half.T

@@ -154,7 +154,9 @@ class OdeRunner(Runner):
                 )
         return solution
 
-    def _sweep_back(self, x: Vector, solution: _Solution, y_bar: Vector, into: Trajectory | None = None) -> Vector:
+    def _sweep_back(
+        self, x: Vector, solution: _Solution, y_bar: Vector, into: Trajectory | None = None
+    ) -> Vector:
         run, size = self._adjoint.run, self.equations.size
         run.pieces, run.rows.reshape(-1)[:] = solution.states.grid, y_bar
         self._adjoint.integrate(x, into, 0, [(jump.step, jump.move_adjoint) for jump in solution.jumps or ()])
@@ -174,11 +176,15 @@ class OdeRunner(Runner):
     def _sensitivities(self, x: Vector, solution: _Solution, *, keep: bool = False) -> list[Trajectory]:
         """Find the Jacobian, with as many columns at a time as there are lanes."""
         jacobian, directions = np.zeros((x.size, self._states.run.rows.size)), self._tangents.run.by_input
-        kept = [self._tangents.trajectory(2 * solution.states.grid.count) for _ in self._groups] if keep else []
+        kept = (
+            [self._tangents.trajectory(2 * solution.states.grid.count) for _ in self._groups] if keep else []
+        )
         for k, (group, lanes, segment) in enumerate(self._groups):
             directions.fill(0)
             directions[group, lanes] = 1
-            jacobian[group] = self._sweep_forward(x, solution, segment, kept[k] if keep else None).T[: group.size]
+            jacobian[group] = self._sweep_forward(x, solution, segment, kept[k] if keep else None).T[
+                : group.size
+            ]
         solution.jacobian = jacobian.T
         return kept
 
@@ -225,7 +231,10 @@ class OdeRunner(Runner):
             self._sweep_back(x, solution, y_bar, adjoint)
             tangents = solution.tangents or self._sensitivities(x, solution, keep=True)
             solution.tangents, self._expects_hessian = None, True
-            columns, hessian = np.concatenate([group for group, *_ in self._groups]), np.zeros((x.size, x.size))
+            columns, hessian = (
+                np.concatenate([group for group, *_ in self._groups]),
+                np.zeros((x.size, x.size)),
+            )
             hessian[np.ix_(columns, columns)] = curvature.hessian(x, states, adjoint, tangents, columns)
             solution.hessian = key, hessian
         return solution.hessian[1] @ dx

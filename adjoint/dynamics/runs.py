@@ -9,8 +9,8 @@ from adjoint.dynamics import radau, records
 from adjoint.dynamics.equations import Equations
 from adjoint.dynamics.march import SLACK, march
 from adjoint.dynamics.records import ADJOINT, DONE, FULL, STATES, Grid, Run, Schedule
-from adjoint.dynamics.trajectory import Trajectory
 from adjoint.dynamics.shifted import factors_for
+from adjoint.dynamics.trajectory import Trajectory
 from adjoint.errors import BlockError
 from ceo import interpreter
 from ceo.native.language import Floats, aligned
@@ -86,7 +86,11 @@ class Integrator:
         return Trajectory(self.equations.size, self.lane_shape, capacity)
 
     def integrate(
-        self, x: Floats, into: Trajectory | None, first: int = 0, breaks: Sequence[tuple[int, Callable[[Run], None]]] = ()
+        self,
+        x: Floats,
+        into: Trajectory | None,
+        first: int = 0,
+        breaks: Sequence[tuple[int, Callable[[Run], None]]] = (),
     ) -> None:
         """Run over the pieces from `first` on, or down to it, and keep the steps in `into`.
 

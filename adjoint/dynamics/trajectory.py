@@ -47,22 +47,22 @@ class Trajectory:
 
     def within(self, steps: Any, share: Floats) -> Floats:
         """The values at a share of each of these steps, counted in the direction of the run."""
-        powers = np.arange(6)
-        rows = (share[:, None] ** powers).ravel(), (6 * steps[:, None] + powers).ravel()
-        basis = csr_array((*rows, 6 * np.arange(steps.size + 1)), shape=(steps.size, 6 * self.start.size))
-        values: Floats = basis @ self.powers.swapaxes(1, 2).reshape(6 * self.start.size, -1)
-        return values.reshape(steps.size, self.powers.shape[1], *self.powers.shape[3:])
+        return np.asarray(np.einsum("kip,kp->ki", self.powers[steps], share[:, None] ** np.arange(6)))
 
     def step_at(self, times: Floats, *, backward: bool = False) -> Any:
         """The step that holds each of these times; -1 before the first."""
         position = np.searchsorted(self.start[:: -1 if backward else 1], times, side="right") - 1
         return np.minimum(self.start.size - 1 - position, self.start.size - 1) if backward else position
 
-    def at(self, times: Floats, *, backward: bool = False) -> Floats:
-        """The values at these times. They are zero before the first step."""
+    def sampling(self, times: Floats, *, backward: bool = False) -> csr_array:
+        """The matrix that turns `by_power` into the values at these times. They are 0 before the first step."""
         found = self.step_at(times, backward=backward)
-        steps = np.maximum(found, 0)
+        steps, powers = np.maximum(found, 0), np.arange(6)
         share = np.clip((times - self.start[steps]) / self.length[steps], 0, 1)
-        values = self.within(steps, 1 - share if backward else share)
-        values[found < 0] = 0
-        return values
+        basis = np.vander(1 - share if backward else share, 6, increasing=True) * (found >= 0)[:, None]
+        rows = basis.ravel(), (6 * steps[:, None] + powers).ravel(), 6 * np.arange(times.size + 1)
+        return csr_array(rows, shape=(times.size, 6 * self.grid.count))
+
+    def by_power(self, states: Any = slice(None)) -> Floats:
+        """The coefficients of some states, with a row for each step and power."""
+        return self.powers.swapaxes(1, 2)[:, :, states].reshape(6 * self.grid.count, -1)

@@ -43,7 +43,9 @@ def _along(
     concentrations = x / thermo.volume(T, P, x, phase)
     rates = ceo.array(np.atleast_1d(rate(T, concentrations, *(() if constants is None else (constants,)))))
     if rates.shape != (len(reactions.keys),):
-        raise FlowsheetError(f"`rate` gave shape {rates.shape}, but there are {len(reactions.keys)} reactions.")
+        raise FlowsheetError(
+            f"`rate` gave shape {rates.shape}, but there are {len(reactions.keys)} reactions."
+        )
     made, warming = space * rates @ reactions.coefficients, 0.0
     if heat is not None:
 
@@ -77,7 +79,10 @@ def _inlet(
     require(volume >= 0, "volume = {volume:.6g} is negative. Give it in m3.", volume=volume)
     x, flowing = composition(feed.flows)
     per_mole = ceo.where(flowing, 1 / ceo.where(flowing, feed.total, 1.0), 0.0)
-    results = {"start": np.hstack([x, np.zeros(count), (feed.T if T is None else T) / HOT]), "space": volume * per_mole}
+    results = {
+        "start": np.hstack([x, np.zeros(count), (feed.T if T is None else T) / HOT]),
+        "space": volume * per_mole,
+    }
     if T is None:
         require_heatable(flowing, enthalpy)
         latent = (enthalpy - added) * per_mole - thermo.enthalpy(feed.T, feed.P, x, phase)
@@ -156,8 +161,12 @@ def plug_flow_reactor(
     "NAME.reaction.flows" and "NAME.reaction.T" are the profile, at each tenth of the volume.
     """
     if not isinstance(fs, Flowsheet):
-        raise FlowsheetError("A plug-flow reactor must be integrated. Add it to a Flowsheet and simulate that.")
+        raise FlowsheetError(
+            "A plug-flow reactor must be integrated. Add it to a Flowsheet and simulate that."
+        )
     if not callable(rate):
         raise FlowsheetError(f"rate is {rate!r}, but must be a function such as `lambda T, c: 0.1 * c[0]`.")
     own = {"volume": volume, "constants": constants, "added": duty, "rate": rate}
-    return react_in_one_phase(fs, _contents, feed, T, P, duty, reactions=reactions, phase=phase, thermo=thermo, **own)
+    return react_in_one_phase(
+        fs, _contents, feed, T, P, duty, reactions=reactions, phase=phase, thermo=thermo, **own
+    )

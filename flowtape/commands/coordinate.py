@@ -22,10 +22,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     add_model(parser)
     parser.add_argument("--method", choices=METHODS, help="the price update; by default newton")
-    parser.add_argument("--step", type=positive, metavar="SHARE", help="damp the original update; by default 1")
-    parser.add_argument("--tol", type=positive, metavar="NUMBER", help="the relative mismatch that is allowed")
+    parser.add_argument(
+        "--step", type=positive, metavar="SHARE", help="damp the original update; by default 1"
+    )
+    parser.add_argument(
+        "--tol", type=positive, metavar="NUMBER", help="the relative mismatch that is allowed"
+    )
     parser.add_argument("--max-iterations", type=count, metavar="N", help="stop after N price updates")
-    parser.add_argument("--time-limit", type=positive, metavar="SECONDS", help="start no price update after that")
+    parser.add_argument(
+        "--time-limit", type=positive, metavar="SECONDS", help="start no price update after that"
+    )
     add_workers(parser)
 
 
@@ -42,8 +48,21 @@ def run(arguments: argparse.Namespace) -> Outcome:
         result, interrupted = stop.result, True
     except ConvergenceError as error:
         return Outcome(model.graph.name, success=False, message=str(error), state=model)
-    keys = ("status", "method", "decisions", "times", "streams", "prices", "mismatch", "routes", "parts", "multipliers")
-    data = {key: result[key] for key in keys} | (saved_point(result.state) if result.state is not None else {})
+    keys = (
+        "status",
+        "method",
+        "decisions",
+        "times",
+        "streams",
+        "prices",
+        "mismatch",
+        "routes",
+        "parts",
+        "multipliers",
+    )
+    data = {key: result[key] for key in keys} | (
+        saved_point(result.state) if result.state is not None else {}
+    )
     data |= {
         "violation": result.violation,
         "iterations": result.nit,

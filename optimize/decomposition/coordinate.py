@@ -114,7 +114,9 @@ class _Job:
             if name not in self.streams:
                 raise InputError(f"No stream {name!r} joins two subsystems. {suggestion(name, self.streams)}")
             links = self.streams[name].links
-            entries = np.array(spread(value, self.streams[name].form, f"The price of {name!r}"), float)[links >= 0]
+            entries = np.array(spread(value, self.streams[name].form, f"The price of {name!r}"), float)[
+                links >= 0
+            ]
             if not np.isfinite(entries).all():
                 raise InputError(f"The price of {name!r} is {value}. Give finite numbers.")
             prices[links[links >= 0]] = entries
@@ -134,13 +136,17 @@ class _Job:
             worth = np.zeros(len(wires))
         coordinator = Coordinator(self.market, self.layout, self.values[wires], worth, self.start.criterion)
         if method == "original":
-            return original_rounds(self.market, self.layout, prices, coordinator.sizes, coordinator.stakes, step)
+            return original_rounds(
+                self.market, self.layout, prices, coordinator.sizes, coordinator.stakes, step
+            )
         return coordinator.rounds(prices)
 
     def decisions(self, standing: Standing | None) -> Array:
         """All the decisions of the whole plant, flat, with those that specifications free."""
         x: Array = self.values[self.cut.decision_wires]
-        for part, answer in zip(self.cut.subsystems, standing.round.answers if standing else (), strict=False):
+        for part, answer in zip(
+            self.cut.subsystems, standing.round.answers if standing else (), strict=False
+        ):
             x[part.decisions] = answer.x[: len(part.decisions)]
         return x
 
@@ -180,9 +186,15 @@ class _Job:
         result.update(status=status, success=status == Status.CONVERGED, message=message)
         return result
 
-    def _add_round(self, result: Coordination, standing: Standing, status: Status, message: str) -> tuple[Status, str]:
+    def _add_round(
+        self, result: Coordination, standing: Standing, status: Status, message: str
+    ) -> tuple[Status, str]:
         last, dual = standing.round, np.zeros(sum(c.form.size for c in self.cut.graph.constraints.values()))
-        by_link = {"streams": last.sold, "prices": last.prices / self.layout.duration, "mismatch": last.mismatch}
+        by_link = {
+            "streams": last.sold,
+            "prices": last.prices / self.layout.duration,
+            "mismatch": last.mismatch,
+        }
         for key, values in by_link.items():
             result[key] = {name: stream.shaped(values) for name, stream in self.streams.items()}
         for name, part, answer in zip(self.cut.names, self.cut.subsystems, last.answers, strict=True):
@@ -191,7 +203,9 @@ class _Job:
         result["violation"] = standing.mismatch
         if status == Status.CONVERGED:
             whole = np.asarray(result["state"].wire_values())[[link.wire for link in self.cut.links]]
-            sizes = np.maximum(self.layout.sizes(last.sold), self.layout.sizes(self.values[[l.wire for l in self.cut.links]]))
+            sizes = np.maximum(
+                self.layout.sizes(last.sold), self.layout.sizes(self.values[[l.wire for l in self.cut.links]])
+            )
             apart = abs(whole - last.sold) / np.where(sizes > 0, sizes, 1.0)
             if apart.max(initial=0) > max(1e-3, 100 * self.tol):
                 return Status.STALLED, (

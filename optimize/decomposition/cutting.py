@@ -47,7 +47,9 @@ class Cut:
         groups = group_blocks(graph, parts)
         self.names, self.groups = list(groups), list(groups.values())
         self.ownership = Ownership(graph, self.groups, values)
-        self._source = {w: s for r in graph.recycles.values() for w, s in zip(r.wires, r.source or (), strict=True)}
+        self._source = {
+            w: s for r in graph.recycles.values() for w, s in zip(r.wires, r.source or (), strict=True)
+        }
         self._labels: dict[int, str] = {}
         self._limits: dict[int, tuple[float, float]] = {}
         for name, entry in [*graph.decisions.items(), *graph.recycles.items()]:
@@ -119,7 +121,9 @@ class Cut:
 
         for block in self.groups[part]:
             instance = whole.blocks[block]
-            graph.blocks[block] = instance._replace(inputs=copied(instance.inputs), first=moved.get(instance.first, 0))
+            graph.blocks[block] = instance._replace(
+                inputs=copied(instance.inputs), first=moved.get(instance.first, 0)
+            )
         for name, recycle in whole.recycles.items():
             if kept := [k for k, wire in enumerate(recycle.wires) if wire in recycled]:
                 wires = [recycle.wires[k] for k in kept]

@@ -27,7 +27,9 @@ class _Parcel:
         import cloudpickle
 
         if not self._payload:
-            self._payload = self.content if isinstance(self.content, bytes) else cloudpickle.dumps(self.content)
+            self._payload = (
+                self.content if isinstance(self.content, bytes) else cloudpickle.dumps(self.content)
+            )
         return _Parcel, (self._payload,)
 
 
@@ -102,7 +104,11 @@ class Market:
         self.rounds += 1
         starts = [part.x0 for part in self.subsystems] if near is None else [a.x for a in near.answers]
         tasks = [
-            (k, self._parcels[k], Terms(signs * prices[links], weights[links], centres[links], starts[k], self.tol))
+            (
+                k,
+                self._parcels[k],
+                Terms(signs * prices[links], weights[links], centres[links], starts[k], self.tol),
+            )
             for k, (links, signs) in enumerate(zip(self.links, self.signs, strict=True))
         ]
         executor = _InTurn(self._executor) if isinstance(self._executor, list) else self._executor

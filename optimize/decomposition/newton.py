@@ -55,7 +55,9 @@ class _Quadratic:
         for links, signs, answer in zip(market.links, market.signs, here.answers, strict=True):
             response = answer.response * np.outer(root[links], root[links])
             signed, places = signs[:, None] * response, np.append(links, links + count)
-            entries.append(np.block([[-signed * signs, signed], [signed.T, np.eye(links.size) - response]]).ravel())
+            entries.append(
+                np.block([[-signed * signs, signed], [signed.T, np.eye(links.size) - response]]).ravel()
+            )
             rows.append(np.repeat(places, places.size))
             columns.append(np.tile(places, places.size))
         everywhere = np.concatenate(rows), np.concatenate(columns)
@@ -94,7 +96,9 @@ def _saddle_solve(matrix: Any, right: Array, count: int) -> Array | None:
 class Coordinator:
     """Chooses the weights and leads the subsystems from round to round."""
 
-    def __init__(self, market: Market, layout: Layout, streams: Array, worth: Array, criterion: float) -> None:
+    def __init__(
+        self, market: Market, layout: Layout, streams: Array, worth: Array, criterion: float
+    ) -> None:
         """`streams`, their shadow prices `worth`, and `criterion` are those of the plant at its start."""
         self.market, self.layout, self.streams = market, layout, streams
         sizes = layout.sizes(streams)
@@ -154,7 +158,9 @@ class Coordinator:
     def _try(self, here: Round, step: _Step) -> Round | None:
         """The round after a step, unless it is too unlike its prediction. The reach follows the likeness."""
         try:
-            there = self.market.ask(here.prices + step.prices, here.centres + step.centres, here.weights, here)
+            there = self.market.ask(
+                here.prices + step.prices, here.centres + step.centres, here.weights, here
+            )
         except Refusal:
             self.reach = step.length / 4
             return None
@@ -173,7 +179,9 @@ class Coordinator:
         # The force is what the proximal terms still exert. The gain finds a slow descent that it would hide.
         force = here.weights * (abs(here.bought - here.centres) + abs(here.sold - here.centres)) / 2
         gain = step.gain / max(abs(here.criterion), 1e-3 * float(self.stakes.sum()))
-        return Standing(here, self._mismatch(here), max(float((force * self.sizes / self.stakes).max()), 100 * gain))
+        return Standing(
+            here, self._mismatch(here), max(float((force * self.sizes / self.stakes).max()), 100 * gain)
+        )
 
     def rounds(self, prices: Array) -> Iterator[Standing]:
         """The first round and each one that is accepted after it, for as long as the caller asks."""
@@ -187,7 +195,9 @@ class Coordinator:
                 step = model.step(self.sizes, self.reach)
             here, self.calm = there or here, self.calm + 1
             gained = self._error(here) < 0.9 * least[0] or here.dual + 1e-9 * abs(here.dual) < least[1]
-            least, idle = (np.minimum(least, [self._error(here), here.dual]), 0) if gained else (least, idle + 1)
+            least, idle = (
+                (np.minimum(least, [self._error(here), here.dual]), 0) if gained else (least, idle + 1)
+            )
             narrow = self._mismatch(here) < NARROW
             if there is None or idle >= PATIENCE:
                 lightest = self.stiffness = self.stiffness * (10 if narrow else 100)

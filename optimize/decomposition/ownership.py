@@ -32,12 +32,18 @@ def group_blocks(graph: Graph, parts: Mapping[str, Iterable[str]] | None) -> dic
                 inside = [b for b in graph.blocks if b == member or b.startswith(f"{member}.")]
                 if not inside:
                     known = dict.fromkeys([*graph.units, *graph.blocks])
-                    raise InputError(f"Part {part!r} lists {member!r}, which is no block. {suggestion(member, known)}")
+                    raise InputError(
+                        f"Part {part!r} lists {member!r}, which is no block. {suggestion(member, known)}"
+                    )
                 for block in inside:
                     if home.setdefault(block, part) != part:
-                        raise InputError(f"Block {block!r} is in both {home[block]!r} and {part!r}. Choose one.")
+                        raise InputError(
+                            f"Block {block!r} is in both {home[block]!r} and {part!r}. Choose one."
+                        )
         if left := [block for block in graph.blocks if block not in home]:
-            raise InputError(f"No part holds {listing(dict.fromkeys(map(outermost, left)))}. List every block.")
+            raise InputError(
+                f"No part holds {listing(dict.fromkeys(map(outermost, left)))}. List every block."
+            )
         for block in graph.blocks:
             groups[home[block]].append(block)
         if empty := [part for part, blocks in groups.items() if not blocks]:
@@ -108,7 +114,9 @@ class Ownership:
         for wire, arguments in enumerate(self.tape.arguments):
             if arguments:
                 owners = {owner[argument] for argument in arguments} - {NOBODY}
-                owner[wire] = SEVERAL if len(owners) > 1 or UNDECIDED in owners else min(owners, default=NOBODY)
+                owner[wire] = (
+                    SEVERAL if len(owners) > 1 or UNDECIDED in owners else min(owners, default=NOBODY)
+                )
 
     def _split(self, criterion: int | None, values: Array) -> list[tuple[int, float]]:
         """The criterion as a weighted sum of terms, opened until each is one subsystem's or is not a sum."""
@@ -117,7 +125,11 @@ class Ownership:
         for wire in reversed(self.tape.needed([criterion])):
             if wire not in factors:
                 continue
-            operation, arguments, factor = self.tape.operations[wire], self.tape.arguments[wire], factors[wire]
+            operation, arguments, factor = (
+                self.tape.operations[wire],
+                self.tape.arguments[wire],
+                factors[wire],
+            )
             fixed = [self.owner[argument] == NOBODY for argument in arguments]
             shares: Iterable[tuple[int, float]]
             if self.owner[wire] != SEVERAL:

@@ -48,7 +48,11 @@ class Coordination(Result):
                 columns = np.reshape(value, (len(value), -1)).T
                 labels = [name] if np.ndim(value) == 1 else [f"{name}[:, {k}]" for k in range(len(columns))]
                 pairs = zip(labels, columns, strict=True)
-                curves |= {label: (self["times"][name], column) for label, column in pairs if np.isfinite(column).any()}
+                curves |= {
+                    label: (self["times"][name], column)
+                    for label, column in pairs
+                    if np.isfinite(column).any()
+                }
         return curves
 
     def _steady(self, key: str) -> dict[str, float]:
@@ -63,7 +67,9 @@ class Coordination(Result):
         """The summary, the subsystems, and the decisions, streams and prices, by interval where they vary."""
         tables = [self.summary()]
         if self["parts"]:
-            tables.append(Table("Subsystems", ("name", "share of the criterion"), list(self["parts"].items())))
+            tables.append(
+                Table("Subsystems", ("name", "share of the criterion"), list(self["parts"].items()))
+            )
         if decisions := self._steady("decisions"):
             tables.append(Table("Decisions", ("name", "value"), list(decisions.items())))
         streams, prices, mismatch = map(self._steady, ("streams", "prices", "mismatch"))
@@ -98,7 +104,9 @@ class Coordination(Result):
             panels[0].invert_yaxis()
             panels[0].set_title("Prices")
         last, history = panels[-1], self["history"]
-        last.semilogy([row.iteration for row in history], [max(row.violation, 1e-16) for row in history], ".-")
+        last.semilogy(
+            [row.iteration for row in history], [max(row.violation, 1e-16) for row in history], ".-"
+        )
         last.set(title="Mismatch of the streams", xlabel="price update", ylabel="largest, relative")
         last.xaxis.set_major_locator(MaxNLocator(integer=True))
         last.grid(alpha=0.3)

@@ -61,7 +61,9 @@ def _named(cut: Cut, consumer: int) -> Iterator[tuple[str, Wires]]:
         yield from ((f"{unit}.{name}", port) for name, port in ports.items())
     for block in cut.groups[consumer]:
         instance = graph.blocks[block]
-        yield from ((f"{block}.{name}", instance.port(port)) for name, port in instance.recording.inputs.items())
+        yield from (
+            (f"{block}.{name}", instance.port(port)) for name, port in instance.recording.inputs.items()
+        )
 
 
 def connections(cut: Cut, grids: list[Array]) -> dict[str, Connection]:
@@ -75,7 +77,11 @@ def connections(cut: Cut, grids: list[Array]) -> dict[str, Connection]:
         for name, (form, wires) in _named(cut, consumer):
             if not left:
                 break
-            if any(wire in wires for wire in left) if isinstance(wires, range) else not left.keys().isdisjoint(wires):
+            if (
+                any(wire in wires for wire in left)
+                if isinstance(wires, range)
+                else not left.keys().isdisjoint(wires)
+            ):
                 links = np.array([left.pop(wire, -1) for wire in wires])
                 found.append((name, Connection(*ends, form, links, grid_of(form, grids))))
         if left:
@@ -105,7 +111,9 @@ class Layout:
             self.channel[links] = channels + entries % width
             channels += width
             # A stream's flows share a unit, but T and P have their own.
-            self.family[links] = 3 * number + (np.maximum(entries - width + 3, 0) if stream.form.stream else 0)
+            self.family[links] = 3 * number + (
+                np.maximum(entries - width + 3, 0) if stream.form.stream else 0
+            )
             for entry, link in zip(entries.tolist(), links.tolist(), strict=True):
                 self.labels[link] = stream.form.label(name, entry)
 

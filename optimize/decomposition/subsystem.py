@@ -75,12 +75,26 @@ class Subsystem:
         plain = terms.weight.size > 0 and not terms.weight.any()  # then nothing holds its inputs
         saddle, far = plain and problem.curves_down(x), RUNAWAY * max(abs(self.x0).max(initial=0), 1)
         if x.size:
-            result = search(problem, "sqp", x, hessian="exact", tol=terms.tol, max_iterations=MOST_ITERATIONS, callback=(lambda row: abs(np.asarray(row.x)).max() > far) if plain else None)
+            result = search(
+                problem,
+                "sqp",
+                x,
+                hessian="exact",
+                tol=terms.tol,
+                max_iterations=MOST_ITERATIONS,
+                callback=(lambda row: abs(np.asarray(row.x)).max() > far) if plain else None,
+            )
             status, message, x = result["status"], result["message"], result["x"]
             if status == Status.STOPPED:
-                status, message = Status.UNBOUNDED, f"{self.labels[abs(x).argmax()]!r} runs away, to {x[abs(x).argmax()]:.3g}."
+                status, message = (
+                    Status.UNBOUNDED,
+                    f"{self.labels[abs(x).argmax()]!r} runs away, to {x[abs(x).argmax()]:.3g}.",
+                )
             elif status == Status.ITERATION_LIMIT:
-                status, message = Status.STALLED, f"Its search did not end within {MOST_ITERATIONS} iterations."
+                status, message = (
+                    Status.STALLED,
+                    f"Its search did not end within {MOST_ITERATIONS} iterations.",
+                )
             dual = dual if result["dual"] is None else result["dual"]
             active = np.array([bool(limit.active) for limit in result["constraint_limits"]], bool)
             # The noise of an integrator can stop a search just short of its tolerance.
@@ -107,7 +121,11 @@ class PricedProblem:
         self.session = session = subsystem.session
         self.terms, self.names, self.x0 = terms, subsystem.labels, terms.x
         self.bought, self.kept = len(subsystem.inputs), 1 + len(subsystem.constraints)
-        self.lower, self.upper, self.output_names = session.lower, session.upper, session.output_names[: self.kept]
+        self.lower, self.upper, self.output_names = (
+            session.lower,
+            session.upper,
+            session.output_names[: self.kept],
+        )
         self.constraint_lower = session.constraint_lower[: self.kept - 1]
         self.constraint_upper = session.constraint_upper[: self.kept - 1]
         self._x: Array | None = None
@@ -122,7 +140,9 @@ class PricedProblem:
         self.shares = np.append(x[x.size - self.bought :], outputs[self.kept :])
         away = self.shares - terms.centre
         self._pull = terms.price + terms.weight * away
-        return np.append(outputs[0] + terms.price @ self.shares + terms.weight @ away**2 / 2, outputs[1 : self.kept])
+        return np.append(
+            outputs[0] + terms.price @ self.shares + terms.weight @ away**2 / 2, outputs[1 : self.kept]
+        )
 
     def _derivatives(self) -> tuple[Array, Array]:
         """The slopes of the criterion and the constraints, and those of the shares."""
@@ -161,7 +181,9 @@ class PricedProblem:
         slope = weights @ rows
         diagonal = abs(hessian.diagonal())
         sizes = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-        held = ((x <= self.lower) & (slope > 0)) | ((x >= self.upper) & (slope < 0)) | (self.lower == self.upper)
+        held = (
+            ((x <= self.lower) & (slope > 0)) | ((x >= self.upper) & (slope < 0)) | (self.lower == self.upper)
+        )
         along = np.diag(sizes)[:, ~held]
         if active.any() and along.size:
             normals = rows[1:][active] @ along

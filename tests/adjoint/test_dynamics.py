@@ -29,7 +29,9 @@ def both_ways(kind, **inputs):
     value, gradient = model.value_and_gradient(model.x0)
     state = model.simulate()
     forward = [np.reshape(state.jacobian("run.y", name), (-1, np.size(x)))[-1] for name, x in inputs.items()]
-    assert np.concatenate(forward) == pytest.approx(gradient, rel=1e-6, abs=1e-8 * abs(gradient).max() + 1e-12)
+    assert np.concatenate(forward) == pytest.approx(
+        gradient, rel=1e-6, abs=1e-8 * abs(gradient).max() + 1e-12
+    )
     return value, gradient
 
 
@@ -59,7 +61,9 @@ def test_robertson_is_as_accurate_as_asked(rtol):
 def test_robertson_to_its_far_end():
     y = model_of(ode(robertson, [0, 1e11], atol=1e-20), y0=[1, 0, 0], k=[0.04, 3e7, 1e4]).simulate()["run.y"]
     # The reference solution of the Bari test set for initial value problems.
-    assert y[1] == pytest.approx([2.083340149701255e-8, 8.333360770334713e-14, 0.9999999791665050], rel=1e-7, abs=0)
+    assert y[1] == pytest.approx(
+        [2.083340149701255e-8, 8.333360770334713e-14, 0.9999999791665050], rel=1e-7, abs=0
+    )
 
 
 def test_the_method_has_order_nine():
@@ -98,7 +102,9 @@ def test_a_long_band_has_no_fill_and_the_right_answer():
     fs.minimize(fs.add("rod", ode(heat, [0, 0.1]), y0=mode, a=fs.decision("a", 1.0)).y[1, 20])
     rate = -4 * (n + 1) ** 2 * np.sin(np.pi / (2 * n + 2)) ** 2
     value, gradient = Model(fs).value_and_gradient([1.0])
-    assert [value, *gradient] == pytest.approx(mode[20] * np.exp(0.1 * rate) * np.array([1, 0.1 * rate]), rel=1e-8)
+    assert [value, *gradient] == pytest.approx(
+        mode[20] * np.exp(0.1 * rate) * np.array([1, 0.1 * rate]), rel=1e-8
+    )
 
 
 E = np.e
@@ -242,7 +248,9 @@ def test_batches_threads_and_pickles():
     expected = np.exp(-points[:, 1])
     assert pickle.loads(pickle.dumps(model)).value_and_gradient(points)[1][:, 1] == pytest.approx(-expected)
     with ThreadPoolExecutor(4) as pool:
-        assert [slope[0] for _, slope in pool.map(model.value_and_gradient, points)] == pytest.approx(expected)
+        assert [slope[0] for _, slope in pool.map(model.value_and_gradient, points)] == pytest.approx(
+            expected
+        )
 
 
 def decay(t, y, k):

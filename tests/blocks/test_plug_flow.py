@@ -47,7 +47,7 @@ def test_a_gas_that_doubles_its_moles_meets_the_design_equation():
 def test_an_adiabatic_tube_follows_its_operating_line():
     state = alone(volume=0.2, duty=0, reactions=A_TO_B, rate=lambda T, c: 10 * ceo.exp(-3000 / T) * c[0])
     conversion = state["tube.extent"][0] / 2
-    assert state["tube.out"].T == pytest.approx(300 + 100 * conversion, rel=1e-9)
+    assert pytest.approx(300 + 100 * conversion, rel=1e-9) == state["tube.out"].T
     time = quad(lambda x: np.exp(3000 / (300 + 100 * x)) / (10 * (1 - x)), 0, conversion, epsrel=1e-12)[0]
     assert time == pytest.approx(1000, rel=1e-8)
 

@@ -55,7 +55,14 @@ def test_a_chain_of_ten_dynamic_subsystems_agrees_with_its_whole_optimum():
     # More of the last stream changes the last tank's cost alone, and a price is a gain per unit of time.
     fs = Flowsheet()
     inflow = fs.decision("inflow", result.streams["tank9.inflow"])
-    last = fs.add("last", ode(tank, times, ["inflow", "u"]), y0=[0.8, 0, 0], inflow=inflow, u=result.decisions["u9"], k=1.9)
+    last = fs.add(
+        "last",
+        ode(tank, times, ["inflow", "u"]),
+        y0=[0.8, 0, 0],
+        inflow=inflow,
+        u=result.decisions["u9"],
+        k=1.9,
+    )
     fs.minimize(last.y[-1, 1] / 10)
     slopes = Model(fs).simulate().gradient()["inflow"]
     assert result.prices["tank9.inflow"] == pytest.approx(-slopes / np.diff(times), abs=1e-6)
@@ -88,7 +95,9 @@ def pair(bend=1.0, sense=1, scale=1.0, shape=(), **limits):
 def test_both_methods_find_the_closed_form_of_a_convex_pair(method, sense, scale):
     result = coordinate(Model(pair(sense=sense, scale=scale)[0]), method=method)
     assert result.success
-    assert [result.x[0], result.prices["maker.out"] / scale, result.fun / scale] == pytest.approx([2, -2, 2 * sense])
+    assert [result.x[0], result.prices["maker.out"] / scale, result.fun / scale] == pytest.approx(
+        [2, -2, 2 * sense]
+    )
 
 
 def test_the_original_method_goes_instant_by_instant_and_can_be_damped():

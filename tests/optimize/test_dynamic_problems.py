@@ -25,7 +25,9 @@ def test_pinene(start):
     result = fit(Model(pinene.flowsheet()), {"batch.y": pinene.MEASURED}, start=np.full(5, start))
     assert result.success
     assert result.fun == pytest.approx(19.87216693, rel=1e-8)
-    assert result.x == pytest.approx([5.925849e-5, 2.963402e-5, 2.047284e-5, 2.744679e-4, 3.997950e-5], rel=1e-6)
+    assert result.x == pytest.approx(
+        [5.925849e-5, 2.963402e-5, 2.047284e-5, 2.744679e-4, 3.997950e-5], rel=1e-6
+    )
 
 
 def test_the_pinene_example_gives_one_optimum_both_ways():
@@ -38,7 +40,9 @@ def test_gas_oil(start):
         return [-(theta[0] + theta[2]) * y[0] ** 2, theta[0] * y[0] ** 2 - theta[1] * y[1]]
 
     fs = Flowsheet()
-    fs.add("riser", ode(cracking, GAS_OIL[0]), y0=[1, 0], theta=fs.decision("theta", np.full(3, start), lower=0))
+    fs.add(
+        "riser", ode(cracking, GAS_OIL[0]), y0=[1, 0], theta=fs.decision("theta", np.full(3, start), lower=0)
+    )
     result = fit(Model(fs), {"riser.y": GAS_OIL[1:].T})
     assert result.success
     assert result.fun == pytest.approx(5.236595834e-3, rel=1e-8)
