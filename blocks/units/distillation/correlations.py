@@ -31,8 +31,8 @@ def fenske(
 def underwood(alpha: Any, light: Any, heavy: Any, z: Any, distillate: Any, q: Any = 1.0) -> Any:
     """The least reflux ratio, for a feed with mole fractions z and liquid fraction q.
 
-    `distillate` is each component's flow in it for one mole of feed. Each gap in volatility from the heavy key
-    up to the light one holds a root of Underwood's equation.
+    `distillate` is each component's flow in it for one mole of feed. Each gap in volatility from the heavy
+    key up to the light one holds a root of Underwood's equation.
     """
     between = (alpha > heavy) & (alpha < light) & (z > _PRESENT)
     owns_root = between | (alpha == heavy)

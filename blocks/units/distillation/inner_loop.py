@@ -38,7 +38,7 @@ class Goal(NamedTuple):
     def _level(self, ends: Ends, name: str, target: float) -> Any:
         if name in PRODUCT_RATES:
             found, wanted = self.cut.terms(ends)
-            return np.log(found / (wanted if wanted.real > self.cut.least else self.cut.least))
+            return np.log(found / (wanted + self.cut.least * (wanted.real < self.cut.least)))
         quantity = QUANTITIES[name]
         ratio = np.divide(*quantity.terms(ends, self.keys)) / target
         if quantity.kind == "duty":  # which may be negative on the way

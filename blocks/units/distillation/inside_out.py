@@ -17,7 +17,7 @@ from blocks.units.distillation.specifications import PRODUCT_RATES, QUANTITIES, 
 from ceo.native.language import Floats
 
 TEMPERATURES = np.geomspace(15, 1500, 240)  # K; the column is looked for among these
-# The short columns to try: the equilibrium stages that their trays are worth, and their share of the pressure.
+# The short columns to try: their trays' worth in equilibrium stages, and their share of the pressure.
 FIRST_COLUMNS = ((4.0, 1.0), (2.0, 0.4), (0.5, 0.1))
 ON_THE_WAY = 1e-4  # the tolerance for all columns but the last
 MOST_STEPS = 60  # on the way from the short column to the given one
@@ -62,7 +62,7 @@ class Column:
                 break
         else:
             return Outcome(rough)
-        profile, reached = self._follow(start, short, self.goal)
+        profile, reached = self._follow(start, short, self.goal, least_step=0.02)
         if not reached:
             # A specification may be out of reach of every shorter column, so try the trays first.
             profile, grown = self._follow(start, short, plain)
@@ -87,7 +87,9 @@ class Column:
             profile = converge(self.stages, profile, partial(_simple, models), goal, 0.01) or profile
         return converge(self.stages, best, self.models, goal, ON_THE_WAY)
 
-    def _follow(self, profile: Profile, origin: "Column", goal: Goal) -> tuple[Profile, bool]:
+    def _follow(
+        self, profile: Profile, origin: "Column", goal: Goal, least_step: float = 1e-3
+    ) -> tuple[Profile, bool]:
         """Go from a solution of the column `origin` to this one and the goal. Returns how far it came."""
         first = goal.measure(origin.ends(profile))
         done, step = 0.0, 1.0
@@ -99,7 +101,7 @@ class Column:
             found = converge(stages, start, models, goal._replace(levels=(1 - way) * first), ON_THE_WAY)
             if found is None:
                 step = (way - done) / 3
-                if step < 1e-3:
+                if step < least_step:
                     break
             elif way == 1:
                 return found, True
@@ -120,14 +122,15 @@ class Column:
         return None
 
     def _first_flows(self, top: float | None, latent: float, boiled: float) -> tuple[float, float]:
-        """The reflux and the distillate that the specified flows and duties give with constant molar overflow."""
+        """The reflux and the distillate that the specifications give with constant molar overflow."""
         pairs = zip(self.goal.names, self.goal.targets, strict=True)
         given = [(QUANTITIES[name], target) for name, target in pairs if name not in PRODUCT_RATES]
 
         def residuals(reflux: float, top: float) -> Floats:
             boilup, condensed = reflux + top - boiled, reflux + top * self.stages.total_condenser
             ends = Ends(np.array(top), np.array(1 - top), reflux, boilup, latent * condensed, latent * boilup)
-            return np.array([q.residual(ends, self.goal.keys, target) for q, target in given if not q.key])
+            terms = [(*q.terms(ends, self.goal.keys), target) for q, target in given if not q.key]
+            return np.array([a - b * target for a, b, target in terms])
 
         base = residuals(0, 0)  # they are linear in both flows
         by_reflux, by_top = residuals(1, 0) - base, residuals(0, 1) - base
@@ -158,7 +161,7 @@ class Column:
         V = np.append(top, reflux + top - boiled)
         L = np.append(V[1:], 0) + np.cumsum(stages.feed.sum(axis=1)) - top
         profile = profile._replace(L=np.maximum(L, 1e-3 * min(top, 1 - top)), V=V)
-        for _ in range(4):
+        for _ in range(3):
             profile = _shifted(stages, profile, models, top)
             T = 0.5 * (profile.T + models.bubble_points(normalized(profile.x)))
             profile = profile._replace(T=T, T_vapor=T, ln_K=models.at(T, T).ln_K)
@@ -176,8 +179,8 @@ class Column:
         ln_K = np.array([np.interp(T, TEMPERATURES, column) for column in np.log(K).T])
         x = np.maximum(z / (1 + top * np.expm1(ln_K)), TRACE)
         ones = np.ones(len(self.stages.P))
-        rows = (np.outer(ones, row) for row in (ln_K, x, x * np.exp(ln_K)))
-        return Profile(next(rows), T * ones, ones, ones, *rows, T * ones)
+        ln_K, x = np.outer(ones, ln_K), np.outer(ones, x)
+        return Profile(ln_K, T * ones, ones, ones, x, x * np.exp(ln_K), T * ones)
 
 
 def _simple(models: SimpleModels, profile: Profile) -> SimpleModels:
@@ -185,11 +188,18 @@ def _simple(models: SimpleModels, profile: Profile) -> SimpleModels:
 
 
 def _shifted(stages: Stages, profile: Profile, models: SimpleModels, top: float) -> Profile:
-    """Warm or cool all stages alike until the distillate is `top`: the scaling of the base stripping factor."""
-    low, high = -0.4, 0.4
+    """Warm or cool all stages alike until the distillate is `top`, which scales all stripping factors."""
+    low, high, shift = -0.4, 0.4, 0.0  # of ln T
+    slope, last = 30.0, None  # of ln(D / B); secant steps correct it
     for _ in range(14):
-        middle = (low + high) / 2
-        T = profile.T * np.exp(middle)
+        T = profile.T * np.exp(shift)
         trial = balanced(stages, models.at(T, T).ln_K, T, profile.L, profile.V)
-        low, high = (middle, high) if trial.V[0] * trial.y[0].sum() < top else (low, middle)
+        miss = np.log(trial.V[0] * trial.y[0].sum() / top * (1 - top) / (trial.L[-1] * trial.x[-1].sum()))
+        if abs(miss) < 0.01:
+            break
+        if last is not None:
+            slope = (miss - last[1]) / (shift - last[0])
+        low, high = (shift, high) if miss < 0 else (low, shift)
+        last, shift = (shift, miss), shift - miss / slope
+        shift = shift if low < shift < high else (low + high) / 2
     return trial

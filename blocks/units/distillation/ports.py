@@ -13,7 +13,7 @@ from blocks.units.phases import need_enthalpy, phases, phases_at_fraction
 
 
 def add_feed(fs: Flowsheet, name: str, feed: Any, P: Any, thermo: PropertyModel) -> tuple[Any, Any]:
-    """A feed's flows and its enthalpy in W. Plain flows are a liquid at its bubble point at the pressure P."""
+    """A feed's flows and its enthalpy in W. Plain flows are a liquid at its bubble point at P."""
     flows = feed.flows if isinstance(feed, Stream) else feed
     if np.shape(flows) != (len(thermo.components),):
         raise FlowsheetError(

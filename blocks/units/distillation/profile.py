@@ -30,7 +30,7 @@ class Stages:
 
     def shortened(self, worth: float, pressure: float) -> Stages:
         """These stages at a share of their pressure, with the trays that have no feed made weak."""
-        plain = ~self.feed.any(axis=1)
+        plain = self.feed.sum(axis=1) == 0
         plain[[0, -1]] = False
         share = np.where(plain, worth / max(self.efficiency[plain].sum(), worth), 1.0)
         return replace(
@@ -69,7 +69,7 @@ def _sweep(stages: int, size: int, strip: Floats, bypass: Floats, feed: Floats, 
     This is Thomas's elimination with its subtractions done on paper, so that a trace keeps all its digits.
     """
     for i in range(size):
-        # Of the liquid that enters a stage, the share `back` returns as vapour and `lost` reaches the bottoms.
+        # Of a stage's incoming liquid, the share `back` returns as vapour and `lost` reaches the bottoms.
         # `rising` is the vapour that comes of the feeds further down.
         back, lost, rising = 0.0, 1.0, 0.0
         for k in range(stages - 1, -1, -1):

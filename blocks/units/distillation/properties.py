@@ -45,7 +45,7 @@ class RecordedModel:
         return Kernel(self._rigorous, Plan(reads, writes, row_length=1))
 
     def properties(self, constants: Floats) -> Callable[[Floats], Floats]:
-        """The function from rows of (T, T_vapor, P, x, y_equilibrium, y) to rows of (ln K, h, H, contrast)."""
+        """A map from rows of (T, T_vapor, P, x, y_equilibrium, y) to rows of (ln K, h, H, contrast)."""
 
         def compute(rows: Floats) -> Floats:
             count, width = rows.shape

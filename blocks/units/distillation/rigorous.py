@@ -42,15 +42,15 @@ def column(
 ) -> dict[str, Any]:
     """A column with material, equilibrium, summation and heat equations on every tray. It needs no guesses.
 
-    Trays are numbered from 1 at the top; the condenser and the reboiler are not counted. A feed is a Stream, or
-    plain flows for a liquid at its bubble point. For several feeds, give each as an input of its own, and
-    `feed_tray={"feed": 12, "solvent": 3}`. `P` is the condenser's, and rises by `pressure_drop` at each stage.
+    Trays are numbered from 1 at the top; the condenser and the reboiler are not counted. A feed is a Stream,
+    or plain flows for a liquid at its bubble point. For several feeds, give each as an input of its own, and
+    `feed_tray={"feed": 12, "solvent": 3}`. `P` is the condenser's, and each stage adds `pressure_drop`.
     `efficiency` (Murphree's, of the vapour) and `existence` are one value or one for each tray.
 
-    Give two of: reflux_ratio, boilup_ratio, reflux, boilup, distillate_rate, bottoms_rate, distillate_fraction,
-    condenser_duty, reboiler_duty, distillate_purity and light_recovery (of `light_key`), bottoms_purity and
-    heavy_recovery (of `heavy_key`). They are all outputs too, beside the streams `distillate` and `bottoms`
-    and the profiles `T`, `L`, `V`, `x` and `y`, from the condenser (0) to the reboiler.
+    Give two of: reflux_ratio, boilup_ratio, reflux, boilup, distillate_rate, bottoms_rate, condenser_duty,
+    reboiler_duty, distillate_fraction, distillate_purity and light_recovery (of `light_key`), bottoms_purity
+    and heavy_recovery (of `heavy_key`). They are all outputs too, beside the streams `distillate` and
+    `bottoms` and the profiles `T`, `L`, `V`, `x` and `y`, from the condenser (0) to the reboiler.
     """
     feed_trays = _feed_trays(trays, feed_tray)
     feeds, targets = _sorted({"feed": feed} | given, feed_trays)
@@ -174,8 +174,8 @@ def _feed_trays(trays: Any, feed_tray: Any) -> dict[str, int]:
     """The tray of each feed, by the name of its input."""
     if not isinstance(trays, Integral) or not 1 <= int(trays) <= MOST_TRAYS:
         raise FlowsheetError(
-            f"trays = {trays!r} must be a whole number from 1 to {MOST_TRAYS}. To let a search choose it, make "
-            "`existence` a decision."
+            f"trays = {trays!r} must be a whole number from 1 to {MOST_TRAYS}. To let a search choose it, "
+            "make `existence` a decision."
         )
     places = dict(feed_tray) if isinstance(feed_tray, Mapping) else {"feed": feed_tray}
     for name, tray in places.items():

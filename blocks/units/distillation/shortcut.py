@@ -86,7 +86,7 @@ def design(
     )
     require(vapor > 1 - q, message, ratio=ratio, q=q)
     stages = gilliland(minimum_stages, least, ceo.where(ratio > least, ratio, least + 1))
-    above = stages * kirkbride(*(keys @ z), *recoveries, top.sum())
+    above = stages * kirkbride(keys[0] @ z, keys[1] @ z, recoveries[0], recoveries[1], top.sum())
     return {
         "minimum_reflux_ratio": least,
         "reflux_ratio": ratio,
@@ -111,7 +111,7 @@ def shortcut_column(
 ) -> dict[str, Any]:
     """The size of a column with a total condenser that recovers these shares of the two keys.
 
-    Give `reflux_ratio`, or `reflux_factor`, its multiple of the minimum (1.3 if neither is given). The feed is
+    Give `reflux_ratio`, or `reflux_factor`, its multiple of the minimum (1.3 by default). The feed is
     a Stream, or plain flows for a liquid at its bubble point. `stages` and `minimum_stages` are equilibrium
     stages, the reboiler among them, and are not rounded.
     """

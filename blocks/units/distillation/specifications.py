@@ -5,7 +5,6 @@ from typing import Any, Literal, NamedTuple
 
 import ceo
 from blocks.errors import FlowsheetError
-from ceo.functions import frozen
 
 SHARPEST = 1e-10  # the least impurity that a product rate can fix, as a share of the smaller product
 
@@ -29,11 +28,11 @@ class Keys(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """A distillate rate, told as the components that are `overhead` in a perfect split and the `excess` over them.
+    """A distillate rate, as the components that go `overhead` in a perfect split, and the `excess` over them.
 
     If both products are very pure, the rate itself no longer tells where in the column the components part:
     the impurities that do are lost in its rounding. This form of the same equation keeps their digits. Below
-    the `least` impurity the slopes are lost too, so the distillate is raised until it holds that much.
+    the `least` impurity the slopes are lost too, so the distillate is then raised by that much.
     """
 
     overhead: Any
@@ -50,7 +49,7 @@ class Cut(NamedTuple):
         """The perfect split of the feed z that comes nearest to the distillate fraction `top`."""
         lighter = ceo.where(volatility[None, :] > volatility[:, None], z[None, :], 0.0).sum(axis=1)
         overhead = ceo.where(lighter + z / 2 < top, 1.0, 0.0)
-        return cls(overhead, top - overhead @ z, SHARPEST * frozen(ceo.minimum(top, 1 - top)))
+        return cls(overhead, top - overhead @ z, SHARPEST * ceo.minimum(top, 1 - top))
 
     def terms(self, ends: Ends) -> tuple[Any, Any]:
         """Two positive amounts that are equal at the wanted rate."""
@@ -77,9 +76,9 @@ class Quantity(NamedTuple):
         return a / ceo.where(whole > 0, whole, 1.0)
 
     def residual(self, ends: Ends, keys: Keys, target: Any) -> Any:
-        """Zero where the quantity meets its target. It keeps the digits of a purity close to 1."""
+        """The quantity less its target. It is a quotient, or a column with no flows would make it zero."""
         a, b = self.terms(ends, keys)
-        return a * (1 - target) - b * target if self.kind == "share" else a - b * target
+        return (a * (1 - target) - b * target) / (a + b) if self.kind == "share" else a / b - target
 
 
 def _top(ends: Ends) -> Any:

@@ -21,7 +21,6 @@ from blocks.units.distillation.specifications import (
     Keys,
     distillate_fraction,
 )
-from ceo.functions import frozen
 
 IDLE_T = 298.15  # K
 
@@ -44,8 +43,8 @@ def stage(
 ) -> dict[str, Any]:
     """A tray, a reboiler or a condenser: what tells them apart is data, so all share one kernel.
 
-    A liquid is (x, L, h) and a vapour is (y, V, H, T). `heat` is the feed's enthalpy or a duty. The vapour of a
-    stage that `condenses` is the liquid distillate.
+    A liquid is (x, L, h) and a vapour is (y, V, H, T). `heat` is the feed's enthalpy or a duty. The vapour
+    of a stage that `condenses` is the liquid distillate.
     """
     size = len(feed)
     x, y, y_start = start[: 3 * size].reshape(3, size)
@@ -94,8 +93,7 @@ def _rate_residual(name: str, cut: Cut, ends: Ends, running: Any) -> Any:
         f"{SHARPEST:g} of itself, which is then its impurity. Specify a purity or a recovery, or use "
         "fewer trays.",
     )
-    # With the shift frozen, the slopes are those of the column that has the shifted rate.
-    return found - wanted - frozen(ceo.maximum(cut.least - wanted, 0.0))
+    return found - wanted - ceo.where(wanted < cut.least, cut.least, 0.0)
 
 
 @block

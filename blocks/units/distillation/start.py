@@ -31,7 +31,7 @@ def inside_out(
     feed_trays: tuple[int, ...],
     total_condenser: bool,
 ) -> dict[str, Any]:
-    """Guesses for the unknowns of every stage, and for the duties. It never fails: a feed may still be rough."""
+    """Guesses for every stage and for the duties. It never raises, since a feed may still be rough."""
     count, size = len(P), feeds.shape[1]
     if not running:
         row = [*np.full(3 * size, 1 / size), IDLE_T, IDLE_T, 1, 1, 0, 0]
@@ -72,16 +72,16 @@ def _remark(column: Column, outcome: Outcome, rate: float) -> str:
 
     if not outcome.converged:
         return (
-            f"No column was found with {quoted(targets)} at P = {stages.P[0]:g} Pa. A product may be too near its "
-            "critical point, or hold a gas that does not condense. Lower the pressure, or use "
-            'condenser="partial".'
+            f"No column was found with {quoted(targets)} at P = {stages.P[0]:g} Pa. A product may be too "
+            "near its critical point or hold a gas that does not condense: lower the pressure, or use "
+            'condenser="partial". With a hot feed, raise the reflux.'
         )
     ends = column.ends(outcome.profile)
     nearest = [QUANTITIES[name].value(ends, column.goal.keys) for name in names]
     keyed = any(QUANTITIES[name].key for name in names)
     return (
-        f"No column of {stages.existence[1:-1].sum():.4g} trays was found with {quoted(targets)}. The nearest has "
-        f"{quoted(nearest)}, with a reflux of {ends.reflux * rate:.4g} mol/s and a boilup of "
+        f"No column of {stages.existence[1:-1].sum():.4g} trays was found with {quoted(targets)}. "
+        f"The nearest has {quoted(nearest)}, with a reflux of {ends.reflux * rate:.4g} mol/s and a boilup of "
         f"{ends.boilup * rate:.4g} mol/s. "
         + (
             "Add trays, move the feed or ask for less, and check the keys' order and for an azeotrope."
