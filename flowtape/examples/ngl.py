@@ -11,7 +11,7 @@ from blocks.thermo import Component, Raoult
 from optimize import Separation
 
 HOURS = 8000  # a year
-# Antoine's constants for log10(Pa) and K; the liquid's and the gas's heat capacity; the latent heat at 298.15 K.
+# Antoine's constants for log10(Pa) and K; heat capacities of liquid and gas; latent heat at 298.15 K.
 PROPERTIES = {
     "propane": ((8.92828, 803.997, -26.11), 120.0, 73.6, 14790),
     "isobutane": ((9.00272, 947.54, -24.28), 142.5, 96.65, 19230),
@@ -62,5 +62,5 @@ def separation() -> Separation:
 
 
 def flowsheet() -> Flowsheet:
-    """One design, to simulate: the direct sequence, with the rectifying and stripping trays of each column."""
+    """One design, to simulate: the direct sequence, with each column's rectifying and stripping trays."""
     return separation().flowsheet({"A/BCD": (12, 17), "B/CD": (31, 45), "C/D": (10, 16)})

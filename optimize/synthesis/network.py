@@ -32,9 +32,10 @@ def synthesize_network(
 
     The first three arguments map names to vectors whose entries mix linearly; of a `Stream` the flows are
     taken. A pipe is a pair (source, inlet). `minimize` picks among many structures. It is "feed", "pipes", a
-    mapping from pipes to their cost per unit flow, or a smooth function of the mapping from pipes to fractions.
-    `fixed` holds the fractions of some pipes and `forbidden` leaves pipes out. Each entry of an inlet is met to
-    the relative `tolerance`. `time_limit`, in seconds, bounds the search for the fewest pipes.
+    mapping from pipes to their cost per unit flow, or a smooth function of the mapping from pipes to
+    fractions. `fixed` holds the fractions of some pipes and `forbidden` leaves pipes out. Each entry of an
+    inlet is met to the relative `tolerance`. `time_limit`, in seconds, bounds the search for the fewest
+    pipes.
     """
     given = _streams(feeds=feeds, inlets=inlets, outlets=outlets)
     sources, wanted = given["feeds"] | given["outlets"], given["inlets"]
@@ -138,7 +139,7 @@ def _bounds(
     names: _Names, sources: Array, fixed: Mapping[Pipe, float], forbidden: Any
 ) -> tuple[Array, Array]:
     lower = np.zeros((len(names.sources), len(names.inlets)))
-    upper = lower + sources.any(axis=1)[:, None]  # any fraction of nothing is the same structure
+    upper = lower + np.any(sources, axis=1, keepdims=True)  # any fraction of nothing is the same structure
     if not isinstance(fixed, Mapping):
         raise InputError('`fixed` must map pipes to fractions, as in {("fresh", "reactor"): 0.1}.')
     for pipe, fraction in fixed.items():
@@ -205,7 +206,7 @@ def _choose(
 def _smoothest(
     piping: Piping, names: _Names, start: Array, criterion: Callable[[Mapping[Pipe, Any]], Any]
 ) -> tuple[Array, dict[str, Any]]:
-    """The least of a user's function, by SQP from the middle of the structures and from near their corners."""
+    """The least of a user's function, by SQP from the middle of the structures and near their corners."""
     from scipy.linalg import qr
 
     from adjoint import ConvergenceError, Model

@@ -35,8 +35,8 @@ class NetworkFlowsheet(Flowsheet):
 class NetworkResult(Result):
     """A structure. `fractions[source, inlet]` is the share of a source that is sent to an inlet.
 
-    `structure` is "unique", "many" or "impossible". In the last case `unmet` names the inlets to blame, `fun` is
-    NaN and the fractions are the nearest ones. `received` maps each inlet to what the pipes bring it.
+    `structure` is "unique", "many" or "impossible". In the last case `unmet` names the inlets to blame, `fun`
+    is NaN and the fractions are the nearest ones. `received` maps each inlet to what the pipes bring it.
     """
 
     @property

@@ -1,6 +1,7 @@
 """The linear programmes over the split fractions of a network.
 
-After Kafarov, Perov, Bobrov, Suzdalevich and Dmitriev (1974): each inlet is a sum of fractions of the sources.
+After Kafarov, Perov, Bobrov, Suzdalevich and Dmitriev (1974): each inlet is a sum of fractions of the
+sources.
 """
 
 from typing import Any
@@ -72,7 +73,7 @@ class Piping:
     def cheapest(
         self, prices: Array, *, used: Any = True, cap: tuple[Array, float] | None = None
     ) -> Array | None:
-        """The fractions of least price in the pipes `used`. `cap` is other prices and the most they may total."""
+        """The cheapest fractions in the pipes `used`. `cap` is other prices and their greatest total."""
         limits, most = self.sharing, np.ones(len(self.sources))
         if cap is not None:
             row = cap[0].ravel() * self.scale

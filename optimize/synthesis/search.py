@@ -21,9 +21,8 @@ from optimize.synthesis.splits import (
     upstream,
 )
 from optimize.synthesis.trays import Trays
-from optimize.synthesis.workshop import Failure, Job, Plant, Workshop, perform
+from optimize.synthesis.workshop import SHORTCUT_STRIDE, Failure, Job, Plant, Workshop, perform
 
-SHORTCUT_STRIDE = 4  # the first step of an integer search that starts from a shortcut design
 FIRST_TRIES = 5  # sequences tried for a first design
 COUPLING = 0.01  # an enumerated sequence this close to the best is searched as a whole
 
@@ -117,17 +116,12 @@ class Search:
                 if time.time() > deadline:
                     raise Stop(Status.TIME_LIMIT, "The time limit was reached.")
 
-    def shortcut_trays(self, split: Split) -> Trays:
-        """Where an integer search starts if nothing better is known."""
-        estimate = self.estimates[split]
-        return estimate.design.trays if estimate.design else estimate.most
-
     def first_design(self) -> None:
         """The best sequence of shortcut columns, made rigorous. No time limit cuts this short."""
         costs = {split: e.design.cost for split, e in self.estimates.items() if e.design}
         for _ in range(FIRST_TRIES):
             for _, sequence in Cheapest(costs).ranked((0, self.count)):
-                trays = {split: self.shortcut_trays(split) for split in sequence}
+                trays = {split: self.estimates[split].start for split in sequence}
                 for _, answer in self.run(Job.simulate, [(trays,)], timed=False):
                     if isinstance(answer, Failure):
                         del costs[answer.split]
@@ -163,7 +157,7 @@ def enumerate_all(search: Search) -> None:
             + (
                 (known[path[-1]], 1)
                 if path[-1] in known
-                else (search.shortcut_trays(path[-1]), SHORTCUT_STRIDE)
+                else (search.estimates[path[-1]].start, SHORTCUT_STRIDE)
             )
             for path in paths
         ]

@@ -53,10 +53,11 @@ class Separation(Tabular):
     cost of one `Column`, in operations that can be recorded. `products` lists the components of each product,
     from the lightest; by default each component is one. The products are lettered A, B, C, ...
 
-    Each of the rest is one value, or a mapping from splits such as "A/BC" to values. `pressure` is in Pa, or a
-    range (low, high) to choose from; by default the distillate condenses at 320 K. `recovery` is the share of
-    each key that leaves at its own end, or a pair (light, heavy). `efficiency` is Murphree's. `max_trays` is the
-    most in each section, or a pair (rectifying, stripping); by default it follows from the minimum number.
+    Each of the rest is one value, or a mapping from splits such as "A/BC" to values. `pressure` is in Pa, or
+    a range (low, high) to choose from; by default the distillate condenses at 320 K. `recovery` is the share
+    of each key that leaves at its own end, or a pair (light, heavy). `efficiency` is Murphree's. `max_trays`
+    is the most in each section, or a pair (rectifying, stripping); by default it follows from the minimum
+    number.
     """
 
     def __init__(
@@ -114,13 +115,13 @@ class Separation(Tabular):
         for light, heavy in itertools.pairwise(listed):
             if log_k[light] < log_k[heavy]:
                 raise InputError(
-                    f"{names[heavy]!r} is more volatile than {names[light]!r}, but is in a later product. List "
+                    f"{names[heavy]!r} is more volatile than {names[light]!r}, but comes later. List "
                     f"the products from the lightest: {listing((names[k] for k in np.argsort(-log_k)), 30)}."
                 )
         return groups
 
     def _log_k_at_boiling(self) -> Array:
-        """Rough volatilities where the feed boils at one atmosphere, or at the cooling water if that is warmer."""
+        """Rough volatilities where the feed boils at one atmosphere, or at the condenser if warmer."""
         T = CONDENSER_T
         while T < 1000 and self._boiling_pressure(self.feed, T) < USUAL_PRESSURES[0]:
             T += 10
@@ -135,8 +136,9 @@ class Separation(Tabular):
             raise InputError(f"A separation takes 2 to {len(LETTERS)} products, not {len(self.products)}.")
         for letter, product in zip(LETTERS, self.products, strict=False):
             if not self.feed[product].any():
+                members = listing(self.thermo.names[k] for k in product)
                 raise InputError(
-                    f"The feed has none of the product {letter} ({listing(self.thermo.names[k] for k in product)}), "
+                    f"The feed has none of the product {letter} ({members}), "
                     "so no column can recover it. Give it a flow, or take it out of the products."
                 )
 
@@ -233,13 +235,13 @@ def _check_cost(cost: Callable[..., Any], parameters: Mapping[str, Any]) -> None
         inspect.signature(cost).bind(None, **parameters)
     except TypeError as error:
         raise InputError(
-            f"The cost must be a function that can be called as cost({', '.join(['column', *parameters])}): {error}."
+            f"The cost cannot be called as cost({', '.join(['column', *parameters])}): {error}."
         ) from None
 
 
 _WANTED = {
     "pressure": "a pressure in Pa, or a range (low, high)",
-    "recovery": "a share between 0.5 and 1, such as 0.98, or a pair (light, heavy) that adds up to more than 1",
+    "recovery": "a share between 0.5 and 1, such as 0.98, or a pair (light, heavy) with a sum over 1",
     "efficiency": "one number above 0 and up to 1",
     "max_trays": f"a whole number from 1 to {MOST_TRAYS}, or a pair (rectifying, stripping)",
 }

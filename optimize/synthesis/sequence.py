@@ -44,11 +44,11 @@ def synthesize_sequence(
     """Choose the sequence of columns, their trays and their operating points, for the least annual cost.
 
     "branch-and-bound" ends when no design can be better by more than the share `gap`. Its bounds are local
-    minima, so each is lowered by the share `margin`. "enumeration" designs every sequence. "shortcut" is dynamic
-    programming over shortcut columns; so is any method on a table of costs such as {"A/B": 15, ...}.
+    minima, so each is lowered by the share `margin`. "enumeration" designs every sequence. "shortcut" is
+    dynamic programming over shortcut columns; so is any method on a table of costs such as {"A/B": 15, ...}.
 
-    The `keep` best sequences are designed in full. `callback` gets a `SearchProgress`, and stops the search by
-    returning True. That, `time_limit` (in seconds) and Ctrl-C all return the best design so far.
+    The `keep` best sequences are designed in full. `callback` gets a `SearchProgress`, and stops the search
+    by returning True. That, `time_limit` (in seconds) and Ctrl-C all return the best design so far.
     """
     if method not in METHODS:
         raise InputError(f"method = {method!r} is not known. {suggestion(method, METHODS)}")
@@ -86,6 +86,12 @@ def synthesize_sequence(
     return result
 
 
+def _cheapest_of(products: int) -> str:
+    return (
+        f"The cheapest of {count_sequences(products):,} sequences." if products > 2 else "The only sequence."
+    )
+
+
 def _ranking(costs: Mapping[Split, float], products: int, count: int) -> list[Ranked]:
     ranked = Cheapest(costs, count).ranked((0, products))
     return [Ranked(tuple(map(str, sequence)), cost, None) for cost, sequence in ranked]
@@ -95,7 +101,7 @@ def _from_table(costs: dict[Split, float], count: int) -> SequenceResult:
     products = max(split.end for split in costs)
     ranking, missing = _ranking(costs, products, count), [s for s in all_splits(products) if s not in costs]
     lacking = f" Left out, since the table has no cost for them: {listing(missing)}." if missing else ""
-    message = f"The cheapest of {count_sequences(products):,} sequences, by dynamic programming."
+    message = _cheapest_of(products)
     if not ranking:
         message = f"No sequence of the splits in the table takes {LETTERS[:products]} apart."
     status = Status.CONVERGED if ranking else Status.INFEASIBLE
@@ -153,7 +159,7 @@ def _from_search(search: Search, method: str, stop: Stop | None) -> SequenceResu
     elif doubtful:
         message = "This is the best of the sequences that could be solved; one of the others may be cheaper."
     else:
-        message = f"The cheapest of {count_sequences(search.count):,} sequences."
+        message = _cheapest_of(search.count)
     if best and math.isfinite(last.gap):
         message += f" The gap is {100 * last.gap:.2g} %, to a bound that is local, not certified."
     crowded = [
@@ -206,7 +212,7 @@ def _simulated(result: SequenceResult) -> Any:
     except ConvergenceError as error:
         warnings.warn(f"The best design did not converge again from a cold start. {error}", stacklevel=3)
         return None
-    if not math.isclose(state.criterion, result.fun, rel_tol=1e-6):
+    if not math.isclose(state.criterion or 0.0, result.fun, rel_tol=1e-6):
         message = f"From a cold start the best design costs {state.criterion:.10g}, not {result.fun:.10g}."
         warnings.warn(f"{message} A column may have more than one steady state.", stacklevel=3)
     return state

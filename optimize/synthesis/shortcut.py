@@ -27,6 +27,16 @@ class Estimate(NamedTuple):
     most: Trays  # allowed in each section
     reason: str = ""  # why there is no design
 
+    @property
+    def start(self) -> Trays:
+        """Where an integer search starts if nothing better is known."""
+        return self.design.trays if self.design else self.most
+
+
+def too_few_trays(most: Trays, fewest: float) -> str:
+    """Why such a column cannot work."""
+    return f"Its {sum(most)} trays are too few: total reflux takes about {fewest:.0f}. Raise max_trays."
+
 
 def estimate_all(problem: Separation) -> dict[Split, Estimate]:
     """The cheapest shortcut column for each split, on its nominal feed."""
@@ -62,7 +72,7 @@ def _estimate(session: Session, problem: Separation, split: Split, P: float) -> 
         most = (min(10 * math.ceil(wanted / 10 + 0.3), MOST_BY_DEFAULT),) * 2
     fitting = [design for design in designs if sum(design.trays) <= sum(most)]
     if not fitting:
-        reason = f"It needs about {fewest:.0f} trays at total reflux, and {sum(most)} are allowed. Raise max_trays."
+        reason = too_few_trays(most, fewest)
         return Estimate(None, fewest, most, reason)
     best = min(fitting, key=lambda design: design.cost)
     top = int(np.clip(best.trays[0], sum(best.trays) - most[1], most[0]))

@@ -17,7 +17,7 @@ Group = tuple[int, int]  # the products from the first up to, but not with, the 
 
 
 class Split(NamedTuple):
-    """One column's task: products `first` to `cut` go to the top, and those from `cut` to `end` to the bottom."""
+    """A column's task: products `first` to `cut` go to the top, and `cut` to `end` to the bottom."""
 
     first: int
     cut: int
@@ -139,7 +139,7 @@ def in_order(splits: Collection[Split], products: int) -> Sequence:
         following = [split for split in splits if split.group == groups[0]]
         if len(following) != 1 or len(splits) != products - 1:
             raise InputError(
-                f"The splits {listing(splits)} are not a sequence for {products} products. Give one that takes "
+                f"{listing(splits)} are not a sequence for {products} products. Give a split that takes "
                 f"{LETTERS[:products]}, and one for each mixture that a column makes."
             )
         chosen += (following[0],)

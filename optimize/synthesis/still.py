@@ -15,9 +15,11 @@ from optimize.synthesis.splits import Split
 from optimize.synthesis.train import unpacked
 from optimize.synthesis.trays import Box, Relaxed, Trays, switched_on
 
-TOLERANCE = 1e-5  # of the optimality conditions; the cost is then right to far less than the margin
+# Of the optimality conditions. The cost's error goes with the square: a bound's is far inside the margin.
+BOUND_TOLERANCE, DESIGN_TOLERANCE = 1e-3, 1e-5
 LEAST_KEPT = 0.75  # of the trays of a section, in one step of SQP
-NEAR_TOTAL_REFLUX = 1.25  # times Fenske's trays: what its mean volatility may be out by
+# Times Fenske's trays, whose mean volatility may be out by this much. Between the two the solver decides.
+HOPELESS, NEAR_TOTAL_REFLUX = 0.8, 1.25
 
 
 class _Slice:
@@ -43,7 +45,7 @@ class _Slice:
     def values(self, x: Array, /) -> Array:
         settings = self.whole(x)
         sums = self._still.sums(settings)
-        # It takes the solver long to give up on a column with too few trays, so a rash step is refused at once.
+        # The solver is slow to give up on too few trays, so a rash step is refused at once.
         if (sums < LEAST_KEPT * self._sums).any():
             raise ConvergenceError("The step takes out too many trays at once.")
         outputs = self._still.solve(settings)
@@ -103,12 +105,15 @@ class Still:
 
     def _least(self, box: Box, existence: Array, P: float) -> tuple[Array, Array] | None:
         """The best settings within a box and their outputs, or None if a solve or the search fails."""
+        if sum(box.most) < HOPELESS * self.estimate.fewest:
+            return None
         lower, upper = map(np.append, box.existence(self.estimate.most), np.clip(self._pressures, 0, None))
         settings = np.clip(np.append(existence, P), lower, upper)
         try:
             if (lower < upper).any():
                 part = _Slice(self, settings, lower, upper)
-                found = search(part, hessian="bfgs", tol=TOLERANCE, max_iterations=400)
+                tol = BOUND_TOLERANCE if box.free else DESIGN_TOLERANCE
+                found = search(part, hessian="bfgs", tol=tol, max_iterations=200)
                 # Any pressure makes a design, but only a minimum makes a bound.
                 if box.free and found.status != Status.CONVERGED:
                     self.failure = found.message
@@ -146,7 +151,8 @@ class Still:
         """A local minimum over the box's trays: infinite if they are too few, None if the search failed."""
         size = self.estimate.most
         found = near and self._least(box, near.existence, near.P)
-        found = found or self._least(box, np.ones(sum(size)), self.P)  # every tray on
+        if not found and self.design(box.most):  # start from the converged column with every tray on
+            found = self._least(box, np.ones(sum(size)), self.P)
         if found is None:
             lacking = self.too_few(box.most) and self.design(box.most) is None
             return (

@@ -65,7 +65,7 @@ def task_of(problem: Separation, split: Split) -> dict[str, Any]:
 
 
 def _any_split(fs: Flowsheet, problem: Separation) -> tuple[dict[str, Any], Any]:
-    """The inputs that both kinds of column take, and the efficiency. The decisions end with P and the feed."""
+    """The inputs of both kinds of column, and the efficiency. The decisions end with P and the feed."""
     first = Split(0, 1, len(problem.products))
     keys, recoveries, efficiency = (fs.parameter(*entry) for entry in task_of(problem, first).items())
     inputs = {

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -67,13 +67,18 @@ class Relaxed(NamedTuple):
         return round(self.sums[0]), round(self.sums[1])
 
 
+def _starts(start: Trays, most: Trays) -> Iterator[Trays]:
+    """The start; then more trays; then fewer, as a loose split with too many needs negative reflux."""
+    first = np.clip(start, 1, most)
+    for trays in (first, (first + most + 1) // 2, most, (first + 1) // 2, (first + 3) // 4):
+        yield int(trays[0]), int(trays[1])
+
+
 def descend(cost: Callable[[Trays], float], start: Trays, most: Trays, stride: int = 1) -> Trays | None:
-    """Counts that no neighbour improves, or None if no column is found. `cost` is infinite where there is none."""
-    best = min(max(start[0], 1), most[0]), min(max(start[1], 1), most[1])
-    while math.isinf(cost(best)):
-        if best == most:
-            return None
-        best = (best[0] + most[0] + 1) // 2, (best[1] + most[1] + 1) // 2
+    """Counts that no neighbour improves, if any work. `cost` is infinite for those that do not."""
+    best = next((trays for trays in _starts(start, most) if math.isfinite(cost(trays))), None)
+    if best is None:
+        return None
     moves = list(MOVES)
     while stride:
         # A long step down from a short section would land on a column that cannot work.

@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 from optimize.result import Array
-from optimize.synthesis.search import SHORTCUT_STRIDE, Node, Search, trays_of
+from optimize.synthesis.search import Node, Search, trays_of
 from optimize.synthesis.splits import (
     Cheapest,
     Sequence,
@@ -19,7 +19,7 @@ from optimize.synthesis.splits import (
     upstream,
 )
 from optimize.synthesis.trays import Relaxed
-from optimize.synthesis.workshop import Failure, Job, Plant
+from optimize.synthesis.workshop import SHORTCUT_STRIDE, Failure, Job, Plant
 
 BATCH = 4  # nodes taken from the queue at once. The same on every executor, so that the trees are alike.
 
@@ -65,7 +65,7 @@ class BranchAndBound:
     def _relax_every_split(self) -> None:
         search, problem = self._search, self._search.problem
         splits, floors = list(search.estimates), {}
-        # A nominal feed leaves out the stray components that are not keys, of which there is less than of the keys.
+        # A nominal feed leaves out strays other than the keys, which stray the most.
         doubt = (1 - min(map(min, problem.recoveries.values()))) / 2
         for index, relaxed in search.run(
             Job.relax, [(s, problem.nominal_feed(*s.group), None) for s in splits]

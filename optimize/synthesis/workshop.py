@@ -12,12 +12,13 @@ from adjoint import ConvergenceError, Model
 from adjoint.session import Session
 from optimize.result import Array
 from optimize.synthesis.separation import Design, Separation
-from optimize.synthesis.shortcut import Estimate
+from optimize.synthesis.shortcut import Estimate, too_few_trays
 from optimize.synthesis.splits import Group, Sequence, Split
 from optimize.synthesis.still import Still
 from optimize.synthesis.train import OUTPUTS, any_column, task_of
-from optimize.synthesis.trays import Box, Closed, Relaxed, Trays, branch_on_counts, descend
+from optimize.synthesis.trays import Box, Closed, Relaxed, Trays, branch_on_counts, descend, switched_on
 
+SHORTCUT_STRIDE = 4  # the first step of an integer search that starts from a shortcut design
 MOST_PASSES = 10  # over a sequence; the columns interact so weakly that two are usual
 
 
@@ -92,26 +93,30 @@ class Job:
     def _failure(self, still: Still) -> Failure:
         most, fewest = still.estimate.most, still.estimate.fewest
         if still.too_few(most):
-            reason = (
-                f"Its {sum(most)} trays are too few: total reflux takes about {fewest:.0f}. Raise max_trays."
-            )
-            return Failure(still.split, reason, True)
+            return Failure(still.split, too_few_trays(most, fewest), True)
         return Failure(still.split, still.failure, False)
 
     def relax(self, split: Split, feed: Array, near: Relaxed | None) -> Relaxed | Failure:
         """The relaxation of a column with all its trays free."""
         still = self._still(split, feed)
         relaxed = still.relax(Box((1, 1), still.estimate.most), near)
-        if relaxed is None:
-            return Failure(split, still.failure, False)
-        return relaxed if math.isfinite(relaxed.cost) else self._failure(still)
+        if relaxed is not None:
+            return relaxed if math.isfinite(relaxed.cost) else self._failure(still)
+        # SQP can stall at a kink or at zero reflux. A minimum over whole trays is a local bound too.
+        design = self._descended(still, still.estimate.start, SHORTCUT_STRIDE)
+        if isinstance(design, Failure):
+            return design
+        existence, column = switched_on(design.trays, still.estimate.most), design.column
+        return Relaxed(design.cost, existence, np.array(design.trays, float), column.P, column[-2:])
 
     def best_column(self, split: Split, feed: Array, start: Trays, stride: int) -> Design | Failure:
         """The best trays of a column alone, by integer search."""
         return self._descended(self._still(split, feed), start, stride)
 
     def _descended(self, still: Still, start: Trays, stride: int) -> Design | Failure:
-        trays = descend(still.cost, start, still.estimate.most, stride)
+        most = still.estimate.most
+        lacking = still.too_few(most) and still.design(most) is None
+        trays = None if lacking else descend(still.cost, start, most, stride)
         return (trays and still.design(trays)) or self._failure(still)
 
     def _balance(self, trays: Mapping[Split, Trays]) -> tuple[Plant, list[Still]] | Failure:
@@ -136,8 +141,8 @@ class Job:
     def polish(self, trays: Mapping[Split, Trays], stride: int) -> Plant | Failure:
         """The integer search around a design, for the least cost of the whole sequence.
 
-        A sweep from the last column to the first gives the prices of the streams between them. With these each
-        column sees what its trays do to the others, and so is searched alone.
+        A sweep from the last column to the first gives the prices of the streams between them. With these
+        each column sees what its trays do to the others, and so is searched alone.
         """
         best: Plant | None = None
         try:
