@@ -40,7 +40,10 @@ class Session:
         if cold:
             self._space.forget()
         self._space.values[plant.x_slots] = model.x0
-        self._query = new_query(plant.x_slots, y_slots)
+        key = ("query", y_slots.tobytes())
+        if self._space.stored.get("last query", (None,))[0] != key:
+            self._space.stored["last query"] = key, new_query(plant.x_slots, y_slots)
+        self._query: Query = self._space.stored["last query"][1]
         self._with_parameters: Query | None = None
         self._solved: Vector | None = None  # the last point that converged
         self._current = False  # whether the workspace still holds it

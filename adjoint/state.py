@@ -68,8 +68,10 @@ class State(Tabular, NamedValues):
             notes = [
                 check.note for check in recording.checks if not check.fatal and check.message not in warned
             ]
+            if not notes:
+                continue
             failing = self._slots[layout.wires[kind][:, notes]] == 0
-            first = np.unique(failing.argmax(axis=0)[failing.any(axis=0)]) if notes else NO_SLOTS
+            first = np.unique(failing.argmax(axis=0)[failing.any(axis=0)])
             for _, check, message in faults.broken(space, layout.nodes_of[kind][first], fatal=False):
                 if check.message not in warned:
                     warned.add(check.message)

@@ -1,6 +1,7 @@
 """The memory in which one thread runs a program, and the calls into machine code that work on it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -140,12 +141,16 @@ class Workspace:
         statuses = [self.solve_loop(number, newton.RESTORE) for number in range(len(self.loops))]
         return all(status == CONVERGED for status in statuses)
 
+    @cached_property
+    def _differentiate(self) -> Callable[..., int]:
+        return compiled(sweeps.differentiate).raw
+
     def differentiate(self, query: Query, task: int, directions: Vector) -> Vector | None:
         """Run `sweeps.differentiate` for each row of the directions. None if a slope is not finite."""
         count = query.y_count if task == sweeps.BY_ROWS else len(directions)
         result = np.empty((count, query.y_count if task == sweeps.BY_COLUMNS else query.by_count))
         directions = np.ascontiguousarray(directions, dtype=float)
-        run = compiled(sweeps.differentiate).raw
+        run = self._differentiate
         arguments = (
             self.plant.address,
             query.address,

@@ -1,5 +1,7 @@
 """Level 2, as description: blocks, flowsheets, streams, thermodynamics and unit operations."""
 
+import importlib
+
 from blocks.dynamics import ode
 from blocks.errors import FlowsheetError
 from blocks.flowsheet import Flowsheet
@@ -21,3 +23,10 @@ __all__ = [
     "unit",
     "unknown",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`blocks.units` and `blocks.thermo` load on first use."""
+    if name in ("units", "thermo"):
+        return importlib.import_module(f"blocks.{name}")
+    raise AttributeError(f"module 'blocks' has no attribute {name!r}")

@@ -187,7 +187,7 @@ class Flowsheet(Tabular):
             for table, size in zip(tables, sizes, strict=True):  # leave no half of a unit behind
                 while len(table) > size:
                     table.popitem()
-            if isinstance(error, FlowsheetError) and name not in str(error):
+            if isinstance(error, FlowsheetError) and f"'{name}" not in str(error):
                 error.args = (f"In unit {name!r}: {error}",)
             raise
         finally:

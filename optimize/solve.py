@@ -18,9 +18,10 @@ from adjoint.open_plant import OpenPlant
 from adjoint.session import Session
 from ceo.errors import InputError, listing, suggestion
 from optimize.descent.bfgs import bfgs
+from optimize.descent.curvature import slow_to_compile
 from optimize.descent.penalties import augmented_lagrangian, barrier, penalty
 from optimize.descent.sqp import sqp
-from optimize.direct import coordinate_descent, hooke_jeeves, rosenbrock
+from optimize.direct.methods import coordinate_descent, hooke_jeeves, rosenbrock
 from optimize.optimum import Optimum, describe
 from optimize.problem import Callback, Monitor, NoStart, Outcome, Problem, SessionLike, Stop
 from optimize.result import Array, Interrupted, Status
@@ -92,7 +93,8 @@ def solve_holding(
         except NoStart as error:
             failure = error.reason
     # The infeasible path needs no steady state to start from, and may reach decisions that have one.
-    if path == "feasible" and method == "sqp" and not isinstance(failure, BlockError | RequirementError):
+    hopeful = not isinstance(failure, BlockError | RequirementError) and not slow_to_compile(model)
+    if path == "feasible" and method == "sqp" and hopeful:
         brief = {**options, "max_iterations": min(options.get("max_iterations") or 150, 150)}
         with contextlib.suppress(ConvergenceError):
             result = solve_holding(model, method, at, held, "infeasible", **brief)

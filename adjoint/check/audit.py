@@ -11,7 +11,7 @@ from ceo import interpreter
 from ceo.custom import UserOperation
 from ceo.tape import quote
 
-_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)  # beside the argument
+_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9, 1e-11)  # beside the argument
 
 
 class Suspect(NamedTuple):
@@ -36,6 +36,8 @@ def _contradicted(bench: Bench, k: int, slopes: Vector, terms: Vector) -> tuple[
         central = (ahead + behind) / 2
         noise = 10 * bench.precision * terms / steps[:, None]
         doubt = np.abs(central - last) + np.abs(ahead - behind) / 4 + noise
+        # What a finer step plainly contradicts has stepped over a narrow feature, such as a boiling range.
+        spread[np.abs(central - measured) > 100 * (noise + spread) + 0.1 * np.abs(measured)] = np.inf
         measured, spread, last = np.where(doubt < spread, central, measured), np.fmin(doubt, spread), central
     allowed = 10 * spread + (1e-6 + 10 * np.sqrt(bench.precision)) * np.abs(claimed)
     return bench.varying[:, k, None] & (np.abs(measured - claimed) > allowed), measured

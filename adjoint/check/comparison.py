@@ -30,7 +30,7 @@ class GradientCheck(Tabular):
 
     `gradients`, `errors`, `seconds` and `evaluations` are by method; each gradient maps the names of the
     decisions' entries to slopes. An error is the largest difference from the adjoint, with every slope scaled
-    by its decision, over the largest scaled slope (or a thousandth of the value, near an optimum).
+    by its decision, over the largest scaled slope (near an optimum, a thousandth of the value).
     `step_errors` has that error for "forward" and "central" differences at each of the relative `steps`.
     """
 
@@ -153,25 +153,25 @@ def check_gradient(model: Model, at: Any = None, *, of: str | None = None) -> Gr
 def _compare(methods: Methods, names: list[str], of: str) -> GradientCheck:
     layout = methods.space.layout
     exact = methods.adjoint()[0]
-    size = max(np.max(np.abs(exact) * methods.scale), 1e-3 * abs(methods.value)) or 1.0
     all_benches = benches(methods.space)
     suspects = [suspect for bench in all_benches for suspect in audit(layout, bench, bench.by_sweeps())]
     inexact = [
         layout.origins[node] for b in all_benches if b.runner and not b.runner.exact for node in b.nodes
     ]
     results = {name: timed(methods, name) for name in methods.by_name}
-    errors = {name: np.abs(result[0] - exact) * methods.scale / size for name, result in results.items()}
+    errors = {name: np.abs(result[0] - exact) * methods.scale for name, result in results.items()}
 
     # The steepest decisions, and those that differences confirm least.
     steepest, doubted = np.argsort(-np.abs(exact) * methods.scale), np.argsort(-errors["finite-difference"])
     scanned = list(dict.fromkeys([*doubted[: _SCANNED // 2], *steepest]))[:_SCANNED]
-    scans = {
-        kind: np.abs(
-            [[methods.difference(k, step, kind == "central") - exact[k] for k in scanned] for step in STEPS]
-        )
-        * (methods.scale[scanned] / size)
-        for kind in ("forward", "central")
-    }
+    scans = {}
+    for kind in ("forward", "central"):
+        slopes = [[methods.difference(k, step, kind == "central") for k in scanned] for step in STEPS]
+        scans[kind] = np.abs(slopes - exact[scanned]) * methods.scale[scanned]
+    # At an optimum the slopes vanish, and the value or its curvature must set the scale.
+    bend = np.nan_to_num(scans["forward"][0]).max()
+    size = max(np.max(np.abs(exact) * methods.scale), 1e-3 * abs(methods.value), 1e-3 * bend) or 1.0
+    errors, scans = ({name: error / size for name, error in part.items()} for part in (errors, scans))
     best = np.fmin.reduce(np.vstack(list(scans.values())))
     return GradientCheck(
         of=of,

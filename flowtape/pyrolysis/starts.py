@@ -32,7 +32,8 @@ def single(runs: Runs, part: float = 0.6) -> Array:
 
 def twins(channels: Array) -> list[np.ndarray]:
     """The groups of channels that differ in nothing but their share."""
-    same = (abs(channels[:, None, :SHARE] - channels[:, :SHARE]) <= [1e-2, 20.0, 1e-2]).all(axis=2)
+    close = abs(channels[:, None, :SHARE] - channels[:, :SHARE]) <= [1e-2, 20.0, 1e-2]
+    same = np.asarray(close.all(axis=2))
     return [np.flatnonzero(row) for i, row in enumerate(same) if row.sum() > 1 and row.argmax() == i]
 
 

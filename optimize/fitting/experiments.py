@@ -33,7 +33,7 @@ def _numbers(what: str, given: object) -> Array:
     """An array in which NaN stands for None and for masked entries."""
     try:
         if isinstance(given, np.ma.MaskedArray):
-            return np.array(given.astype(float).filled(np.nan))
+            return np.array(np.ma.filled(given.astype(float), np.nan))
         return np.array(given, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be numbers, with NaN or None for a gap ({error}).") from None
@@ -173,7 +173,7 @@ def _checked(model: Model, observed: object, weights: Mapping[str, ArrayLike]) -
             f"fit keeps to bounds only, and the model has the constraints {listing(model.constraints)}. "
             "Remove them, use Flowsheet.specify for an equality, or minimise the sum of squares with solve."
         )
-    given = observed if isinstance(observed, list | tuple) else [observed]
+    given: Sequence[Any] = observed if isinstance(observed, list | tuple) else [observed]
     experiments = [one if isinstance(one, Experiment) else Experiment(one) for one in given]
     if not experiments or not all(isinstance(one.observed, Mapping) and one.observed for one in experiments):
         raise InputError('Give the observations as {"block.port": values}, or as a list of Experiment.')

@@ -80,7 +80,7 @@ class _Subproblem:
             length = math.sqrt(parts @ parts)
             if length <= 1.1 * radius:
                 break
-            self.damping += (length / radius - 1) * length**2 / (parts @ (parts / shifted))
+            self.damping += (length / radius - 1) * length**2 / float(parts @ (parts / shifted))
 
     def step(self, target: Array) -> Array:
         """The step at the present damping."""

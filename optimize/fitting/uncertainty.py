@@ -25,7 +25,7 @@ class Uncertainty(NamedTuple):
     def intervals(self, values: Array, confidence: float) -> Array:
         """Student's interval of each parameter, as a row of its two ends."""
         reach = stdtrit(self.dof, (1 + confidence) / 2) if self.dof > 0 else 1.0
-        return values[:, None] + reach * self.stderr[:, None] * np.array([-1.0, 1.0])
+        return np.asarray(values[:, None] + reach * self.stderr[:, None] * np.array([-1.0, 1.0]))
 
 
 def uncertainty(J: Array, sum_of_squares: float, free: Mask, transform: Array | None = None) -> Uncertainty:

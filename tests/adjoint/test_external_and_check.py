@@ -96,3 +96,14 @@ def test_a_bad_rule_is_traced_to_its_block_and_operation(error):
     check = check_gradient(Model(fs))
     assert [suspect.block for suspect in check.suspects] == ["middle"] * (error > 0)
     assert ("operation 'cube' at" in check.verdict) == (not check.passed) == (error > 0)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: (x - 1) ** 2, lambda x: np.clip((x - 1) * 1e8, -1, 1) * 1e-9 + x, lambda x: abs(x - 1) + x],
+    ids=["a minimum of zero", "a narrow feature", "a kink"],
+)
+def test_no_block_is_blamed_for_an_awkward_point(function):
+    fs = Flowsheet()
+    fs.minimize(fs.add("f", block(lambda x: {"y": function(x)}), x=fs.decision("x", 1.0)).y)
+    assert check_gradient(Model(fs)).passed

@@ -7,8 +7,8 @@ import ceo
 from adjoint import Model
 from blocks import Flowsheet
 from optimize import solve
-from optimize.direct import rotated
-from optimize.direct_line import brent
+from optimize.direct.line import brent
+from optimize.direct.methods import rotated
 
 METHODS = ("coordinate", "hooke-jeeves", "rosenbrock")
 

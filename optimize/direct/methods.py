@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ceo.errors import InputError
-from optimize.direct_line import along
+from optimize.direct.line import along
 from optimize.problem import Monitor, Outcome, Point, Problem, Stop
 from optimize.result import Array, Status
 
@@ -41,7 +41,7 @@ class _Walk:
 
     def since(self, earlier: Point) -> Array:
         """The move from an earlier point to this one."""
-        return (self.point.x - earlier.x) / self.scale
+        return np.asarray((self.point.x - earlier.x) / self.scale)
 
     def rests(self, earlier: Point) -> bool:
         """Whether no variable has moved by more than the tolerance."""
