@@ -37,7 +37,7 @@ def _contradicted(bench: Bench, k: int, slopes: Vector, terms: Vector) -> tuple[
         noise = 10 * bench.precision * terms / steps[:, None]
         doubt = np.abs(central - last) + np.abs(ahead - behind) / 4 + noise
         # What a finer step plainly contradicts has stepped over a narrow feature, such as a boiling range.
-        spread[np.abs(central - measured) > 100 * (noise + spread) + 0.1 * np.abs(measured)] = np.inf
+        spread[np.abs(central - measured) > 100 * (noise + spread) + 1e-3 * np.abs(measured)] = np.inf
         measured, spread, last = np.where(doubt < spread, central, measured), np.fmin(doubt, spread), central
     allowed = 10 * spread + (1e-6 + 10 * np.sqrt(bench.precision)) * np.abs(claimed)
     return bench.varying[:, k, None] & (np.abs(measured - claimed) > allowed), measured

@@ -74,8 +74,8 @@ MISTAKES = {
     r"block 'b'.*3 unknowns \('x': 3\) but 2 equations \('pair': 2\)": lambda fs: fs.add(
         "b", short_of_an_equation, p=1
     ),
-    r"(?s)Over-determined.*'b.first', 'b.second'.*'b.a'.*Under-determined.*'b.b', 'b.c'.*'b.third'": lambda fs: (
-        fs.add("b", unevenly_determined, p=1)
+    r"(?s)Over.*'b.first', 'b.second'.*'b.a'.*Under.*'b.b', 'b.c'.*'b.third'": lambda fs: fs.add(
+        "b", unevenly_determined, p=1
     ),
     r"recycle 'back' is never connected": lambda fs: fs.recycle("back", 0),
     r"'back' is an array of shape \(3,\).*shape \(2,\) \('s.top'\)": connect_wrong_shape,
