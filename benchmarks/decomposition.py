@@ -53,7 +53,7 @@ def fresh_process():
 
 
 def measure(counts, workers):
-    """For each count, rising: the optimum, the seconds, and the peak memory here and in the largest worker."""
+    """For each count, rising: the optimum, the seconds, and the peak memory here and in any worker."""
     with ExitStack() as stack:
         pools = [stack.enter_context(fresh_process()) for _ in range(workers)]
         figures = []

@@ -47,7 +47,7 @@ def alternating(gradient, point):
 
 
 def buffered(variables, value, forward):
-    """CasADi's value and gradient by one of its two modes, called through a buffer. It returns the gradient."""
+    """CasADi's gradient by one of its two modes, computed with the value and called through a buffer."""
     helper = {"ad_weight": 0 if forward else 1}
     slopes = (
         ca.jacobian(value, variables, {"helper_options": helper})

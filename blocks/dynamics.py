@@ -133,7 +133,8 @@ class Ode(Block):
         for name in (*self.controls, *tables):
             if name not in self.inputs and not self.any_inputs:
                 raise FlowsheetError(
-                    f"{name!r} is not a parameter of {self.name!r} after t and y. {suggestion(name, self.inputs)}"
+                    f"{name!r} is not a parameter of {self.name!r} after t and y. "
+                    f"{suggestion(name, self.inputs)}"
                 )
             if name in self.controls and name in tables:
                 raise FlowsheetError(f"{name!r} is both a control and a table. Make it one of the two.")
@@ -141,12 +142,13 @@ class Ode(Block):
         self.inputs = {"y0": REQUIRED} | {k: v for k, v in self.inputs.items() if k not in self.tables}
         if not isinstance(rtol, Real) or not TIGHTEST <= float(rtol) <= LOOSEST:
             raise FlowsheetError(f"rtol is {rtol!r}. Give one between {TIGHTEST:g} and {LOOSEST:g}.")
-        self.atol = None if atol is None else _finite(atol, "The values of atol")
+        self.atol: NDArray[np.float64] | None = None if atol is None else _finite(atol, "The values of atol")
         if self.atol is not None and not (self.atol > 0).all():
             raise FlowsheetError(f"atol is {atol!r}. Give a positive number, or one for each state.")
         if not isinstance(max_steps, Integral) or max_steps < 1:
             raise FlowsheetError(f"max_steps is {max_steps!r}. Give a positive whole number.")
-        self.rtol, self.max_steps = float(rtol), int(max_steps)
+        self.rtol: float = float(rtol)
+        self.max_steps: int = int(max_steps)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         """Refuse: unlike other blocks, this one is not a function that can be run or recorded."""

@@ -1,5 +1,6 @@
 """A right-hand side made ready for the stepper: its kernels, its sparsity, and its inputs in each segment."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,12 +12,17 @@ from adjoint.dynamics.records import Call, Grid, Slopes
 from adjoint.dynamics.shifted import Pattern, analyse
 from blocks.dynamics import InitialValueProblem, Measured
 from blocks.recording import Recording
-from ceo import derivatives
+from ceo import Var, derivatives
+from ceo import operations as ops
 from ceo.native.kernel import Kernel, Plan, Read, Write
 from ceo.native.language import Floats, Ints, address_of
 from ceo.tape import Function
+from ceo.variable import node_on
 
 CLOCK, STATES_AT_POINTS, GIVEN, RESULTS = range(4)  # the arrays that kernels use
+# Each operation with a switch or a kink, and the one that tells its sides apart.
+_SIDES = {ops.ABS: ops.SIGN, ops.MINIMUM: ops.LESS, ops.MAXIMUM: ops.LESS}
+_SIDES |= {operation: operation for operation in (ops.LESS, ops.LESS_EQUAL, ops.SIGN, ops.FLOOR)}
 
 
 class Sparse(NamedTuple):
@@ -35,7 +41,7 @@ def _pieces(table: Measured, starts: Floats) -> Floats:
 
 
 class Equations:
-    """What all integrations of one block type share. The inputs of `function` are t, y and the given values."""
+    """What all runs of one block type share. The inputs of `function` are t, y and the given values."""
 
     def __init__(self, problem: InitialValueProblem, recording: Recording, active: Sequence[int]) -> None:
         self.problem, self.input_count = problem, recording.input_count
@@ -113,6 +119,28 @@ class Equations:
         return self._kernel(self.function)
 
     @cached_property
+    def regime(self) -> Kernel | None:
+        """A number that changes whenever a switch or a kink that follows the clock alone is passed."""
+        tape = self.function.tape.copy()
+        timed, moved, outcomes = {0}, set(range(1, 1 + self.size)), []
+        for node, (operation, arguments) in enumerate(
+            zip(self.function.tape.operations, tape.arguments, strict=False)
+        ):
+            if not moved.isdisjoint(arguments):
+                moved.add(node)
+            elif not timed.isdisjoint(arguments):
+                timed.add(node)
+                if operation in _SIDES:
+                    outcomes.append(Var(tape, tape.apply(_SIDES[operation], arguments)))
+        # With these weights, no two changes cancel.
+        total = sum(math.log(2.5 + k) * outcome for k, outcome in enumerate(outcomes))
+        return (
+            self._kernel(tape.extract(range(self.function.input_count), [node_on(tape, total)]))
+            if outcomes
+            else None
+        )
+
+    @cached_property
     def by_states(self) -> Sparse:
         """Its slopes by the states."""
         return self._slopes(range(1, 1 + self.size), with_noise=False)
@@ -146,7 +174,7 @@ class Equations:
         )
 
     def slopes(self, arrays: Sequence[Floats], *, by_states: bool, transposed: bool) -> Slopes:
-        """Room for a matrix of slopes, and the call that fills it from the clock, the states and the given."""
+        """Room for a matrix of slopes, and the call that fills it from the three `arrays`."""
         kernel, entries = self.by_states if by_states else self.by_given
         rows, columns = np.array(entries, int).reshape(-1, 2).T[:: -1 if transposed else 1]
         order, count = np.lexsort((columns, rows)), len(entries)

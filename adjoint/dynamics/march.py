@@ -16,7 +16,7 @@ from adjoint.dynamics.records import (
     Run,
     Schedule,
 )
-from adjoint.dynamics.step import solve_stages, step_error
+from adjoint.dynamics.step import evaluate, solve_stages, step_error, time_at
 from ceo.native.language import interrupted, routine
 
 # The error estimate is that of the polynomial inside a step, of order 5. At the ends of steps the order is 9,
@@ -60,7 +60,7 @@ def begin(run: Run) -> None:
     size, schedule = run.size, run.schedule
     run.steps.count, run.previous, run.after_stop, run.h = 0, 0.0, 0.0, FIRST_SHARE * run.longest
     run.steps_left = run.most_steps + run.pieces.count
-    run.magnitude[0], run.magnitude[1] = 0.0, 0.0
+    run.magnitude[0], run.magnitude[1], run.met_infinity = 0.0, 0.0, 0
     for j in range(schedule.count):
         schedule.given[j] = schedule.inputs[schedule.current[j]]
     if run.kind == STATES:
@@ -107,6 +107,31 @@ def accept(run: Run, h: float, last: bool) -> None:
 
 
 @routine
+def regime_at(run: Run, ahead: float) -> float:
+    """Which side of each switch in time the rates are on, so far ahead."""
+    run.clock[0] = time_at(run, run.position + ahead)
+    evaluate(run.regime_call, 0, 1)
+    regime: float = run.regime[0]
+    return regime
+
+
+@routine
+def until_switch(run: Run, h: float) -> float:
+    """The length of a step, cut short at a switch in time, so that it cannot pass over a pulse."""
+    low, high = 1e-10 * h + 4 * RESOLUTION * abs(time_at(run, run.position)), h
+    regime = regime_at(run, low)
+    if low >= h or regime_at(run, high) == regime or not math.isfinite(regime):
+        return h
+    for _ in range(55):
+        middle = (low + high) / 2
+        if regime_at(run, middle) == regime:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@routine
 def cross(run: Run) -> int:
     """Step from one end of the current piece to the other."""
     length, failure = run.pieces.length[run.piece], DONE
@@ -125,11 +150,16 @@ def cross(run: Run) -> int:
         left = length - run.position
         last = left <= 1.2 * run.h
         h = left if last else min(run.h, left / 2)
+        if run.regime_call.kernel != 0:
+            uncut, h = h, until_switch(run, h)
+            last = last and h == uncut
         ratio = h / run.previous if h < 3 * run.previous else 0.0
         status, error = solve_stages(run, h, ratio), math.inf
         if status == DONE:
             error = step_error(run, h)
             status = TOO_FAST if math.isfinite(error) else NOT_FINITE
+        if status == NOT_FINITE:
+            run.met_infinity = 1
         shortest = max(RESOLUTION * run.position, SHORTEST * length)
         # A derivative that a kink starts from zero never meets a relative tolerance across that kink.
         at_kink = run.kind != STATES and status == TOO_FAST and h <= FINEST * length and error > 1

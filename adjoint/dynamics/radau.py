@@ -1,9 +1,9 @@
 """The coefficients of the Radau IIA method with five stages: order 9, L-stable, and stiffly accurate.
 
 Within a step of length h the solution is the polynomial y + sum_k a_k theta^k, k = 1..5, that meets the
-differential equation at the five nodes. In the eigenvectors of the method's matrix, here called modes, Newton's
-equations for the stages fall apart into one real and two complex systems of the size of y
-(Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8).
+differential equation at the five nodes. In the eigenvectors of the method's matrix, here called modes,
+Newton's equations for the stages fall apart into one real and two complex systems of the size of y (Hairer
+and Wanner, Solving Ordinary Differential Equations II, section IV.8).
 """
 
 import numpy as np

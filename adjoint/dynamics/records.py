@@ -1,9 +1,9 @@
 """The data of an integration, as machine code sees it.
 
-One stepper serves three kinds of run. The run of the states solves y' = f(t, y, p) from stop to stop and keeps
-its polynomials. Along those, a tangent run solves w' = J w + P dp and an adjoint run, backward, w' = J^T w while
-it gathers the integral of P^T w; J and P are the slopes of f by y and by p. Each run controls its own error,
-so the derivatives are accurate even where the states stand still.
+One stepper serves three kinds of run. The run of the states solves y' = f(t, y, p) from stop to stop and
+keeps its polynomials. Along those, a tangent run solves w' = J w + P dp and an adjoint run, backward, w' =
+J^T w while it gathers the integral of P^T w; J and P are the slopes of f by y and by p. Each run controls its
+own error, so the derivatives are accurate even where the states stand still.
 """
 
 from __future__ import annotations
@@ -79,6 +79,8 @@ class Run(Record):
     schedule: Schedule
     pieces: Grid
     rates_call: Call
+    regime_call: Call  # its kernel is 0 if the rates have no switch in time
+    regime: Floats
     jacobian: Slopes
     forcing: Slopes  # P in a tangent run, its transpose in an adjoint run
     factors: Factors
@@ -98,6 +100,7 @@ class Run(Record):
     after_stop: float  # the length that suited the start of the last segment
     work: int  # since Ctrl-C was last looked for
     iterations: int
+    met_infinity: int  # in this run
 
     shares: Floats  # of the step: the nodes, then the probes
     to_modes: Floats

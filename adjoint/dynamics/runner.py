@@ -120,7 +120,7 @@ class OdeRunner(Runner):
         return integrator.run.rows.flatten()
 
     def _check_requirements(self, x: Vector, states: Trajectory) -> None:
-        """Apply what the right-hand side declared with `require`, at the start and at the end of each step."""
+        """Apply what the right-hand side declared with `require`, at the start and after each step."""
         rates = self.problem.rates
         checks = [check for check in rates.checks if check.fatal]
         if not checks or rates.function is None:
@@ -149,8 +149,8 @@ class OdeRunner(Runner):
         for jump in solution.jumps:
             if not (np.isfinite(jump.by_states).all() and np.isfinite(jump.by_given).all()):
                 raise BlockError(
-                    f"the rates jump at t = {jump.time:.10g}, at a switch that the states only touch, so there "
-                    "is no derivative. Move the inputs a little, or smooth the switch."
+                    f"the rates jump at t = {jump.time:.10g}, at a switch that the states only touch, so "
+                    "there is no derivative. Move the inputs a little, or smooth the switch."
                 )
         return solution
 
@@ -210,7 +210,12 @@ class OdeRunner(Runner):
         if solution.sweeps > 0 and self._prefers_jacobian(solution, 0.5):
             return y_bar @ self.jacobian(x)
         solution.sweeps = max(solution.sweeps, 1)
-        return self._sweep_back(x, solution, y_bar)
+        try:
+            return self._sweep_back(x, solution, y_bar)
+        except (
+            BlockError
+        ):  # an infinite slope, as of the root of an absent component, that no input may reach
+            return y_bar @ self.jacobian(x)
 
     def tangent(self, x: Vector, dx: Vector) -> Vector:
         """One tangent run, or a product with the Jacobian."""

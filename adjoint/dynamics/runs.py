@@ -73,6 +73,11 @@ class Integrator:
         )
         arrays = [run.clock, run.points if kind == STATES else run.along, schedule.given]
         run.jacobian = equations.slopes(arrays, by_states=True, transposed=kind == ADJOINT)
+        run.regime, run.regime_call = np.zeros(1), records.Call()
+        if kind == STATES and equations.regime is not None:
+            run.regime_call = equations.call(
+                equations.regime, np.zeros((points, 1), int), [*arrays, run.regime]
+            )
         if kind == STATES:
             places = np.arange(points * size).reshape(points, size)
             run.rates_call = equations.call(equations.rates, places, [*arrays, run.rates])
@@ -143,7 +148,7 @@ class Integrator:
         cause = self._not_finite() if status == records.NOT_FINITE else None
         return cause or (
             f"{state} changes too fast for the shortest possible step. The solution may grow without limit "
-            "there, or the rates may switch back and forth. Check the equations and their inputs, or end earlier."
+            "there, or the rates may switch back and forth. Check the equations and inputs, or end earlier."
         )
 
     def _not_finite(self) -> str | None:

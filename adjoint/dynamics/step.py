@@ -7,13 +7,14 @@ import math
 from adjoint.dynamics.radau import ALPHA1, ALPHA2, BETA1, BETA2, GAMMA, POINTS, STAGES
 from adjoint.dynamics.records import ADJOINT, DONE, NO_CONVERGENCE, NOT_FINITE, STATES, TANGENT, Call, Run
 from adjoint.dynamics.shifted import factorise, substitute
-from ceo.native.language import Floats, Real, Reals, call, largest, routine
+from ceo.native.language import Floats, Real, Reals, call, largest, routine, where
 
 MOST_ITERATIONS = 12
 NEWTON_SHARE = 1e-3  # of the tolerance; what Newton's method leaves is the main error of an accepted step
 MEMORY = 1e-3  # derivatives that fade are followed down to this share of their largest magnitude
 FLOOR_SHARE = 1e-2  # a derivative smaller than this share of the largest is held to an absolute tolerance
 ROUNDING = 4e-15  # relative to the terms of a sum, with room for its growth in extrapolation
+INSIDE = 1e-13  # of a step; a state that leaves the zero of a root has a finite slope by then
 TINY = 1e-250
 MIDDLE = 2  # the stage whose Jacobian steers the iteration
 
@@ -27,7 +28,8 @@ def evaluate(kernel: Call, first: int, count: int) -> None:
 @routine
 def dot(row: Floats, x0: Real, x1: Real, x2: Real, x3: Real, x4: Real) -> Real:
     """One row of a matrix of the method times five numbers."""
-    return row[0] * x0 + row[1] * x1 + row[2] * x2 + row[3] * x3 + row[4] * x4
+    total: Real = row[0] * x0 + row[1] * x1 + row[2] * x2 + row[3] * x3 + row[4] * x4
+    return total
 
 
 @routine
@@ -44,33 +46,63 @@ def transform(matrix: Floats, source: Reals, across: int, along: int, target: Re
 @routine
 def rise(a: Reals, theta: float) -> Real:
     """How far a polynomial has moved from the start of its step."""
-    return theta * (a[0] + theta * (a[1] + theta * (a[2] + theta * (a[3] + theta * a[4]))))
+    mean_slope: Real = a[0] + theta * (a[1] + theta * (a[2] + theta * (a[3] + theta * a[4])))
+    return theta * mean_slope
 
 
 @routine
 def rise_slope(a: Reals, theta: float) -> Real:
     """The slope of `rise`."""
-    return a[0] + theta * (2 * a[1] + theta * (3 * a[2] + theta * (4 * a[3] + theta * 5 * a[4])))
+    slope: Real = a[0] + theta * (2 * a[1] + theta * (3 * a[2] + theta * (4 * a[3] + theta * 5 * a[4])))
+    return slope
+
+
+@routine
+def time_at(run: Run, offset: float) -> float:
+    """The time at an offset into the current piece, kept inside its segment."""
+    segment = run.pieces.segment[run.piece]
+    t: float = max(run.pieces.start[run.piece] + offset, run.schedule.earliest[segment])
+    t = min(t, run.schedule.latest[segment])
+    return t
+
+
+@routine
+def drop_infinities(run: Run) -> None:
+    """Take as 0 the infinite slope by a state that has run into a point such as the zero of a root.
+
+    That is its slope just beyond, and its derivatives have faded on the way. One that starts there keeps it.
+    """
+    size, jacobian, noise = run.size, run.jacobian, run.forcing.noise
+    for k in range(run.forcing.entries):
+        noise[k] = noise[k] if math.isfinite(noise[k]) else 0.0
+    for i in range(size):
+        for k in range(jacobian.starts[i], jacobian.starts[i + 1]):
+            state = i if run.kind == ADJOINT else jacobian.columns[k]
+            for r in range(POINTS):
+                slope = jacobian.values[r * jacobian.entries + k :]
+                if abs(slope[0]) == math.inf and run.along[r * size + state] != run.schedule.inputs[state]:
+                    slope[0] = 0.0
 
 
 @routine
 def place_points(run: Run, h: float) -> None:
     """Set the times of the points. For derivatives, find the states and the slopes there too."""
-    size, piece, schedule, along = run.size, run.piece, run.schedule, run.along
-    length, segment = run.pieces.length[piece], run.pieces.segment[piece]
+    size, piece, along = run.size, run.piece, run.along
+    length = run.pieces.length[piece]
     for r in range(POINTS):
         offset = run.position + run.shares[r] * h
         offset = max(length - offset, 0.0) if run.kind == ADJOINT else offset
-        t = run.pieces.start[piece] + offset
-        run.clock[r] = min(max(t, schedule.earliest[segment]), schedule.latest[segment])
+        run.clock[r] = time_at(run, offset)
         if run.kind != STATES:
-            a, x = run.pieces.background[6 * size * piece :], offset / length
+            a, x = run.pieces.background[6 * size * piece :], max(offset / length, INSIDE)
             for i in range(size):
                 along[r * size + i] = a[0] + x * (a[1] + x * (a[2] + x * (a[3] + x * (a[4] + x * a[5]))))
                 a = a[6:]
     if run.kind != STATES:
         evaluate(run.jacobian.call, 0, POINTS)
         evaluate(run.forcing.call, 0, POINTS)
+        if run.met_infinity:
+            drop_infinities(run)
 
 
 @routine
@@ -101,7 +133,8 @@ def find_rates(run: Run, first: int, last: int) -> None:
         for i in range(size):
             total = forced[i]
             for k in range(starts[i], starts[i + 1]):
-                total += values[k] * x[columns[k]]
+                entry = x[columns[k]]
+                total += where(entry == 0, 0.0, values[k] * entry)  # as on a tape, zero wins over infinity
             rates[i] = total
 
 

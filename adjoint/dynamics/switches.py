@@ -22,7 +22,7 @@ _BISECTIONS = 50
 
 
 class Jump(NamedTuple):
-    """A jump within a step. Its time moves by `by_states @ w + by_given @ dp[sources]`."""
+    """A jump at the start of a step, or next to it. Its time moves by `by_states @ w + by_given @ dp[sources]`."""
 
     step: int
     time: float
@@ -66,7 +66,7 @@ class Switches:
         self.slopes = [tape.extract(inputs, derivatives.reverse(tape, [g], [one], inputs)) for _, g in pairs]
 
     def jumps(self, states: Trajectory, x: Floats) -> list[Jump]:
-        """The jumps along a trajectory, in order, but for those whose rates all change by a negligible amount."""
+        """The jumps along a trajectory, in order, but for those too small to matter."""
         equations, every = self.equations, np.arange(states.start.size)
         sources, inputs = equations.sources_in(states.segment), np.append(x, equations.data)
         negligible = states.atol / (equations.stops[-1] - equations.stops[0])
@@ -99,7 +99,7 @@ class Switches:
             change = self._rates(place, held[:, step])
             held[which[k], step] = after[which[k], step]
             change -= self._rates(place, held[:, step])
-            # A branch that has no value just beyond its end, such as a root, is taken to meet the other there.
+            # A branch with no value just beyond its end, such as a root, is taken to meet the other.
             change[np.isnan(change)] = 0
             if np.any(np.abs(change) > negligible + 1e-12 * np.nan_to_num(np.abs(arriving))):
                 by_time, *others = evaluate(self.slopes[which[k]], place)
@@ -107,7 +107,11 @@ class Switches:
                 with np.errstate(all="ignore"):
                     delay = -1 / (by_time + by_states @ arriving)
                     moves = by_states * delay, (by_given * delay)[equations.moving]
-                jumps.append(Jump(int(step), place[0], change, *moves, sources[step, equations.moving]))
+                jumps.append(
+                    Jump(
+                        int(step + (high[k] > 0.5)), place[0], change, *moves, sources[step, equations.moving]
+                    )
+                )
         return jumps
 
     def _rates(self, place: Floats, outcomes: Floats) -> Floats:

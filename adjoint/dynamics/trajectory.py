@@ -55,7 +55,7 @@ class Trajectory:
         return np.minimum(self.start.size - 1 - position, self.start.size - 1) if backward else position
 
     def sampling(self, times: Floats, *, backward: bool = False) -> csr_array:
-        """The matrix that turns `by_power` into the values at these times. They are 0 before the first step."""
+        """The matrix that turns `by_power` into values at these times; 0 before the first step."""
         found = self.step_at(times, backward=backward)
         steps, powers = np.maximum(found, 0), np.arange(6)
         share = np.clip((times - self.start[steps]) / self.length[steps], 0, 1)

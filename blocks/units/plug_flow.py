@@ -88,8 +88,8 @@ def _inlet(
         latent = (enthalpy - added) * per_mole - thermo.enthalpy(feed.T, feed.P, x, phase)
         require(
             ~flowing | (abs(latent) < 1e-3 * R * feed.T),
-            f"The reactor holds only {phase}, but its feed at {{T:.6g}} K and {{P:.6g}} Pa is not all {phase}. "
-            "Put a heater before it, or change the setting `phase`.",
+            f"The reactor holds only {phase}, but its feed at {{T:.6g}} K and {{P:.6g}} Pa is not all "
+            f"{phase}. Put a heater before it, or change the setting `phase`.",
             T=feed.T,
             P=feed.P,
         )
@@ -155,7 +155,7 @@ def plug_flow_reactor(
     phase: Phase = "liquid",
     thermo: PropertyModel,
 ) -> dict[str, Any]:
-    """A tube (m3) of one phase at one pressure. Give its T, or a duty (W; 0 is adiabatic) spread evenly along it.
+    """A tube (m3) of one phase at one pressure. Give T, or a duty (W; 0 is adiabatic), spread evenly.
 
     `rate` and `constants` are as in `stirred_tank`. Outputs: `out`, `duty` and `extent` in mol/s. The values
     "NAME.reaction.flows" and "NAME.reaction.T" are the profile, at each tenth of the volume.

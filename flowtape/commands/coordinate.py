@@ -1,6 +1,7 @@
 """Optimise a plant by parts, with prices on the streams between its subsystems.
 
-Each block or unit is a subsystem, unless the model's file defines `parts`, a dict from names to lists of blocks.
+Each block or unit is a subsystem, unless the model's file defines `parts`, a dict from names to lists of
+blocks.
 """
 
 import argparse

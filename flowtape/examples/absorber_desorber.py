@@ -1,8 +1,8 @@
 """Optimal control of an absorber and a desorber in one loop, solved whole or by parts.
 
-At t = 0 the gas that enters the absorber steps from 1 to `y_in`. Choose the absorbent flow u and the stripping
-gas G on 20 intervals, to hold the outlet at 0.065 at the least cost. Each column has 12 cells, numbered from the
-bottom, and receives the other's mean outflow over each interval. Nothing has a unit.
+At t = 0 the gas that enters the absorber steps from 1 to `y_in`. Choose the absorbent flow u and the
+stripping gas G on 20 intervals, to hold the outlet at 0.065 at the least cost. Each column has 12 cells,
+numbered from the bottom, and receives the other's mean outflow over each interval. Nothing has a unit.
 
 Run `flowtape optimize absorber-desorber` or `flowtape coordinate absorber-desorber`.
 """
@@ -19,7 +19,7 @@ CIRCULATION = 2.0
 TIMES = np.linspace(0, 10, 21)
 COST, OUTFLOW = 2 * CELLS, 2 * CELLS + 1  # two integrals follow the gas and the liquid among the states
 
-# The steady state at y_in = 1, u = 1.4 and G = 1.2. Columns: absorber gas and liquid, desorber gas and liquid.
+# The steady state at y_in = 1, u = 1.4 and G = 1.2. A row holds y, x, w and v of one cell.
 STEADY = np.array(
     [
         [0.8486841249, 0.6793375428, 0.0118559743, 0.0133476905],

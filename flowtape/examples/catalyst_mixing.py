@@ -1,8 +1,8 @@
 """Optimal control of the mix of two catalysts along a tube, for A <-> B -> C.
 
-One catalyst speeds the first reaction and the other the second. Choose the share u of the first on each of 100
-intervals to make the most C. The best policy is all of the first, then a singular arc near 0.227, then none.
-The model is that of the COPS collection (Dolan and Moré), whose criterion is minus the yield of C.
+One catalyst speeds the first reaction and the other the second. Choose the share u of the first on each of
+100 intervals to make the most C. The best policy is all of the first, then a singular arc near 0.227, then
+none. The model is that of the COPS collection (Dolan and Moré), whose criterion is minus the yield of C.
 """
 
 from typing import Any

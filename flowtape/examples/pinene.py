@@ -1,7 +1,7 @@
 """Fitting five rate constants to measurements of the thermal isomerisation of alpha-pinene.
 
-The criterion is the sum of squares, so `flowtape optimize pinene` finds the constants. `estimate()` does it by
-least squares, which also gives their standard errors: copy this file and run it with Python to see them.
+The criterion is the sum of squares, so `flowtape optimize pinene` finds the constants. `estimate()` does it
+by least squares, which also gives their standard errors: copy this file and run it with Python to see them.
 The model and the data are those of the COPS collection (Dolan and Moré). Amounts are in per cent.
 """
 

@@ -45,10 +45,10 @@ def coordinate(
     """Optimise a plant by parts: price the streams between its subsystems until their own optima agree.
 
     `parts` maps each subsystem's name to its blocks and units; by default each of those is a subsystem.
-    `start` is as in `solve`, and `prices` maps streams to their first prices, zero by default. A stream with a
-    row for each interval of `times`, by default those of the ODE blocks, is priced per unit of time.
-    The `method` "original" is the plain price update, damped by `step`; it needs convex subsystems.
-    `executor` runs the subsystems side by side: any Executor or Dask client, or a list of them, among which the
+    `start` is as in `solve`, and `prices` maps streams to their first prices, zero by default. A stream with
+    a row for each interval of `times`, by default those of the ODE blocks, is priced per unit of time. The
+    `method` "original" is the plain price update, damped by `step`; it needs convex subsystems. `executor`
+    runs the subsystems side by side: any Executor or Dask client, or a list of them, among which the
     subsystems are dealt out for good. `tol` bounds the mismatch relative to each stream's size.
     """
     limits = {"tol": tol, "max_iterations": max_iterations, "time_limit": time_limit, "callback": callback}
@@ -134,7 +134,9 @@ class _Job:
             worth = np.nan_to_num(np.asarray(self.start.wire_prices())[wires], posinf=0, neginf=0)
         except ConvergenceError:  # they only help to choose the weights
             worth = np.zeros(len(wires))
-        coordinator = Coordinator(self.market, self.layout, self.values[wires], worth, self.start.criterion)
+        coordinator = Coordinator(
+            self.market, self.layout, self.values[wires], worth, self.start.criterion or 0.0
+        )
         if method == "original":
             return original_rounds(
                 self.market, self.layout, prices, coordinator.sizes, coordinator.stakes, step
@@ -211,13 +213,15 @@ class _Job:
                 return Status.STALLED, (
                     "The subsystems agree, but at their decisions the whole plant settles elsewhere: "
                     f"{self.layout.labels[apart.argmax()]!r} is {whole[apart.argmax()]:.6g}, not "
-                    f"{last.sold[apart.argmax()]:.6g}. It may have several steady states. Give its recycles other guesses."
+                    f"{last.sold[apart.argmax()]:.6g}. It may have several steady states. "
+                    "Give its recycles other guesses."
                 )
             result["multipliers"] = by_name(self.model.constraints, dual)
         elif standing.mismatch > self.tol:
             worst = int(abs(last.mismatch / np.maximum(self.layout.sizes(last.sold), 1e-300)).argmax())
             message += (
                 f" The streams disagree: {self.cut.names[self.cut.links[worst].consumer]!r} takes "
-                f"{last.bought[worst]:.6g} of {self.layout.labels[worst]!r}, and is given {last.sold[worst]:.6g}."
+                f"{last.bought[worst]:.6g} of {self.layout.labels[worst]!r}, "
+                f"and is given {last.sold[worst]:.6g}."
             )
         return status, message

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks import Flowsheet
-from blocks.graph import Bounded, Graph
+from blocks.graph import Bounded, Graph, Recycle
 from blocks.ports import Form
 from ceo import operations as ops
 from ceo.errors import InputError
@@ -52,7 +52,8 @@ class Cut:
         }
         self._labels: dict[int, str] = {}
         self._limits: dict[int, tuple[float, float]] = {}
-        for name, entry in [*graph.decisions.items(), *graph.recycles.items()]:
+        bounded: dict[str, Bounded | Recycle] = {**graph.decisions, **graph.recycles}
+        for name, entry in bounded.items():
             self._labels.update(zip(entry.wires, entry.form.labels(name), strict=True))
             self._limits.update(zip(entry.wires, zip(entry.lower, entry.upper, strict=True), strict=True))
         starters = {w for b in graph.blocks.values() if b.recording.starter for w in own_wires(b)}
@@ -153,7 +154,7 @@ class Cut:
         return {wire for wire in wires if wire in self._source}
 
     def _copy_outputs(self, graph: Graph, part: int, moved: dict[int, int], sold: list[int]) -> list[int]:
-        """Give a subsystem its criterion, its constraints and its links. Returns the constraints' flat rows."""
+        """Give a subsystem its criterion, constraints and links. Returns the constraints' flat rows."""
         tape, rows, first = graph.tape, [], 0
         graph.criterion = tape.constant(0.0)
         for wire, factor in self.ownership.terms[part]:

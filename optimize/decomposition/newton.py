@@ -103,7 +103,7 @@ class Coordinator:
         self.market, self.layout, self.streams = market, layout, streams
         sizes = layout.sizes(streams)
         self.sizes = self.first_sizes = np.where(sizes > 0, sizes, 1.0)
-        self.first_stake = float(max(abs(criterion), abs(worth) @ self.sizes)) or 1.0
+        self.first_stake = max(abs(criterion), float(abs(worth) @ self.sizes)) or 1.0
         self.stakes = self._stakes(worth, criterion)
         self.stiffness, self.reach, self.calm = STIFFNESS, 0.5, 0
 
@@ -111,7 +111,7 @@ class Coordinator:
         """How much of the criterion hangs on each link. Moving it by its own size costs about that much."""
         count, peaks = prices.size, np.zeros(self.layout.channel.max() + 1)
         np.maximum.at(peaks, self.layout.channel, abs(prices) * self.sizes)
-        even = max(abs(criterion), abs(prices) @ self.sizes, 1e-6 * self.first_stake)
+        even = max(abs(criterion), float(abs(prices) @ self.sizes), 1e-6 * self.first_stake)
         return np.asarray(np.maximum(peaks[self.layout.channel], even / count))
 
     def _mismatch(self, here: Round) -> float:
@@ -205,8 +205,8 @@ class Coordinator:
                 if self.stiffness > STIFFEST:
                     raise Stop(
                         Status.STALLED,
-                        "No prices bring the subsystems to agree at an optimum. Their constraints may contradict "
-                        "each other, or the criterion may have a kink there.",
+                        "No prices bring the subsystems to agree at an optimum. Their constraints may "
+                        "contradict each other, or the criterion may have a kink there.",
                     )
             elif narrow and self.calm >= CALM and self.stiffness > lightest:
                 self.stiffness, self.calm = self.stiffness / 10, 0

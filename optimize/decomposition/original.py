@@ -23,7 +23,7 @@ def _ask(market: Market, prices: Array, near: Round | None) -> Round:
         return market.ask(prices, np.zeros(prices.size), np.zeros(prices.size), near)
     except Refusal as refusal:
         why = (
-            "With prices alone a subsystem's problem is a saddle: it gains ever more by buying more or less of a stream."
+            "With prices alone a subsystem's problem is a saddle: it gains by buying ever more, or less."
             if refusal.saddle
             else "With prices alone a subsystem's problem may be a saddle or a plane, with no minimum."
         )
@@ -42,9 +42,10 @@ def original_rounds(
         if idle >= PATIENCE:
             raise Stop(
                 Status.STALLED,
-                f"The original method fails: the mismatch has not fallen in {PATIENCE} updates. Either a subsystem "
-                "jumps between optima, as it does when the plant's optimum is a saddle of its problem, or a price "
-                f"acts on other instants too much for one matrix an instant. Try a smaller step. {REMEDY}",
+                f"The original method fails: the mismatch has not fallen in {PATIENCE} updates. Either a "
+                "subsystem jumps between optima, as it does when the plant's optimum is a saddle of its "
+                "problem, or a price acts on other instants too much for one matrix an instant. "
+                f"Try a smaller step. {REMEDY}",
             )
         slopes = {}
         for channel in np.unique(layout.channel).tolist():
@@ -60,9 +61,9 @@ def original_rounds(
             if np.linalg.cond(matrix * (stakes / sizes)[links] / sizes[links, None]) > 1e10:
                 raise Stop(
                     Status.STALLED,
-                    f"The original method fails: around {layout.labels[links[0]]!r} the mismatch does not answer to "
-                    "the prices, so its matrix is singular. With prices alone a subsystem's problem is often a "
-                    f"saddle or a plane, and its optimum then rests on its bounds. {REMEDY}",
+                    f"The original method fails: around {layout.labels[links[0]]!r} the mismatch does not "
+                    "answer to the prices, so its matrix is singular. With prices alone a subsystem's "
+                    f"problem is often a saddle or a plane, and its optimum rests on its bounds. {REMEDY}",
                 )
             update[links] = np.linalg.solve(matrix, here.mismatch[links])
         here = _ask(market, here.prices - step * update, here)

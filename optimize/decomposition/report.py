@@ -15,17 +15,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_CURVES = 10  # in a legend
+MOST_BARS = 60
 
 
 class Coordination(Result):
     """The result of `coordinate`. Beside the fields of every `Result` it has these.
 
-    `decisions`, `streams` and `prices` map names to values; a price is the gain in the criterion for each unit
-    that a consumer gets on top of what its producer gives, per unit of time if the stream varies in time.
-    `mismatch` is what each consumer takes less what it is given, and `violation` the largest of these relative
-    to the stream's size. `times` holds the ends of the intervals of each value that varies in time, `routes`
-    the producer and the consumer of each stream, and `parts` each subsystem's share of the criterion. `nit`
-    counts the price updates, and `nfev` the rounds in which all subsystems were solved.
+    `decisions`, `streams` and `prices` map names to values; a price is the gain in the criterion for each
+    unit that a consumer gets on top of what its producer gives, per unit of time if the stream varies in
+    time. `mismatch` is what each consumer takes less what it is given, and `violation` the largest of these
+    relative to the stream's size. `times` holds the ends of the intervals of each value that varies in time,
+    `routes` the producer and the consumer of each stream, and `parts` each subsystem's share of the
+    criterion. `nit` counts the price updates, and `nfev` the rounds in which all subsystems were solved.
     """
 
     def summary(self) -> Table:
@@ -42,7 +43,7 @@ class Coordination(Result):
 
     def _curves(self, key: str) -> dict[str, tuple[Array, Array]]:
         """The times and the values of each quantity of a kind that varies in time."""
-        curves = {}
+        curves: dict[str, tuple[Array, Array]] = {}
         for name, value in self[key].items():
             if name in self["times"]:
                 columns = np.reshape(value, (len(value), -1)).T
@@ -92,9 +93,10 @@ class Coordination(Result):
 
         if not self["history"]:
             return []
-        figure = Figure(figsize=(9, 6 if self["times"] else 3.6), layout="constrained")
         kinds = {title: curves for title, key in _KINDS.items() if (curves := self._curves(key))}
         prices = {} if kinds else self._steady("prices")
+        prices = dict(list(prices.items())[:MOST_BARS])
+        figure = Figure(figsize=(9, 6 if kinds else max(3.6, 1 + 0.18 * len(prices))), layout="constrained")
         count = len(kinds) + bool(prices) + 1
         panels = [figure.add_subplot((count + 1) // 2, min(count, 2), k + 1) for k in range(count)]
         for panel, (title, curves) in zip(panels, kinds.items(), strict=False):

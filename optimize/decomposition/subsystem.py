@@ -129,6 +129,7 @@ class PricedProblem:
         self.constraint_lower = session.constraint_lower[: self.kept - 1]
         self.constraint_upper = session.constraint_upper[: self.kept - 1]
         self._x: Array | None = None
+        self._slopes: Array | None = None
 
     def values(self, x: Array, /) -> Array:
         """The priced criterion, then the subsystem's constraints."""
@@ -147,7 +148,7 @@ class PricedProblem:
     def _derivatives(self) -> tuple[Array, Array]:
         """The slopes of the criterion and the constraints, and those of the shares."""
         if self._slopes is None:
-            self._slopes: Any = np.array(self.session.jacobian())
+            self._slopes = np.array(self.session.jacobian())
         count = self.x0.size
         bought = np.eye(self.bought, count, count - self.bought)
         return self._slopes[: self.kept].copy(), np.vstack([bought, self._slopes[self.kept :]])

@@ -12,7 +12,7 @@ import ceo
 from adjoint import ConvergenceError, Model, check_gradient
 from adjoint.dynamics import radau
 from adjoint.dynamics.shifted import analyse
-from blocks import Flowsheet, FlowsheetError, block, ode, require, unknown
+from blocks import Flowsheet, FlowsheetError, Stream, block, ode, require, unknown
 
 
 def model_of(kind, **inputs):
@@ -108,15 +108,20 @@ def test_a_long_band_has_no_fill_and_the_right_answer():
 
 
 E = np.e
+LATER = np.array([0.7, 1, 1.7]) * E**-1.3
 CLOSED_FORMS = {  # rhs, times, y0, k; then y at the end and its slopes by y0 and k
     "a trial step is NaN": (lambda t, c, k: -k * ceo.sqrt(c), [0, 1.9], 1, 1, [0.0025, 0.05, -0.095]),
     "at an equilibrium": (lambda t, y, k: 0.1 * (k - y), [0, 50], 2, 2, [2, E**-5, 1 - E**-5]),
     "at an unstable one": (lambda t, y, k: k * y, [0, 20], 0, 1, [0, E**20, 0]),
     "no rate at all": (lambda t, y, k: k * ceo.sin(30 * t), [0, 10], 0, 0, [0, 1, (1 - np.cos(300)) / 30]),
     "a slope of rounding": (lambda t, y, k: k * (0.3 - 3 * y), [0, 1], 0.1, 1, [0.1, E**-3, 0]),
-    "a switch in time": (lambda t, y, k: ceo.where(t < k, 1, -y), [0, 2], 0, 0.7, np.array([0.7, 1, 1.7]) * E**-1.3),
+    "a switch in time": (lambda t, y, k: ceo.where(t < k, 1, -y), [0, 2], 0, 0.7, LATER),
     "a switch at a stop": (lambda t, y, k: ceo.where(t < k, 1, -y), [0, 1, 2], 0, 1, [1 / E, 1 / E, 2 / E]),
     "a switch at a level": (lambda t, y, k: ceo.where(y < k, 1, 3), [0, 2], 0, 0.7, [4.6, 3, -2]),
+    "a late switch": (lambda t, y, k: ceo.where(t < k, -y, 1), [0, 1, 2], 1, 1, [1 + 1 / E, 1 / E, -1 - 1 / E]),
+    "a pulse": (lambda t, y, k: ceo.where((t > k) & (t < 50.5), 1, 0), [0, 1000], 0, 50, [0.5, 1, -1]),
+    "a window": (lambda t, y, k: ceo.where(abs(t - 50) < k, 1, 0), [0, 1000], 0, 0.01, [0.02, 1, 2]),
+    "a spike": (lambda t, y, k: np.interp(t, [50, 50.1, 50.2], [0, k, 0]), [0, 1000], 0, 1, [0.1, 1, 0.1]),
     "a kink": (lambda t, y, k: ceo.maximum(t - k, 0), [0, 2], 0, 0.7, [1.3**2 / 2, 1, -1.3]),
     "a late start": (lambda t, y, k: -k * y, [1.7e9, 1.7e9 + 2], 1, 1, [E**-2, E**-2, -2 * E**-2]),
 }  # fmt: skip
@@ -229,6 +234,38 @@ def test_a_slope_that_does_not_exist_is_refused():
     assert model.value([0, 0]) == 0
     with pytest.raises(ConvergenceError, match="'run'"):
         model.value_and_gradient([0, 0])
+
+
+def test_the_root_of_an_absent_component_does_no_harm():
+    def rates(t, c, k):
+        return [-k[0] * ceo.sqrt(c[0]), k[0] * ceo.sqrt(c[0]) - k[1] * c[1]]
+
+    fs = Flowsheet()
+    fs.minimize(fs.add("run", ode(rates, [0, 1]), y0=[0, 1], k=fs.decision("k", [1.0, 2.0])).y[1, 1])
+    assert Model(fs).value_and_gradient([1, 2])[1] == pytest.approx([0, -(E**-2)])
+
+
+def test_states_that_leave_or_reach_the_zero_of_a_root():
+    def kinetics(t, x, A):
+        return A * ceo.exp(-2e4 / (300 + t / 6)) * ceo.maximum(1 - x, 0) ** 0.7
+
+    model = model_of(ode(kinetics, np.linspace(0, 3000, 1000)), y0=0.0, A=1e13)
+    value, gradient = model.value_and_gradient(model.x0)
+    assert [value, *gradient * [1, 1e13]] == pytest.approx([1, 0, 0], abs=1e-7)
+    # The time to fill a leaking tank to 1/4 is 2 log 2 - 1. A head start is as good as starting earlier.
+    model = model_of(ode(lambda t, y: 1 - ceo.sqrt(y), [0, 2 * np.log(2) - 1]), y0=0.0)
+    value, gradient = model.value_and_gradient([0.0])
+    assert [value, *gradient] == pytest.approx([0.25, 0.5], rel=1e-7)
+
+
+def test_states_of_any_shape_with_streams_settings_and_rows_of_a_table():
+    def rates(t, y, feed, wind, *, power):
+        return feed.T * wind * t**power * np.ones((3, 1))
+
+    fs, kind = Flowsheet(), ode(rates, [0, 1], tables={"wind": ([0, 1], [[0, 1], [1, 1]])})
+    feed = Stream([1.0], fs.decision("T", 300.0), 1e5)
+    fs.add("run", kind, y0=np.zeros((3, 2)), feed=feed, power=2)
+    assert Model(fs).simulate()["run.y"][1] == pytest.approx(np.tile([75, 100], (3, 1)))
 
 
 def test_ctrl_c_stops_a_long_integration_and_the_model_survives():
