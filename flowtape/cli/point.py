@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blocks.graph import Graph
+from blocks.tables import cell_text
 from ceo.errors import InputError, listing, suggestion
 from flowtape.cli.outcome import FORMAT
 
@@ -106,4 +107,8 @@ def point(graph: Graph, arguments: argparse.Namespace) -> dict[str, Any]:
                 f"not {np.size(given)}. {'Give the flows, then T and P.' if mixed else hint}"
             )
         flat.setdefault(owner, settable[owner].value.copy())[entries] = given
+        lower, upper = settable[owner].lower[entries], settable[owner].upper[entries]
+        if np.any((given < lower) | (given > upper)):
+            bounds = f"{cell_text(lower)} to {cell_text(upper)}"
+            warnings.warn(f"--set: {name!r} lies outside its bounds, {bounds}.", stacklevel=1)
     return {name: settable[name].form.numbers(values) for name, values in flat.items()}

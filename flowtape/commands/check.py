@@ -3,6 +3,7 @@
 import argparse
 
 from adjoint import ConvergenceError, check_gradient
+from ceo.errors import InputError
 from flowtape.cli.arguments import add_model
 from flowtape.cli.failures import unsolved
 from flowtape.cli.models import open_model
@@ -22,6 +23,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Outcome:
     """Check the gradient at one point."""
     model = open_model(arguments.model).model()
+    if model.graph.criterion is None and arguments.of is None:
+        raise InputError(
+            f"{model.graph.name!r} has no criterion. Name a scalar to check, as --of BLOCK.PORT."
+        )
     at = point(model.graph, arguments)
     try:
         with progress("Checking the gradient"):

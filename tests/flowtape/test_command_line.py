@@ -85,6 +85,11 @@ def test_simulate_gives_values_gradient_and_prices(run):
     assert answer["shadow_prices"]["tank.y"] == pytest.approx(8)
 
 
+def test_a_value_outside_its_bounds_is_used_with_a_warning(run):
+    answer = run("simulate", "plant.py", "--set", "a=11")
+    assert answer["decisions"]["a"] == 11 and "-10 to 10" in answer["warnings"][0]
+
+
 def test_williams_otto_is_optimised_and_printed(capsys):
     assert main(["optimize", "williams-otto"]) == 0
     printed = capsys.readouterr()
@@ -187,7 +192,8 @@ def test_the_model_is_found_under_any_name(run):
     assert "flowsheet()" in run("simulate", "none.py", status=2)["message"]
 
 
-def test_json_stays_alone_and_users_files_hide_nothing():
+def test_json_stays_alone_and_users_files_hide_nothing(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", os.getcwd(), prepend=os.pathsep)
     noise = "import os\nprint('hello')\nos.write(1, b'raw')\nos.system('echo child')\n"
     Path("blocks.py").write_text(noise + PLANT)
     for name in ("optimize", "adjoint", "ceo"):
