@@ -113,7 +113,7 @@ class Workspace:
             matrix=matrix, count=count, groups=len(pattern.group_start) - 1,
             **dict(zip(marks, self.program.loop_runs[number], strict=True)),
             **{name: getattr(pattern, name) for name in shared},
-            **reals(size, "right_side", "step", "next_step", "noise"),
+            **reals(size, "terms", "right_side", "step", "next_step", "noise"),
             **reals(count, "base", "scale", "solution", "offset"),
         )  # fmt: skip
 

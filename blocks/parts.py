@@ -17,6 +17,7 @@ from ceo import Var
 from ceo import operations as ops
 from ceo.iteration import is_settled
 from ceo.recording import recording
+from ceo.stand_in import with_second_try
 from ceo.tape import Tape
 from ceo.variable import node_on
 
@@ -162,6 +163,11 @@ class Block(Part):
 
     def record(self, label: str, forms: dict[str, Form], settings: dict[str, Any]) -> Recording:
         """Run the function on variables. `label` names the instance in errors."""
+        return with_second_try(lambda code: self._record(code, label, forms, settings), self.function)
+
+    def _record(
+        self, code: Callable[..., Any], label: str, forms: dict[str, Form], settings: dict[str, Any]
+    ) -> Recording:
         inputs = lay_out(forms.items())
         shapes = ", ".join(f"{name!r} is {form}" for name, form in forms.items())
         with recording(f"block {label!r}", shapes) as tape:
@@ -170,7 +176,7 @@ class Block(Part):
             declared = _Declared(tape)
             token = _declared.set(declared)
             try:
-                returned = named_outputs(self.function(**with_settings(arguments, settings)), self.name)
+                returned = named_outputs(code(**with_settings(arguments, settings)), self.name)
             finally:
                 _declared.reset(token)
             results = {

@@ -23,6 +23,12 @@ def _log_add_exp(a: Any, b: Any) -> Any:
     return shift + ops.LOG(ops.EXP(a - shift) + ops.EXP(b - shift))
 
 
+def _nearest(x: Any) -> Any:
+    """The nearest integer, and the even one at a tie."""
+    above = ops.FLOOR(x + 0.5)
+    return ops.WHERE(ops.EQUAL(above - x, 0.5), 2 * ops.FLOOR(above / 2), above)
+
+
 def _logistic(x: Any) -> Any:
     return ops.WHERE(x < 0, ops.EXP(x) / (1 + ops.EXP(x)), 1 / (1 + ops.EXP(-x)))
 
@@ -55,6 +61,7 @@ UFUNCS.update(
     logaddexp=_log_add_exp,
     expit=_logistic,
     xlogy=lambda a, b: ops.TIMES(a, ops.LOG(b)),
+    rint=_nearest,
     ceil=lambda x: -ops.FLOOR(-x),
     floor_divide=lambda a, b: ops.FLOOR(ops.DIVIDE(a, b)),
     remainder=lambda a, b: a - b * ops.FLOOR(ops.DIVIDE(a, b)),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ceo.errors import Error, RecordingError
+from ceo.stand_in import with_second_try
 from ceo.tape import Function, Tape, caller, is_ours, quote
 from ceo.variable import node_on, plain, variables
 
@@ -69,8 +70,12 @@ def record(
     function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], name: str = ""
 ) -> tuple[Function, tuple[int, ...]]:
     """Record a function of arrays with these shapes. Returns its flat form and the shape of its result."""
-    with recording(name or f"the function {getattr(function, '__name__', '')!r}") as tape:
-        arguments = [variables(tape, tape.inputs(math.prod(shape)), shape) for shape in shapes]
-        inputs = range(len(tape))
-        result = plain(function(*arguments))
-        return tape.extract(inputs, [node_on(tape, scalar) for scalar in result.flat]), result.shape
+
+    def attempt(function: Callable[..., Any]) -> tuple[Function, tuple[int, ...]]:
+        with recording(name or f"the function {getattr(function, '__name__', '')!r}") as tape:
+            arguments = [variables(tape, tape.inputs(math.prod(shape)), shape) for shape in shapes]
+            inputs = range(len(tape))
+            result = plain(function(*arguments))
+            return tape.extract(inputs, [node_on(tape, scalar) for scalar in result.flat]), result.shape
+
+    return with_second_try(attempt, function)

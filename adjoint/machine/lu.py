@@ -188,6 +188,15 @@ def determinant_sign(m: Matrix) -> float:
 
 
 @routine
+def log_abs_determinant(m: Matrix) -> float:
+    """The logarithm of the determinant's size in the first lane."""
+    total = 0.0
+    for k in range(m.size):
+        total -= math.log(abs(lane(m.inverse[k], 0)))
+    return total
+
+
+@routine
 def solve(m: Matrix, b: Reals, x: Reals) -> None:
     """Solve M x = b. This leaves b zero."""
     if m.tiled:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 
-from adjoint.machine.lu import determinant_sign, factor, solve
+from adjoint.machine.lu import determinant_sign, factor, log_abs_determinant, solve
 from adjoint.machine.records import (
     BOLD,
     CAUTIOUS,
@@ -70,10 +70,10 @@ def _linearise(plant: Plant, loop: Loop) -> bool:
         peak: Real = 1e-250
         for k in range(matrix.size):
             size = packed[loop.magnitude[k]]
-            loop.noise[k] = where(math.isfinite(size), size, 0.0)
-            peak = max(peak, loop.noise[k])
+            loop.terms[k] = where(math.isfinite(size), size, 0.0)
+            peak = max(peak, loop.terms[k])
         for k in range(matrix.size):
-            matrix.weight[k] = 1.0 / (loop.noise[k] + 1e-30 * peak)
+            matrix.weight[k] = 1.0 / (loop.terms[k] + 1e-30 * peak)
         matrix.patched = 1
         regular = factor(matrix, packed)
         if not (matrix.patched and call_python(plant.take_care) > 0):
@@ -81,7 +81,7 @@ def _linearise(plant: Plant, loop: Loop) -> bool:
     if not regular:
         return False
     for k in range(matrix.size):
-        loop.right_side[k] = loop.noise[k] * loop.rounding[k]
+        loop.right_side[k] = loop.terms[k] * loop.rounding[k]
     solve(matrix, loop.right_side, loop.noise)
     loop.factored = 1
     return True
@@ -145,19 +145,24 @@ def _error(loop: Loop, peak: Real) -> float:
 
 
 @routine
-def _determined(loop: Loop) -> bool:
-    """Whether every unknown stands clear of its noise, or is a zero whose noise is that of other terms.
+def _verdict(plant: Plant, loop: Loop) -> int:
+    """Whether a point at which the steps have become negligible is a solution.
 
-    This is what tells a runaway recycle, whose residual drowns in rounding, from a solution.
+    Every unknown must stand clear of its noise, or be a zero whose noise is that of other terms: that tells
+    a solution from a runaway recycle, whose residual drowns in rounding. And the residuals must be small,
+    since steps also shrink near a pole.
     """
     terms: Real = 1.0
     for k in range(loop.matrix.size):
-        terms = max(terms, 1.0 / loop.matrix.weight[k])
-    excess: Real = 0.0
+        terms = max(terms, loop.terms[k])
+    noisy: Real = 0.0
+    unmet: Real = 0.0
     for i in range(loop.count):
-        allowed = max(MOST_NOISE * abs(loop.base[i]), 1e-11 * terms)
-        excess = where(abs(loop.noise[loop.unknown[i]]) <= allowed, excess, 1.0)
-    return largest(excess) == 0.0
+        k = loop.unknown[i]
+        noisy = where(abs(loop.noise[k]) <= max(MOST_NOISE * abs(loop.base[i]), 1e-11 * terms), noisy, 1.0)
+        residual = plant.values[loop.residual[i]] - loop.offset[i]
+        unmet = where(abs(residual) <= max(1e-6 * loop.terms[k], 1e-11 * terms), unmet, 1.0)
+    return UNDETERMINED if largest(noisy) > 0.0 else STALLED if largest(unmet) > 0.0 else CONVERGED
 
 
 @routine
@@ -205,6 +210,7 @@ def _newton(plant: Plant, loop: Loop, mode: int) -> int:
         return NOT_FINITE
     refresh = mode != WARM or not loop.factored
     factorisations, last_error, peak = 0, math.inf, 0.0 * plant.values[0]
+    log_determinant, shrinking = -math.inf, 0
     while True:
         plant.work += loop.matrix.size + 50
         if plant.work > WORK_BETWEEN_LOOKS:
@@ -222,11 +228,17 @@ def _newton(plant: Plant, loop: Loop, mode: int) -> int:
         fresh = refresh
         if fresh:
             error = _error(loop, peak)
+            if error < 1e5 and factorisations > 4:
+                # At a multiple root the Jacobian shrinks with the error, and no slope can be trusted.
+                previous, log_determinant = log_determinant, log_abs_determinant(loop.matrix)
+                shrinking = shrinking + 1 if log_determinant < previous - 0.3 else 0
+                if shrinking == 3:
+                    return SINGULAR
             if error <= 1.0 or (error <= 1000.0 and error > 0.5 * last_error):
                 _move(plant, loop, 1.0)
                 if not _residuals(plant, loop):
                     return NOT_FINITE
-                return CONVERGED if _determined(loop) else UNDETERMINED
+                return _verdict(plant, loop)
             last_error = error
         status = _descend(plant, loop, mode, fresh)
         if status != CONVERGED:

@@ -107,6 +107,7 @@ class Loop(Record):
     result: Ints
     magnitude: Ints
     rounding: Floats  # a likely relative error; signs and sizes differ, as those of real ones do
+    terms: Reals  # the size of those in the row
     right_side: Reals
     step: Reals
     next_step: Reals

@@ -106,10 +106,23 @@ def stored_in_zeros(x):
     return values.sum()
 
 
-@pytest.mark.parametrize("function", [math.exp, float, stored_in_zeros])
+@pytest.mark.parametrize("function", [math.exp, float])
 def test_dropped_term(function):
     with pytest.raises(ceo.Error, match=r"ceo\.exp.*ceo\.zeros"):
         of_one_block(function, 1.0)
+
+
+def test_a_variable_stored_in_zeros_keeps_its_slope():
+    assert grad(stored_in_zeros)(1.0) == 1
+
+
+def test_a_root_with_a_singular_jacobian_or_a_residual_left_is_refused():
+    for residual in (lambda p, z: z * z - p, lambda p, z: z * z - 2 * z + 1 - p):
+        with pytest.raises(ConvergenceError, match="solver"):
+            solved_for(residual, 3.0).value_and_gradient([0.0])
+    empty_tank = solved_for(lambda p, z: p - z - (0.1 + z[0] / z.sum()) * np.array([1, -1]), [0, 0], lower=0)
+    with pytest.raises(ConvergenceError, match="solver"):
+        empty_tank.value([0.0])
 
 
 def test_escaped_variable():

@@ -21,7 +21,18 @@ def in_place(x):
     return y
 
 
+def into_numpys_own(x):
+    matrix, total = np.eye(3), np.zeros(3)
+    matrix[0, 1] = x[2]
+    total += np.asarray(x, dtype=float)
+    return np.concatenate([matrix @ total, [x[0]]])
+
+
 CODE = {
+    "own arrays": lambda x: into_numpys_own(x),
+    "mixed array": lambda x: np.exp(np.array([x[0], 1.0])) + np.max([x[0], x[1]]) + np.round(3 * x[2]),
+    "own matrix": lambda x: np.linalg.solve(np.array([[x[0], 1], [1, x[1]]]), [1, 2]),
+    "own comparison": lambda x: np.where(np.array([x[0], x[1]]) > 0.4, 1, np.maximum([x[2], 0.1], 0.2)),
     "plain array": lambda x: np.exp(np.array([x[0], 2 * x[1]])).sum(),
     "solve": lambda x: np.linalg.solve(A * x, x),
     "solve with a zero pivot": lambda x: np.linalg.solve(np.roll(A, -1, axis=0) * x, np.outer(x, x)),
@@ -56,19 +67,23 @@ def test_value_and_slopes_match_numpy(code):
     np.testing.assert_allclose(linearize(code, X)[1], differences, rtol=1e-6, atol=1e-7)
 
 
-def add_into_floats(x):
-    total = np.zeros(3)
-    total += x
-    return total
+class Hidden:
+    """The second try, with a stand-in for NumPy, does not reach into methods."""
+
+    def add_into_floats(self, x):
+        total = np.zeros(3)
+        total += x
+        return total
+
+    def exp_of_a_mixed_array(self, x):
+        return np.exp(np.array([x[0], 1.0]))
 
 
 @pytest.mark.parametrize(
     ("code", "remedy"),
     [
-        (add_into_floats, "ceo.zeros"),
-        (lambda x: np.exp(np.array([x[0], 1.0])), "ceo.array"),
-        (lambda x: np.linalg.solve(np.array([[x[0], 1], [1, x[1]]]), [1, 2]), "ceo.array"),
-        (lambda x: np.maximum(np.array([x[0], x[1]]), 0), "ceo.array"),
+        (Hidden().add_into_floats, "ceo.zeros"),
+        (Hidden().exp_of_a_mixed_array, "ceo.array"),
         (lambda x: x[x > 0], "np.where"),
         (lambda x: x + np.ones(2), "shapes"),
         (lambda x: scipy.special.gamma(x), "ceo.operation"),
