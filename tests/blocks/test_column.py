@@ -179,7 +179,7 @@ def test_a_split_too_sharp_for_rounding_warns_and_keeps_its_slopes():
     with pytest.warns(RangeWarning, match="so pure"):
         state = model.simulate()
     assert not check_gradient(model).suspects
-    beside = model.simulate({"distillate_rate": 50.00001})
+    beside = model.simulate({"distillate_rate": 50 + 1e-5 * np.sign(state["c.distillate_rate"] - 50)})
     assert state.gradient("c.reboiler_duty") == pytest.approx(beside.gradient("c.reboiler_duty"), rel=1e-3)
 
 

@@ -30,6 +30,7 @@ class Goal(NamedTuple):
     keys: Keys
     cut: Cut
     levels: Floats = np.zeros(2)
+    lowered: bool = False  # whether a cut that is too sharp moves the distillate down, and not up
 
     def measure(self, ends: Ends) -> Floats:
         """The levels that a column has."""
@@ -38,7 +39,8 @@ class Goal(NamedTuple):
     def _level(self, ends: Ends, name: str, target: float) -> Any:
         if name in PRODUCT_RATES:
             found, wanted = self.cut.terms(ends)
-            return np.log(found / (wanted + self.cut.least * (wanted.real < self.cut.least)))
+            shift = self.cut.least * (min(found.real, wanted.real) < self.cut.least)
+            return np.log((found + shift) / wanted if self.lowered else found / (wanted + shift))
         quantity = QUANTITIES[name]
         ratio = np.divide(*quantity.terms(ends, self.keys)) / target
         if quantity.kind == "duty":  # which may be negative on the way

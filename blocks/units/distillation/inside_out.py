@@ -69,8 +69,6 @@ class Column:
             if not grown:
                 return Outcome(profile)
             profile, reached = self._follow(profile, self, self.goal)
-        if reached:
-            profile = converge(self.stages, profile, self.models, self.goal, 1e-11, most=30) or profile
         return Outcome(profile, True, reached)
 
     def _inside_out(self, profile: Profile, goal: Goal) -> Profile | None:
@@ -101,13 +99,20 @@ class Column:
             found = converge(stages, start, models, goal._replace(levels=(1 - way) * first), ON_THE_WAY)
             if found is None:
                 step = (way - done) / 3
+                goal = self._eased(profile, goal)
                 if step < least_step:
                     break
             elif way == 1:
-                return found, True
+                return converge(stages, found, models, goal, 1e-11, most=30) or found, True
             else:
                 profile, done, step = found, way, 2 * step
         return profile, False
+
+    def _eased(self, profile: Profile, goal: Goal) -> Goal:
+        """The goal with a sharp cut moved the other way, if it has not moved: a pinch may hold it."""
+        found, wanted = goal.cut.terms(self.ends(profile))
+        moved = max(found, wanted) > goal.cut.least > 3 * min(found, wanted)
+        return goal._replace(lowered=bool(found < wanted) if moved else not goal.lowered)
 
     def _first_distillate(self, z: Floats, volatility: Floats) -> float | None:
         """The distillate fraction that is specified, or else the one that a key suggests."""

@@ -32,7 +32,7 @@ class Cut(NamedTuple):
 
     If both products are very pure, the rate itself no longer tells where in the column the components part:
     the impurities that do are lost in its rounding. This form of the same equation keeps their digits. Below
-    the `least` impurity the slopes are lost too, so the distillate is then raised by that much.
+    the `least` impurity the slopes are lost too, so the distillate is then moved by that much, either way.
     """
 
     overhead: Any

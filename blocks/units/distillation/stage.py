@@ -87,13 +87,14 @@ def stage(
 
 def _rate_residual(name: str, cut: Cut, ends: Ends, running: Any) -> Any:
     found, wanted = cut.terms(ends)
+    fixed = ceo.minimum(found, wanted) >= cut.least
     caution(
-        ceo.where(running, wanted >= cut.least, 1.0),
-        f"Both products are so pure that {name} does not fix the profile. The distillate is raised by up to "
-        f"{SHARPEST:g} of itself, which is then its impurity. Specify a purity or a recovery, or use "
+        ceo.where(running, fixed, 1.0),
+        f"Both products are so pure that {name} does not fix the profile. The distillate is moved by up to "
+        f"{SHARPEST:g} of itself, which then sets the impurity. Specify a purity or a recovery, or use "
         "fewer trays.",
     )
-    return found - wanted - ceo.where(wanted < cut.least, cut.least, 0.0)
+    return found - wanted - ceo.where(fixed, 0.0, ceo.where(found > wanted, cut.least, -cut.least))
 
 
 @block
