@@ -22,7 +22,7 @@ _BISECTIONS = 50
 
 
 class Jump(NamedTuple):
-    """A jump at the start of a step, or next to it. Its time moves by `by_states @ w + by_given @ dp[sources]`."""
+    """A jump at the start of a step. Its time moves by `by_states @ w + by_given @ dp[sources]`."""
 
     step: int
     time: float

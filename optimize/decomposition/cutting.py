@@ -52,6 +52,9 @@ class Cut:
         }
         self._labels: dict[int, str] = {}
         self._limits: dict[int, tuple[float, float]] = {}
+        for owner in (*graph.blocks, *graph.units):  # nothing in a stream is negative
+            for port in graph.ports(owner).values():
+                self._limits.update(dict.fromkeys(port.wires if port.form.stream else (), (0.0, np.inf)))
         bounded: dict[str, Bounded | Recycle] = {**graph.decisions, **graph.recycles}
         for name, entry in bounded.items():
             self._labels.update(zip(entry.wires, entry.form.labels(name), strict=True))
@@ -59,8 +62,6 @@ class Cut:
         starters = {w for b in graph.blocks.values() if b.recording.starter for w in own_wires(b)}
         for name, port in graph.outputs():
             self._labels.update(zip(port.wires, port.form.labels(name), strict=True))
-            if port.form.stream:
-                self._limits.update(dict.fromkeys(port.wires, (0.0, np.inf)))
         self.decision_wires = [wire for entry in graph.decisions.values() for wire in entry.wires]
 
         self.links: list[Link] = []

@@ -176,8 +176,8 @@ class Coordinator:
         return there if -2 < surprise < 0.95 else None
 
     def _standing(self, here: Round, step: _Step) -> Standing:
-        # The force is what the proximal terms still exert. The gain finds a slow descent that it would hide.
-        force = here.weights * (abs(here.bought - here.centres) + abs(here.sold - here.centres)) / 2
+        # The force is how differently the two ends of a link value it. The gain finds a slow descent.
+        force = here.weights * abs(here.bought + here.sold - 2 * here.centres) / 2
         gain = step.gain / max(abs(here.criterion), 1e-3 * float(self.stakes.sum()))
         return Standing(
             here, self._mismatch(here), max(float((force * self.sizes / self.stakes).max()), 100 * gain)

@@ -55,9 +55,9 @@ def _named(cut: Cut, consumer: int) -> Iterator[tuple[str, Wires]]:
     graph = cut.graph
     for table in (graph.recycles, graph.decisions):
         yield from ((name, Wires(entry.form, entry.wires)) for name, entry in table.items())
-    yield from graph.outputs()
     for unit, ports in graph.units.items():
         yield from ((f"{unit}.{name}", port) for name, port in ports.items())
+    yield from graph.outputs()
     for block in cut.groups[consumer]:
         instance = graph.blocks[block]
         yield from (

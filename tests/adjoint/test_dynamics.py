@@ -118,7 +118,7 @@ CLOSED_FORMS = {  # rhs, times, y0, k; then y at the end and its slopes by y0 an
     "a switch in time": (lambda t, y, k: ceo.where(t < k, 1, -y), [0, 2], 0, 0.7, LATER),
     "a switch at a stop": (lambda t, y, k: ceo.where(t < k, 1, -y), [0, 1, 2], 0, 1, [1 / E, 1 / E, 2 / E]),
     "a switch at a level": (lambda t, y, k: ceo.where(y < k, 1, 3), [0, 2], 0, 0.7, [4.6, 3, -2]),
-    "a late switch": (lambda t, y, k: ceo.where(t < k, -y, 1), [0, 1, 2], 1, 1, [1 + 1 / E, 1 / E, -1 - 1 / E]),
+    "cut off": (lambda t, y, k: ceo.where(t < k, -y, 1), [0, 1, 2], 1, 1, [1 + 1 / E, 1 / E, -1 - 1 / E]),
     "a pulse": (lambda t, y, k: ceo.where((t > k) & (t < 50.5), 1, 0), [0, 1000], 0, 50, [0.5, 1, -1]),
     "a window": (lambda t, y, k: ceo.where(abs(t - 50) < k, 1, 0), [0, 1000], 0, 0.01, [0.02, 1, 2]),
     "a spike": (lambda t, y, k: np.interp(t, [50, 50.1, 50.2], [0, k, 0]), [0, 1000], 0, 1, [0.1, 1, 0.1]),
