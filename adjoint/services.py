@@ -105,6 +105,8 @@ class Services:
         if recording.opaque is not None:
             return float(not self._run_opaque(int(run_number), role, bool(second)))
         variant = program.variant(kind, role)._replace(careful=self.careful)
+        if self.careful and role == REVERSE:  # the sweep then looks at the adjoints of unknowns too
+            variant = variant._replace(active=program.active[kind][TANGENT])
         if self.lanes > 1:
             variant = variant._replace(carried=(), lanes=self.lanes, batch=True)
         self.kernels[kind * ROLES + role] = kernel(recording, variant).address

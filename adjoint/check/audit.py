@@ -12,6 +12,7 @@ from ceo.custom import UserOperation
 from ceo.tape import quote
 
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9, 1e-11)  # beside the argument
+_NEGLIGIBLE = 1e-90  # a block may give such a slope only to keep a sweep from skipping its input
 
 
 class Suspect(NamedTuple):
@@ -40,6 +41,7 @@ def _contradicted(bench: Bench, k: int, slopes: Vector, terms: Vector) -> tuple[
         spread[np.abs(central - measured) > 100 * (noise + spread) + 1e-3 * np.abs(measured)] = np.inf
         measured, spread, last = np.where(doubt < spread, central, measured), np.fmin(doubt, spread), central
     allowed = 10 * spread + (1e-6 + 10 * np.sqrt(bench.precision)) * np.abs(claimed)
+    allowed += _NEGLIGIBLE
     return bench.varying[:, k, None] & (np.abs(measured - claimed) > allowed), measured
 
 

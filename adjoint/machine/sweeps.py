@@ -23,7 +23,6 @@ from adjoint.machine.records import (
     REQUIREMENT,
     TANGENT,
     VALUE,
-    Loop,
     Plant,
     Query,
 )
@@ -78,17 +77,6 @@ def _forward(plant: Plant, first_part: int) -> int:
 
 
 @routine
-def _patch_matters(plant: Plant, loop: Loop, adjoints: Reals) -> bool:
-    """Whether the sweep has used a slope that was not finite, and that the factors took as zero."""
-    matrix = loop.matrix
-    used: Real = 0.0
-    for entry in range(matrix.start[matrix.size] if matrix.patched else 0):
-        unused = adjoints[loop.result[matrix.row[entry]]] == 0.0
-        used = where(math.isfinite(plant.packed[matrix.source[entry]]) | unused, used, 1.0)
-    return largest(used) != 0.0
-
-
-@routine
 def _backward(plant: Plant, adjoints: Reals, arrays: Addresses) -> bool:
     """The reverse sweep, from the seeds that are in `adjoints`."""
     for number in range(plant.part_count - 1, -1, -1):
@@ -101,7 +89,8 @@ def _backward(plant: Plant, adjoints: Reals, arrays: Addresses) -> bool:
             for i in range(loop.count):
                 adjoints[loop.residual[i]] = -loop.next_step[loop.unknown[i]]
         run_backward(plant, part[FIRST_RUN], part[LAST_RUN], arrays)
-        if part[LOOP] >= 0 and _patch_matters(plant, loop, adjoints):
+        # A slope that the factors left out matters if the careful kernels carry it to an unknown.
+        if part[LOOP] >= 0 and loop.matrix.patched and not _finite(adjoints, loop.slot, loop.count):
             return False
     return True
 
