@@ -44,14 +44,21 @@ class Optimum(Result):
     @contextmanager
     def reopened(self) -> Iterator[Session]:
         """A session converged at this result's point."""
-        with Session(vars(self)["model"], self["decisions"] | self["parameters"]) as session:
-            criterion = float(session.values(self["x"])[0])
-            if self["success"] and not math.isclose(criterion, self["fun"], rel_tol=1e-5, abs_tol=1e-7):
-                raise ConvergenceError(
-                    f"The plant has more than one steady state here: the criterion was {self['fun']:.9g} "
-                    f"in the search, and is {criterion:.9g} from the guesses. Give nearer guesses."
-                )
-            yield session
+        failure = None
+        for cold in (True, False):  # the search may have reached a state that the guesses do not lead to
+            with Session(vars(self)["model"], self["decisions"] | self["parameters"], cold=cold) as session:
+                try:
+                    criterion = float(session.values(self["x"])[0])
+                except ConvergenceError as error:
+                    failure = failure or error
+                    continue
+                if math.isclose(criterion, self["fun"], rel_tol=1e-5, abs_tol=1e-7):
+                    yield session
+                    return
+        raise failure or ConvergenceError(
+            f"The plant has more than one steady state here: the criterion was {self['fun']:.9g} "
+            f"in the search, and is {criterion:.9g} from the guesses. Give nearer guesses."
+        )
 
     def attach(self, model: Model | None) -> None:
         """Remember the model that was searched. It is no key, so it stays out of whatever lists them."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.linalg import null_space
 
+from adjoint.compiled import Entry
 from blocks.tables import Table, Tabular
 from optimize.optimum import Optimum, by_name
 from optimize.result import Array
@@ -45,7 +46,7 @@ def sensitivities(model: Model, result: Optimum) -> Sensitivities:
     """The sensitivities of a converged result."""
     if not model.parameters:
         return Sensitivities({}, {name: {} for name in model.decisions}, "The model has no parameters.")
-    x, n = result["x"], result["x"].size
+    x, n, parameters = result["x"], result["x"].size, _parameter_entries(model)
     with result.reopened() as session:
         weights = session.sense * np.append(1.0, -result["dual"])
         jacobian = np.array(session.jacobian(parameters=True))
@@ -70,7 +71,7 @@ def sensitivities(model: Model, result: Optimum) -> Sensitivities:
     ).any():
         note = "A parameter pulls apart active limits that coincide, so the optimum has a kink."
         return Sensitivities(None, None, note)
-    criterion = by_name(model.parameters, sense * weights @ jacobian[:, n:])
+    criterion = by_name(parameters, sense * weights @ jacobian[:, n:])
 
     size = max(abs(jacobian[0, :n] * sizes).max(), abs(curvature).max())
     held = [limit for limit in limits if limit.active]
@@ -93,8 +94,17 @@ def sensitivities(model: Model, result: Optimum) -> Sensitivities:
     ]
     moves[active[:n]] = 0.0
     return Sensitivities(
-        criterion, {name: _blocks(model, entry, moves) for name, entry in model.decisions.items()}
+        criterion, {name: _blocks(parameters, entry, moves) for name, entry in model.decisions.items()}
     )
+
+
+def _parameter_entries(model: Model) -> dict[str, Entry]:
+    """Each parameter's columns. A stream is flat: its flows, then T and P."""
+    entries, first = {}, 0
+    for name, (form, *_) in model.graph.parameters.items():
+        entries[name] = Entry((form.size,) if form.stream else form.shape, slice(first, first + form.size))
+        first += form.size
+    return entries
 
 
 def _positive_definite(matrix: Array, size: float) -> bool:
@@ -106,10 +116,10 @@ def _positive_definite(matrix: Array, size: float) -> bool:
     )
 
 
-def _blocks(model: Model, decision: Any, moves: Array) -> dict[str, Any]:
+def _blocks(parameters: dict[str, Entry], decision: Entry, moves: Array) -> dict[str, Any]:
     """One decision's rows of the matrix, cut up by parameter."""
     blocks = {}
-    for name, entry in model.parameters.items():
+    for name, entry in parameters.items():
         block = moves[decision.span, entry.span].reshape(decision.shape + entry.shape)
         blocks[name] = block if block.shape else float(block)
     return blocks

@@ -91,9 +91,8 @@ class Columns:
         """The columns of a decision or a parameter, or of one of its entries."""
         wires = self.graph.find(name)[1]
         known = [*self.graph.decisions, *self.graph.parameters]
-        if not (
-            {name, name.rpartition("[")[0]} & set(known) and all(wire in self.position for wire in wires)
-        ):
+        declared = any(name == each or name.startswith((f"{each}[", f"{each}.")) for each in known)
+        if not (declared and all(wire in self.position for wire in wires)):
             raise InputError(
                 f"{name!r} is not a free decision or a parameter, so it cannot be set. "
                 f"The flowsheet declares {listing(known)}."
@@ -118,6 +117,10 @@ class Columns:
         """The values to sweep for a name, one to a row. A plain number fills an array."""
         self.of(name)
         form = self.graph.find(name)[0]
+        if form.stream:
+            raise InputError(
+                f"{name!r} is a Stream. Sweep its parts, such as '{name}.T' or '{name}.flows[0]'."
+            )
         try:
             rows = np.array(list(given) if isinstance(given, Iterator) else given, dtype=float)
             filled = rows.reshape(len(rows), *[1] * len(form.shape)) if rows.ndim == 1 else rows

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg.lapack import dposv
 
-from adjoint import ConvergenceError
+from adjoint import ConvergenceError, Model
+from adjoint.open_plant import OpenPlant
+from adjoint.session import Session
 from optimize.descent.scaling import Scaling
 from optimize.problem import Matrix, Point, Problem, top
 from optimize.result import Array
@@ -31,13 +33,15 @@ def choose_hessian(problem: Problem, start: Point, asked: str) -> tuple[str, boo
     return "exact" if exact else "bfgs", problem.m <= MOST_FOR_FULL
 
 
-def slow_to_compile(problem: Problem) -> bool:
-    """Whether the model's second derivatives would take longer to compile than BFGS takes to do without."""
-    graph = getattr(getattr(problem.session, "model", None), "graph", None)
-    if graph is None or problem.n > 50:
-        return False
-    functions = {id(block.recording): block.recording.function for block in graph.blocks.values()}
+def slow_to_compile(model: Model) -> bool:
+    """Whether a model's blocks are so large that each further kind of derivative takes seconds to compile."""
+    functions = {id(block.recording): block.recording.function for block in model.graph.blocks.values()}
     return sum(len(each.tape.operations) for each in functions.values() if each is not None) > 1500
+
+
+def worth_trying_bfgs(problem: Problem) -> bool:
+    """Whether BFGS is likely to finish sooner than the exact Hessian would compile."""
+    return problem.n <= 50 and isinstance(problem.session, Session) and slow_to_compile(problem.session.model)
 
 
 def exact_hessian(problem: Problem, point: Point, multipliers: Array, dense: bool) -> Matrix | None:
@@ -58,6 +62,8 @@ def _has_sparse_hessian(problem: Problem, point: Point) -> bool:
     """Whether a few sample columns of the Hessian are nearly empty."""
     if not (hasattr(problem.session, "sparse_hessian") and hasattr(problem.session, "hessian_vector")):
         return False
+    if isinstance(problem.session, OpenPlant) and problem.session.model.x0.size <= MOST_FOR_FULL:
+        return True  # each unknown meets only its neighbours
     weights = problem.weights(np.cos(np.arange(problem.m)))
     counts = []
     for share in (0.13, 0.47, 0.83):

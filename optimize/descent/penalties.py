@@ -11,7 +11,7 @@ from optimize.descent import verdicts
 from optimize.descent.bfgs import Descent, bfgs
 from optimize.descent.curvature import MOST_FOR_DENSE, slope_noise
 from optimize.descent.scaling import Scaling
-from optimize.descent.subproblem import Subproblem
+from optimize.descent.subproblem import fitted_multipliers
 from optimize.problem import Iterate, Monitor, Outcome, Point, Problem
 from optimize.result import Array, Status
 
@@ -141,8 +141,8 @@ class Penalty:
     def _certify(self, here: Iterate) -> tuple[Array, float]:
         """The multipliers that fit best, and their error. A stiff penalty's own are mostly rounding."""
         estimate = self.objective(here.point)[1]
-        direction = Subproblem(self.problem, self.scaling).solve(here, None, np.zeros(self.problem.m), 0.0)
-        candidates = [estimate] if direction is None else [direction.multipliers, estimate]
+        fitted = fitted_multipliers(self.scaling, here)
+        candidates = [estimate] if fitted is None else [fitted, estimate]
         errors = [self.scaling.optimality(here.point, here.slope(each), each) for each in candidates]
         best = int(errors[-1] < errors[0])
         return candidates[best], errors[best]

@@ -45,7 +45,7 @@ class Scaling:
         self.least = self._least_sizes(point, gradient, jacobian)
         self.reach = np.sqrt(self.least)  # a variable that merely starts near zero must not hide its slope
         self.first = point
-        self.steepest = 0.0
+        self.steepest = self.criterion = 0.0
         self.constraints = self.peaks = np.zeros(problem.m)
         self.update(point, gradient, jacobian)
 
@@ -88,7 +88,8 @@ class Scaling:
         slope, value = top(slopes), abs(point.f)
         self.steepest = max(self.steepest, slope)
         self.unit = max(min(self.steepest, max(value, 1.0)), 1e-6 * value, 1e-4 * slope) or 1.0
-        if not steady:
+        outrun = steady and slope > 10 * self.criterion and point.f < self.first.f
+        if not steady or outrun:  # a criterion that falls ever faster would outweigh any violation
             self.criterion = max(slope, min(self.unit, self.steepest) if self.steepest else self.unit)
         if self.problem.m:
             sizes = np.maximum(_steepest(jacobian, self.variables), 1e-2 * abs(point.excess))

@@ -15,11 +15,17 @@ from optimize.descent.curvature import (
     choose_hessian,
     exact_hessian,
     slope_noise,
-    slow_to_compile,
+    worth_trying_bfgs,
 )
 from optimize.descent.merit import MeritSearch, Move
 from optimize.descent.scaling import CLOSEST, ROUNDING, Scaling
-from optimize.descent.subproblem import HIGHEST_PRICE, Direction, Subproblem
+from optimize.descent.subproblem import (
+    HIGHEST_PRICE,
+    Direction,
+    Subproblem,
+    fitted_multipliers,
+    without_idle_limits,
+)
 from optimize.problem import Iterate, Matrix, Monitor, Outcome, Point, Problem, top
 from optimize.result import Array, Status
 
@@ -33,7 +39,7 @@ def sqp(problem: Problem, monitor: Monitor, *, tol: float = 1e-8, hessian: str =
     kind, dense = choose_hessian(problem, start, hessian)
     if kind == "limited-memory" and not problem.m:
         return bfgs(problem, monitor, tol=tol, hessian=kind)
-    reserve = hessian == "auto" and kind == "exact" and slow_to_compile(problem)
+    reserve = hessian == "auto" and kind == "exact" and worth_trying_bfgs(problem)
     kind = "bfgs" if reserve else kind
     outcome = Search(problem, monitor, tol, kind, problem.first_iterate(start, not dense), reserve).run()
     # A symmetric start, or a gradient that vanishes, can hold the search on a ridge of the violation.
@@ -115,11 +121,7 @@ class Search:
                 self.kind, self.memory, self.reserve = "exact", None, False
                 idle, self.misled, self.line.damping = 0, 0.0, 0.0
             if idle >= PATIENCE or self.line.radius < CLOSEST:
-                if (
-                    self.subproblem.elastic
-                    and not scaling.feasible(point, tol, 1e-6)
-                    and not self.problem.failed_lately()
-                ):
+                if direction is not None and self._cannot_mend(direction, stalled=True):
                     return verdicts.infeasible(scaling, point, tol)
                 return verdicts.stalled(scaling, point, error, tol)
             if move is not None:
@@ -187,6 +189,11 @@ class Search:
             return None
         if self._error_beyond_rounding(hessian, multipliers, 1e-12) <= loose:
             return Outcome(point, Status.CONVERGED, verdicts.ROUNDED, multipliers)
+        # An indefinite programme may have offered a distant minimum of its own, and that one's multipliers.
+        if self.problem.m:
+            fitted = fitted_multipliers(scaling, self.here)
+            if fitted is not None and scaling.optimality(point, self.here.slope(fitted), fitted) <= loose:
+                return Outcome(point, Status.CONVERGED, verdicts.ROUNDED, fitted)
         # On a cusp the steps shrink to nothing while the multipliers grow without limit.
         pull = (abs(multipliers) * scaling.constraints).max(initial=0.0) / scaling.criterion
         cusp = direction is not None and direction.length < 1e-4 and pull > 1e7 and self.line.damping < 1e-3
@@ -212,20 +219,25 @@ class Search:
             > 1e-3 * self.scaling.criterion
         )
 
-    def _cannot_mend(self, direction: Direction) -> bool:
-        """Whether even the highest price on violation buys no reduction of it."""
-        if direction.left is None or self.subproblem.price < HIGHEST_PRICE:
+    def _cannot_mend(self, direction: Direction, stalled: bool = False) -> bool:
+        """Whether the violation has a minimum here: even the highest price on it buys no reduction."""
+        if direction.left is None or not (stalled or self.subproblem.price >= HIGHEST_PRICE):
             return False
-        point, inverse = self.here.point, 1 / self.scaling.constraints
-        flat = direction.left @ inverse > (1 - 1e-7) * (abs(point.excess) @ inverse)
-        return (
-            bool(flat)
-            and not self.scaling.feasible(point, self.tol, 1e-9)
-            and not self.problem.failed_lately()
+        point, scaling, multipliers = self.here.point, self.scaling, direction.multipliers
+        before, after = (
+            float(each.dot(1 / scaling.constraints)) for each in (abs(point.excess), direction.left)
         )
+        if not stalled and after < (1 - 1e-7) * before:
+            return False
+        # A step can also be short because it is damped, so the violation's own slope must be small too.
+        slope = scaling.optimality(point, self.here.slope(multipliers), multipliers[:0]) * scaling.unit
+        level = slope <= 1e-4 * top(abs(multipliers) * scaling.constraints)
+        return level and not scaling.feasible(point, self.tol, 1e-9) and not self.problem.failed_lately()
 
     def _leave_saddle(self, direction: Direction | None) -> Iterate | None:
         """A better point near one where the first-order conditions hold but the criterion curves down."""
+        if direction is not None and self.memory is None:
+            direction = without_idle_limits(direction)
         if direction is None or direction.face is None:
             return None
         problem, scaling, point = self.problem, self.scaling, self.here.point

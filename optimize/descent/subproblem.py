@@ -147,3 +147,21 @@ class Subproblem:
         move = np.zeros(face.sides.size - face.n)
         move[: error.size] = -error / self.scaling.constraints
         return np.asarray(face.response(np.zeros(face.n), move)[: self.problem.n] * self.scaling.variables)
+
+
+def fitted_multipliers(scaling: Scaling, here: Iterate) -> Array | None:
+    """The multipliers that fit a point best, from a programme that knows nothing of how it was reached."""
+    direction = Subproblem(scaling.problem, scaling).solve(here, None, np.zeros(scaling.problem.m), 0.0)
+    return None if direction is None else direction.multipliers
+
+
+def without_idle_limits(direction: Direction) -> Direction:
+    """The same step on a face without the inequalities that bear no force: they can hide a saddle."""
+    face = direction.face
+    if face is None or not np.count_nonzero(face.held & face.program.unequal):
+        return direction
+    idle = face.held & face.program.unequal & (abs(face.solve(np.zeros(face.sides.size))[1]) < 1e-8)
+    if not idle.any():
+        return direction
+    wider = Face(face.program, face.sides * ~idle)
+    return direction._replace(face=wider) if wider.factor() else direction

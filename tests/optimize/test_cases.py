@@ -137,7 +137,8 @@ def test_a_process_pool_gives_the_serial_result(wells):
 
 def test_a_dask_cluster_gives_the_serial_result(wells):
     distributed = pytest.importorskip("distributed")
-    local = {"host": "127.0.0.1", "dashboard_address": None, "processes": True, "threads_per_worker": 1}
+    local = {"host": "127.0.0.1", "processes": True, "threads_per_worker": 1}
+    local |= {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with distributed.LocalCluster(n_workers=2, **local) as cluster, distributed.Client(cluster) as client:
         best = multistart(wells, 8, executor=client)
         found = sweep(wells, {"y": [-1, 1, 2]}, executor=client.get_executor())

@@ -6,8 +6,8 @@ import pytest
 import ceo
 from adjoint import Model
 from adjoint.session import Session
-from blocks import Flowsheet, block, equation, unknown
-from optimize import Status, solve
+from blocks import Flowsheet, Stream, block, equation, unknown
+from optimize import Status, solve, sweep
 from optimize.solve import search
 
 
@@ -77,6 +77,21 @@ def test_sensitivities_agree_with_optima_solved_again(purity, hottest, path):
                 slope, rel=1e-4, abs=1e-5
             )
     assert "price" in repr(found)
+
+
+def test_a_stream_as_a_parameter():
+    fs = Flowsheet("stream")
+    x, feed = fs.decision("x", 1.5), fs.parameter("feed", Stream(np.array([1.0, 2.0]), 300.0, 1e5))
+    fs.minimize((x - feed.T / 100) ** 2 + feed.flows.sum() * fs.parameter("price", 2.0))
+    model = Model(fs)
+    found = solve(model).sensitivities()
+    assert found.criterion["price"] == pytest.approx(3) and found.criterion["feed"] == pytest.approx(
+        [2, 2, 0, 0]
+    )
+    assert found.decisions["x"]["feed"] == pytest.approx([0, 0, 0.01, 0])
+    assert sweep(model, {"feed.T": [300, 310]}, optimize=True)["x"] == pytest.approx([3, 3.1])
+    with pytest.raises(ceo.InputError, match="its parts"):
+        sweep(model, {"feed": [1, 2]})
 
 
 def test_sensitivities_that_do_not_exist_are_not_given():

@@ -158,6 +158,15 @@ def test_a_maximum_is_not_taken_for_a_minimum(options):
     assert result.success and result.fun < 1e-12
 
 
+def test_a_saddle_behind_an_idle_bound_is_left():
+    # The first step lands on x = 0, where the bound holds with no force and the criterion curves down.
+    model = problem(
+        [1, 1], lambda x: (x[0] - 2 * x[1]) ** 2 + 4 * x[0] * x[1] - 5 * x[1] ** 2, lower=0, upper=2
+    )
+    result = solve(model, start=[1, 0])
+    assert result.success and result.x == pytest.approx([0, 2])
+
+
 def test_a_saddle_on_a_constraint_is_left():
     result = solve(problem([1, 0], lambda x: x[0], (lambda x: (x**2).sum(), 1, 1)))
     assert result.success and result.x == pytest.approx([-1, 0], abs=1e-7)
