@@ -19,7 +19,8 @@ from scipy.linalg import null_space
 from adjoint import ConvergenceError, Model
 from adjoint.session import Session
 from blocks import Flowsheet
-from optimize.result import Array, Status
+from ceo.errors import listing
+from optimize.result import Array, Limit, Result, Status
 from optimize.solve import search
 
 MOST_ITERATIONS = 100
@@ -70,46 +71,45 @@ class Subsystem:
     def respond(self, terms: Terms) -> Answer:
         """Optimise at these terms."""
         problem = PricedProblem(self, terms)
-        status, message, x, dual = Status.CONVERGED, "", terms.x, np.zeros(len(self.constraints))
-        active = np.zeros(dual.size, bool)
         plain = terms.weight.size > 0 and not terms.weight.any()  # then nothing holds its inputs
-        saddle, far = plain and problem.curves_down(x), RUNAWAY * max(abs(self.x0).max(initial=0), 1)
-        if x.size:
-            result = search(
-                problem,
-                "sqp",
-                x,
-                hessian="exact",
-                tol=terms.tol,
-                max_iterations=MOST_ITERATIONS,
-                callback=(lambda row: abs(np.asarray(row.x)).max() > far) if plain else None,
-            )
-            status, message, x = result["status"], result["message"], result["x"]
-            if status == Status.STOPPED:
-                status, message = (
-                    Status.UNBOUNDED,
-                    f"{self.labels[abs(x).argmax()]!r} runs away, to {x[abs(x).argmax()]:.3g}.",
-                )
-            elif status == Status.ITERATION_LIMIT:
-                status, message = (
-                    Status.STALLED,
-                    f"Its search did not end within {MOST_ITERATIONS} iterations.",
-                )
-            dual = dual if result["dual"] is None else result["dual"]
-            active = np.array([bool(limit.active) for limit in result["constraint_limits"]], bool)
-            # The noise of an integrator can stop a search just short of its tolerance.
-            if status == Status.STALLED and result["history"][-1].optimality < 1e3 * terms.tol:
-                status = status if result["violation"] > terms.tol else Status.CONVERGED
-        elif np.any((limits := problem.values(x)[1:]) < problem.constraint_lower) or np.any(
-            limits > problem.constraint_upper
-        ):
-            status, message = Status.INFEASIBLE, "It breaks a constraint and has nothing to vary."
+        saddle = plain and problem.curves_down(terms.x)
+        result = self._search(problem, plain) if terms.x.size else problem.as_it_is()
+        status, x, response = result["status"], result["x"], np.zeros((terms.price.size, terms.price.size))
+        active = np.array([bool(limit.active) for limit in result["constraint_limits"]], bool)
+        dual = np.zeros(active.size) if result["dual"] is None else result["dual"]
         problem.values(x)
+        # A search judges by the subsystem's own slopes, which may all be rounding errors or an integrator's
+        # noise. What counts here is whether a Newton step would gain anything beside what is at stake.
+        near = status == Status.STALLED and result["violation"] <= terms.tol and not plain
+        near = near and (result["dual"] is not None or not active.any())
+        if x.size and (status == Status.CONVERGED or near):
+            x, response, gain = problem.sensitivity(x, dual, active)
+            if gain <= (100 * terms.tol) ** 2 * (terms.weight @ terms.centre**2 + abs(problem.criterion)):
+                status = Status.CONVERGED
         saddle = saddle or (plain and status != Status.CONVERGED and problem.curves_down(x))
-        response = np.zeros((terms.price.size, terms.price.size))
-        if status == Status.CONVERGED and x.size:
-            x, response = problem.sensitivity(x, dual, active)
-        return Answer(status, message, x, problem.criterion, problem.shares, response, dual, saddle)
+        return Answer(status, result["message"], x, problem.criterion, problem.shares, response, dual, saddle)
+
+    def _search(self, problem: PricedProblem, may_run_away: bool) -> Result:
+        far = RUNAWAY * max(abs(self.x0).max(), 1) if may_run_away else np.inf
+        result = search(
+            problem,
+            "sqp",
+            problem.x0,
+            hessian="exact",
+            tol=problem.terms.tol,
+            max_iterations=MOST_ITERATIONS,
+            callback=lambda row: abs(np.asarray(row.x)).max() > far,
+        )
+        if result["status"] == Status.STOPPED:
+            k = abs(result["x"]).argmax()
+            result.update(
+                status=Status.UNBOUNDED, message=f"{self.labels[k]!r} runs away, to {result['x'][k]:.3g}."
+            )
+        elif result["status"] == Status.ITERATION_LIMIT:
+            result.update(
+                status=Status.STALLED, message=f"Its search did not end in {MOST_ITERATIONS} iterations."
+            )
+        return result
 
 
 class PricedProblem:
@@ -169,14 +169,29 @@ class PricedProblem:
         own = np.array(self.session.hessian(np.append(weights, weights[0] * self._pull[self.bought :])))
         return np.asarray(own + weights[0] * (shares.T * self.terms.weight) @ shares)
 
+    def as_it_is(self) -> Result:
+        """The outcome for a subsystem with nothing to vary."""
+        rows = zip(
+            self.output_names[1:],
+            self.values(self.x0)[1:],
+            self.constraint_lower,
+            self.constraint_upper,
+            strict=True,
+        )
+        limits = [Limit(*row, "", None) for row in rows]
+        broken = [limit.name for limit in limits if not limit.lower <= limit.value <= limit.upper]
+        status = Status.INFEASIBLE if broken else Status.CONVERGED
+        message = f"It breaks {listing(broken)} and has nothing to vary." if broken else ""
+        return Result(x=self.x0, status=status, message=message, dual=None, constraint_limits=limits)
+
     def curves_down(self, x: Array) -> bool:
         """Whether the priced criterion has a direction of negative curvature at x."""
         self.values(x)
         curvatures = np.linalg.eigvalsh(self.hessian(np.eye(self.kept)[0])) if x.size else np.zeros(1)
         return bool(curvatures[0] < -1e-9 * abs(curvatures).max())
 
-    def sensitivity(self, x: Array, dual: Array, active: Any) -> tuple[Array, Array]:
-        """The optimum after one more Newton step, and its response to the prices while its limits hold."""
+    def sensitivity(self, x: Array, dual: Array, active: Any) -> tuple[Array, Array, float]:
+        """The optimum after one more Newton step, its response while its limits hold, and the step's gain."""
         weights = np.append(1.0, -dual)
         hessian, rows, shares = self.hessian(weights), self.jacobian(), self._derivatives()[1]
         slope = weights @ rows
@@ -193,7 +208,8 @@ class PricedProblem:
         curvatures, axes = np.linalg.eigh(along.T @ hessian @ along)
         firm = abs(curvatures) > FLAT * abs(curvatures).max(initial=0)
         basis = along @ axes[:, firm] / np.sqrt(abs(curvatures[firm]))
-        step = -basis @ (slope @ basis)
+        step, gain = -basis @ (slope @ basis), float(np.sum((slope @ basis) ** 2))
+        gain += float(np.sum((slope @ along @ axes[:, ~firm]) ** 2)) / FLAT  # a slope where it is flat
         polished = np.clip(x + step, self.lower, self.upper)
         if np.all(abs(step) <= 1e-5 * np.maximum(abs(x), abs(x).mean())):
             try:
@@ -202,4 +218,4 @@ class PricedProblem:
             except ConvergenceError:
                 self.values(x)
         moves = shares @ basis
-        return x, moves @ moves.T
+        return x, moves @ moves.T, gain

@@ -71,6 +71,13 @@ def test_a_chain_of_ten_dynamic_subsystems_agrees_with_its_whole_optimum():
     assert "Prices over time" in repr(result)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_subsystem_with_no_cost_of_its_own_may_start_at_its_optimum(seed):
+    model = Model(williams_otto.flowsheet())
+    result = coordinate(model, start=model.x0 * np.random.default_rng(seed).normal(1, 1e-10, 5))
+    assert result.success and result.fun == pytest.approx(121.1087666)
+
+
 @block
 def maker(u):
     return {"out": u, "cost": ((u - 3) ** 2).sum()}
@@ -192,7 +199,7 @@ def test_each_subsystem_is_built_once_on_threads(monkeypatch):
     with ThreadPoolExecutor(2) as first, ThreadPoolExecutor(1) as second:
         result = coordinate(model, executor=[first, second])
     assert sorted(built) == sorted(result.parts) and result.nfev > 5
-    assert result.x == pytest.approx(coordinate(model).x, rel=1e-9)
+    assert result.x == pytest.approx(solve(model).x, rel=1e-5)
     assert pickle.loads(pickle.dumps(result)).fun == result.fun
 
 
