@@ -121,7 +121,7 @@ class Still:
                 settings = part.whole(found.x)
             return settings, self.solve(settings)
         except ConvergenceError as error:
-            self.failure = str(error)
+            self.failure = str(error).partition("\n")[0]  # the rest is about the equations
             return None
 
     def design(self, trays: Trays) -> Design | None:
