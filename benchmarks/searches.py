@@ -241,7 +241,7 @@ def problem_set(quick):
         seconds += race(*runners, repeats=1 if quick else 5)
     title = f"{len(cases)} published problems"
     return [
-        Row(f"{title}: {what}", figures[0], figures[peer], name, unit=unit)
+        Row(f"{title}: {what}", float(figures[0]), float(figures[peer]), name, unit=unit)
         for what, figures, unit in (
             ("solved", solved, "problems"),
             ("iterations", iterations, "iterations"),

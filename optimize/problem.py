@@ -115,8 +115,11 @@ class Problem:
     def __init__(self, session: SessionLike, x0: Array | None = None) -> None:
         self.session: Any = session
         self.sense = float(session.sense)
-        self.lower, self.upper = np.array(session.lower, dtype=float), np.array(session.upper, dtype=float)
         self.constraint_lower, self.constraint_upper = session.constraint_lower, session.constraint_upper
+        # The limits of the variables and then of the constraints. The bounds are views of them.
+        self.floors = np.concatenate((session.lower, self.constraint_lower), dtype=float)
+        self.ceilings = np.concatenate((session.upper, self.constraint_upper), dtype=float)
+        self.lower, self.upper = self.floors[: len(session.lower)], self.ceilings[: len(session.upper)]
         self.x0 = self.clip(np.asarray(session.x0 if x0 is None else x0, dtype=float))
         self.n, self.m = self.x0.size, self.constraint_lower.size
         self.drawn_in: Array | None = None  # which variables have had a bound moved by `retreat`

@@ -82,7 +82,8 @@ class MeritSearch:
                     self.radius = 2 * share * direction.length
                 # Measured from the last gain, so that undoing a rise within the blur counts for nothing.
                 record = self._record or point
-                gained = merit + rise < record.f + float(weights.dot(abs(record.excess))) - 100 * noise
+                ahead = 0.0 if record is point else merit - record.f - float(weights.dot(abs(record.excess)))
+                gained = ahead + rise < -100 * noise
                 self._record = there.point if gained else record
                 return Move(there, share, gained)
             wall = failed or rise <= wanted

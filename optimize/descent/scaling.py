@@ -54,18 +54,17 @@ class Scaling:
         size = abs(point.x)
         if not np.count_nonzero((size < 1) & (size > 0)):
             return np.ones(size.size)
-        slopes, values = abs(gradient)[None, :], np.array([abs(point.f)])
-        if jacobian is not None:
-            if isinstance(jacobian, np.ndarray):
-                slopes = np.concatenate((slopes, abs(jacobian)))
-            else:
-                slopes = sparse.vstack((sparse.csr_array(slopes), abs(jacobian)), format="csr")
-            values = np.append(values, np.maximum(abs(point.c), abs(point.excess)))
-        rows, columns = slopes.nonzero()
-        entries = np.asarray(slopes[rows, columns]) if rows.size else np.zeros(0)
-        np.maximum.at(values, rows, entries * size[columns])
-        felt = np.zeros(size.size)
-        np.maximum.at(felt, columns, values[rows] / entries)
+        values = np.concatenate(([abs(point.f)], np.maximum(abs(point.c), abs(point.excess))))
+        if jacobian is None or isinstance(jacobian, np.ndarray):
+            slopes = abs(gradient[None] if jacobian is None else np.concatenate((gradient[None], jacobian)))
+            values = np.maximum(values, _steepest(slopes, size))
+            felt = np.maximum.reduce(values[:, None] / np.where(slopes, slopes, np.inf))
+        else:
+            slopes = abs(sparse.vstack((sparse.csr_array(gradient[None]), jacobian), format="csr"))
+            slopes.eliminate_zeros()
+            values, entries = np.maximum(values, _steepest(slopes, size)), slopes.tocoo()
+            felt = np.zeros(size.size)
+            np.maximum.at(felt, entries.col, values[entries.row] / entries.data)
         return np.where((felt > 0) & (size > 0), np.minimum(felt, 1.0), 1.0)
 
     def follow(self, point: Point) -> None:

@@ -35,9 +35,7 @@ class Subproblem:
 
     def __init__(self, problem: Problem, scaling: Scaling) -> None:
         self.problem, self.scaling = problem, scaling
-        self.sides = np.concatenate(
-            (problem.lower == problem.upper, problem.constraint_lower == problem.constraint_upper)
-        ).astype(float)
+        self.sides = (problem.floors == problem.ceilings).astype(float)
         self.price = FIRST_PRICE
         self.elastic = False
         self.shift = 0.0  # added to the last Hessian's diagonal
@@ -56,25 +54,17 @@ class Subproblem:
         n, m, scaling = self.problem.n, self.problem.m, self.scaling
         variables, constraints, criterion = scaling.variables, scaling.constraints, scaling.criterion
         values, sizes = np.concatenate((point.x, point.c)), np.concatenate((variables, constraints))
-        lower = np.concatenate((self.problem.lower, self.problem.constraint_lower))
-        upper = np.concatenate((self.problem.upper, self.problem.constraint_upper))
         subspace = hessian if isinstance(hessian, tuple) else None
+        weighed, natural = variables / criterion, constraints / criterion
         if hessian is None or subspace:
             curvature = np.eye(n) if isinstance(jacobian, np.ndarray) else sparse.eye_array(n, format="csr")
         else:
-            curvature = scaled(hessian, variables / criterion, variables)
-        slopes = gradient * variables / criterion
-        rows = scaled(jacobian, 1 / constraints, variables)
-        program = Program(
-            curvature,
-            slopes,
-            rows,
-            (lower - values) / sizes,
-            (upper - values) / sizes,
-            self._orders,
-        )
+            curvature = scaled(hessian, weighed, variables)
+        rows = scaled(jacobian, np.reciprocal(constraints), variables)
+        lower, upper = (self.problem.floors - values) / sizes, (self.problem.ceilings - values) / sizes
+        program = Program(curvature, gradient * weighed, rows, lower, upper, self._orders)
         sides, near = self.sides, np.zeros(n + m)
-        near[n:] = multipliers * constraints / criterion
+        near[n:] = multipliers * natural
         if subspace:
             program, k = program.with_subspace(*subspace), len(subspace[1])
             sides = np.append(spliced(sides, n, np.zeros(k)), np.ones(k))
@@ -89,14 +79,19 @@ class Subproblem:
             return None
         self.elastic = left is not None
         first_row = step.d.size
-        self.sides = np.concatenate((step.sides[:n], step.sides[first_row : first_row + m]))
+        self.sides = step.sides
+        if first_row > n:
+            self.sides = np.concatenate((step.sides[:n], step.sides[first_row : first_row + m]))
         self.shift = step.face.shift if step.face else damping
         self._hint = self.shift or self._hint
         d = step.d[:wide]
-        return Direction(
+        move = d[:n] * variables
+        if np.count_nonzero(step.sides[:n]):
             # A little beyond a held bound, so that clipping lands on it exactly whatever the rounding.
-            d[:n] * variables * np.where(step.sides[:n], 1 + 1e-15, 1.0),
-            step.multipliers[first_row : first_row + m] * criterion / constraints,
+            move[step.sides[:n] != 0] *= 1 + 1e-15
+        return Direction(
+            move,
+            step.multipliers[first_row : first_row + m] / natural,
             top(abs(d[:n])),
             float(d.dot(program.hessian.dot(d))) * criterion,
             None if left is None else left[:m] * constraints,

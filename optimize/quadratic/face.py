@@ -24,9 +24,10 @@ class Face:
         count = int(np.count_nonzero(free))
         self.rows = self.chosen[count:] - n
         self._shifted = int(np.count_nonzero(free[: n - program.extra])) if program.extra else count
-        springs = program.squares.dot(free)[self.rows]
+        counted = free.astype(float)
+        springs = program.squares.dot(counted)[self.rows]
         springs[springs < 1e-100] = 1.0
-        self._part = program.system.part(self.chosen, count, springs / max(top(program.force * free), 1.0))
+        self._part = program.system.part(self.chosen, count, springs / max(top(program.force * counted), 1.0))
         self.shift = 0.0
 
     def factor(self, least: float = 0.0, hint: float = 0.0) -> bool:
