@@ -199,8 +199,9 @@ class Coordinator:
                 (np.minimum(least, [self._error(here), here.dual]), 0) if gained else (least, idle + 1)
             )
             narrow = self._mismatch(here) < NARROW
-            if there is None or idle >= PATIENCE:
-                lightest = self.stiffness = self.stiffness * (10 if narrow else 100)
+            creeping = self.reach < NARROW and not narrow  # along the widest mismatch that is allowed
+            if there is None or creeping or idle >= PATIENCE:
+                lightest = self.stiffness = self.stiffness * (10 if narrow or creeping else 100)
                 self.reach = max(self.reach, 0.1)
                 if self.stiffness > STIFFEST:
                     raise Stop(
