@@ -1,5 +1,6 @@
 """A flowsheet made ready to run: its tables, its flat vectors, and a pool of workspaces."""
 
+import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ class Entry(NamedTuple):
 def _entries(sizes: Iterable[tuple[str, tuple[int, ...]]]) -> dict[str, Entry]:
     entries, start = {}, 0
     for name, shape in sizes:
-        size = int(np.prod(shape)) if shape else 1
+        size = math.prod(shape)
         entries[name] = Entry(shape, slice(start, start + size))
         start += size
     return entries
@@ -52,10 +53,9 @@ class CompiledPlant:
         self.constraint_lower, self.constraint_upper = (
             _joined(graph.constraints, s) for s in ("lower", "upper")
         )
-        self.parameters = _entries((name, entry.form.shape) for name, entry in graph.parameters.items())
-        self.constraints = _entries(
-            (name, (entry.form.size,) if entry.form.stream else entry.form.shape)
-            for name, entry in graph.constraints.items()
+        self.parameters, self.constraints = (
+            _entries((name, entry.form.array_shape) for name, entry in table.items())
+            for table in (graph.parameters, graph.constraints)
         )
         self._settable: dict[str, tuple[Form, Indices]] = {}
         self.warned: set[object] = set()
@@ -69,7 +69,7 @@ class CompiledPlant:
         for name, entry in self.graph.decisions.items():
             kept = sum(wire not in self.layout.seed_of for wire in entry.wires)
             if kept:
-                shapes.append((name, entry.form.shape if kept == entry.form.size else (kept,)))
+                shapes.append((name, entry.form.array_shape if kept == entry.form.size else (kept,)))
         return _entries(shapes)
 
     @cached_property

@@ -148,9 +148,7 @@ class State(Tabular, NamedValues):
         if not (isinstance(of, str) and isinstance(wrt, str)):
             return matrix
         forms = [plant.find(name)[0] for name in (of, wrt)]
-        return matrix.reshape([n for form in forms for n in ((form.size,) if form.stream else form.shape)])[
-            ()
-        ]
+        return matrix.reshape(forms[0].array_shape + forms[1].array_shape)[()]
 
     def _variables(self, name: str) -> list[int]:
         plant = self.model._plant

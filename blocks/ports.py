@@ -25,6 +25,11 @@ class Form(NamedTuple):
         """The number of scalars. A stream's flows are followed by T and P."""
         return math.prod(self.shape) + 2 * self.stream
 
+    @property
+    def array_shape(self) -> tuple[int, ...]:
+        """Its shape as an array of all its scalars."""
+        return (self.size,) if self.stream else self.shape
+
     def __str__(self) -> str:
         if self.stream:
             return f"a Stream of {self.shape[0]} components"

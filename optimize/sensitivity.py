@@ -46,7 +46,7 @@ def sensitivities(model: Model, result: Optimum) -> Sensitivities:
     """The sensitivities of a converged result."""
     if not model.parameters:
         return Sensitivities({}, {name: {} for name in model.decisions}, "The model has no parameters.")
-    x, n, parameters = result["x"], result["x"].size, _parameter_entries(model)
+    x, n, parameters = result["x"], result["x"].size, model.parameters
     with result.reopened() as session:
         weights = session.sense * np.append(1.0, -result["dual"])
         jacobian = np.array(session.jacobian(parameters=True))
@@ -96,15 +96,6 @@ def sensitivities(model: Model, result: Optimum) -> Sensitivities:
     return Sensitivities(
         criterion, {name: _blocks(parameters, entry, moves) for name, entry in model.decisions.items()}
     )
-
-
-def _parameter_entries(model: Model) -> dict[str, Entry]:
-    """Each parameter's columns. A stream is flat: its flows, then T and P."""
-    entries, first = {}, 0
-    for name, (form, *_) in model.graph.parameters.items():
-        entries[name] = Entry((form.size,) if form.stream else form.shape, slice(first, first + form.size))
-        first += form.size
-    return entries
 
 
 def _positive_definite(matrix: Array, size: float) -> bool:

@@ -8,7 +8,7 @@ import ceo
 from adjoint import Model, RangeWarning, RequirementError, grad, hessian, jacobian
 from adjoint.open_plant import OpenPlant
 from adjoint.session import Session
-from blocks import Flowsheet, block, caution, equation, require, unknown
+from blocks import Flowsheet, Stream, block, caution, equation, require, unknown
 
 
 @block
@@ -163,3 +163,12 @@ def test_plain_functions():
     assert hessian(scipy.optimize.rosen)([0.3, 0.4, 2]) == pytest.approx(
         scipy.optimize.rosen_hess([0.3, 0.4, 2])
     )
+
+
+def test_a_stream_takes_its_whole_place_in_the_flat_vectors():
+    fs = Flowsheet()
+    for declare, name in ((fs.decision, "x"), (fs.parameter, "p")):
+        declare(f"{name} feed", Stream([1, 2], 300, 1e5))
+        declare(name, 2)
+    model = Model(fs)
+    assert model.decisions["x"].span == model.parameters["p"].span == slice(4, 5)
