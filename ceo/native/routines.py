@@ -6,6 +6,7 @@ import inspect
 import math
 import operator
 import sys
+import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -359,6 +360,9 @@ class Compiled:
         return self.raw(*(a if kind in ("int", "float") else address_of(a, kind) for a, kind in pairs))
 
 
+_lock = threading.RLock()
+
+
 @cache
 def _compiled(function: Any, lanes: int, processor_name: str) -> Compiled:
     return Compiled(function, lanes)
@@ -366,4 +370,5 @@ def _compiled(function: Any, lanes: int, processor_name: str) -> Compiled:
 
 def compiled(function: Callable[..., Any], lanes: int = 1) -> Compiled:
     """The machine code of a routine that takes and returns `int`, `float`, arrays and records."""
-    return _compiled(function, lanes, processor()[0])
+    with _lock:  # each is compiled once, and Python 3.11 cannot parse in two threads at a time
+        return _compiled(function, lanes, processor()[0])
