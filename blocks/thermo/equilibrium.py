@@ -16,6 +16,7 @@ from ceo.iteration import at_root, iterate, linearize
 from ceo.linalg import solve
 
 Property = Callable[..., Any]  # a model's `enthalpy`, `entropy` or `volume`
+_CLIMBS, _RESTARTS = 60, 16  # the most attempts of each kind at a given vapour fraction
 
 
 class Phases(NamedTuple):
@@ -141,19 +142,31 @@ def match(
             miss = (phases.molar(thermo.enthalpy) - enthalpy) / (R * guess)
         return where(skip, (phases.T - given) / guess, miss)
 
-    def trial(warming: Any) -> tuple[Any, Found]:
-        T = temperature(warming)
-        found = find_phases(thermo, z, T, P)
-        return excess(_phases(z, T, P, found)), found
-
     def temperature(warming: Any) -> Any:
         return guess * ceo.exp(clipped(warming - 1, 4.0))  # the offset makes the search's precision relative
 
+    def search(again: Any, start: Any, *known: Any) -> tuple[list[Any], Any]:
+        """Where a second liquid is ignored the enthalpy is too high, and may match by chance.
+
+        So a second search looks for a state with one liquid, taking all those with two as too cold.
+        """
+
+        def trial(warming: Any) -> tuple[Any, Found]:
+            T = temperature(warming)
+            found = find_phases(thermo, z, T, P)
+            return where((again > 0) & (found.demixes > 0), -1.0, excess(_phases(z, T, P, found))), found
+
+        reach = where(again > 0, 0.03, 0.25)  # the range with one liquid may be narrow
+        warming, miss, last = find_zero(trial, start, slope=15.0, reach=reach, tolerance=1e-9, blank=blank)
+        found = Found(*last)
+        proper = (found.converged > 0) & (abs(miss) < 1e-5) & (found.demixes == 0)
+        pairs = zip((warming, miss, *found), (start, *known), strict=True)
+        return [1.0, *(where((again == 0) | proper, new, old) for new, old in pairs)], proper | skip
+
     blank = Found(np.zeros(size), 0.0, 0.0, 0.0, 0.0)
     with np.errstate(all="ignore"):
-        warming, miss, last = find_zero(
-            trial, tied(1.0, guess), slope=15.0, reach=0.25, tolerance=1e-9, blank=blank
-        )
+        first = tied(0.0, guess), tied(1.0, guess), 0.0, *blank
+        _, warming, miss, *last = iterate(search, *first, most=2 if thermo.can_demix else 1)
         found, T = Found(*last), temperature(warming)
         converged = (found.converged > 0) & (abs(miss) < 1e-5)
         # Where there is no solution, a Newton step towards one would only make the numbers wilder.
@@ -165,20 +178,17 @@ def saturate(thermo: PropertyModel, z: Any, vapor_fraction: Any, *, T: Any = Non
     """The two phases with a given vapour fraction, at T or at P. 0 is the bubble point, 1 the dew point."""
     if (T is None) == (P is None):
         raise ceo.InputError("`saturate` needs either `T` or `P`.")
-    z = _fractions(thermo, z)
-    given = tied(T if P is None else P, z, vapor_fraction, thermo.variables_inside())
-    curve = _SaturationCurve(thermo, z, vapor_fraction, finds_T=T is None)
+    curve = SaturationCurve(thermo, _fractions(thermo, z), vapor_fraction, T, P)
     with np.errstate(all="ignore"):
-        rough, converged, demixes = curve.follow(given)
-        u = at_root(lambda u: where(converged > 0, curve.equations(u, given), u - rough), rough)
-        found = Found(u[:-1], vapor_fraction, 1 - vapor_fraction, converged, demixes)
-        return _phases(z, *curve.conditions(u[-1], given), found)
+        return curve.refined(curve.follow())
 
 
-class _SaturationCurve:
+class SaturationCurve:
     """A line of constant vapour fraction. Its unknowns are ln K, then ln T or -ln P: K rises with either."""
 
-    def __init__(self, thermo: PropertyModel, z: Any, vapor: Any, finds_T: bool) -> None:
+    def __init__(self, thermo: PropertyModel, z: Any, vapor: Any, T: Any, P: Any) -> None:
+        finds_T = T is None
+        self.target = tied(P if finds_T else T, z, vapor, thermo.variables_inside())
         self.thermo, self.z, self.vapor, self.finds_T = thermo, z, vapor, finds_T
         self.start = np.log(350.0) if finds_T else -np.log(1e5)
         self.slope = 12.0 if finds_T else 1.0  # of a typical ln K
@@ -200,14 +210,17 @@ class _SaturationCurve:
     def _estimate(self, v: Any, given: Any) -> Any:
         return clipped(vector(self.thermo.estimate_log_k(*self.conditions(v, given))), 250.0)
 
-    def _approach(self, correction: Any, v: Any, given: Any, skip: Any) -> Any:
-        """A few substitutions, each of which solves the balance on the estimated K times a correction."""
+    def _approach(self, correction: Any, v: Any, given: Any, skip: Any, hold: Any) -> Any:
+        """A few substitutions, each of which solves the balance on the estimated K times a correction.
+
+        Where `hold` is true, v stays as it is and only K moves.
+        """
 
         def step(correction: Any, u: Any) -> tuple[list[Any], Any]:
             def imbalance(v: Any) -> tuple[Any, tuple[()]]:
                 logs = self._estimate(v, given) + correction
                 _, _, sum_x, sum_y = compositions(self.z, logs, self.vapor, 1 - self.vapor)
-                return ceo.log(sum_y / sum_x), ()
+                return where(hold, 0.0, ceo.log(sum_y / sum_x)), ()
 
             v = find_zero(imbalance, u[-1], slope=self.slope, reach=3 / self.slope, tolerance=1e-8, most=40)[
                 0
@@ -229,17 +242,34 @@ class _SaturationCurve:
 
         return iterate(step, u, 0.0, most=30)
 
-    def follow(self, target: Any) -> list[Any]:
-        """The unknowns at `target`, whether they were found, and whether the liquid demixes.
+    def phases(self, point: Any) -> Phases:
+        """The phases at a point that `follow` gave."""
+        found = Found(point[:-3], self.vapor, 1 - self.vapor, point[-2], point[-1])
+        return _phases(self.z, *self.conditions(point[-3], self.target), found)
+
+    def refined(self, point: Any) -> Phases:
+        """As `phases`, with exact derivatives."""
+        rough, converged = point[:-2], point[-2]
+        u = at_root(lambda u: where(converged > 0, self.equations(u, self.target), u - rough), rough)
+        return self.phases(vector([*u, *point[-2:]]))
+
+    def follow(self) -> Any:
+        """The unknowns at the given T or P, then whether they were found, and whether the liquid demixes.
 
         If the direct attempt fails, as it may near a critical point, the curve is climbed from lower down.
+        That fails too where it folds back, as with hydrogen, which dissolves better in a hotter liquid.
+        Then Newton's method starts at the given P from temperatures ever further to either side.
         """
-        size = len(self.z)
+        size, target = len(self.z), self.target
 
         def step(best: Any, _found: Any, _demixes: Any, *state: Any) -> tuple[list[Any], Any]:
-            given, reached, correction, retried = state
+            given, reached, correction, retried, count = state
+            restarts = count - _CLIMBS + 1
+            afresh = (restarts > 0) & (retried == 0)
             climbing = (reached > 0) & (retried == 0)
-            approach = self._approach(correction, where(reached > 0, best[-1], self.start), given, climbing)
+            aside = 0.06 * restarts * ceo.cos(np.pi * restarts)
+            v = where(afresh, best[-1] + aside, where(reached > 0, best[-1], self.start))
+            approach = self._approach(correction, v, given, climbing, afresh)
             u, converged = self._newton(where(climbing, best, approach), given)
             T, P, x, y = self._mixture(u, given)
             good = (converged > 0) & (self.thermo.contrast(T, P, x, y) > 5e-3)
@@ -254,8 +284,15 @@ class _SaturationCurve:
             stuck = np.logical_not(good) & (given < reached * (1 + 1e-4))
             correction = where(retry, logs - self._estimate(u[-1], given), 0.0)
             result = [where(good, u, best), arrived | (retried > 0), where(good, demixes, 1.0)]
-            state = (following, where(good, given, reached), correction, retry)
-            return [*result, *state], (arrived & np.logical_not(retry)) | stuck
+            done = (arrived & np.logical_not(retry)) | (stuck & (retried > 0) if self.finds_T else stuck)
+            count = where(stuck, ceo.maximum(count + 1, _CLIMBS), count + 1)
+            restart = (count >= _CLIMBS) & np.logical_not(retry)
+            position = (where(restart, target, following), where(restart, 0.0, where(good, given, reached)))
+            return [*result, *position, correction, retry, count], done
 
         start = vector([*np.zeros(size), self.start])
-        return iterate(step, start, 0.0, 0.0, target, 0.0, np.zeros(size), 0.0, most=60)[:3]
+        most = _CLIMBS + (_RESTARTS if self.finds_T else 0)
+        u, found, demixes, *_ = iterate(
+            step, start, 0.0, 0.0, target, 0.0, np.zeros(size), 0.0, 0.0, most=most
+        )
+        return vector([*u, found, demixes])

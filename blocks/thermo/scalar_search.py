@@ -29,7 +29,7 @@ def find_zero(
     start: Any,
     *,
     slope: Any,
-    reach: float,
+    reach: Any,
     tolerance: float,
     blank: Sequence[Any] = (),
     most: int = 200,

@@ -16,7 +16,8 @@ from blocks.thermo.model import Phase, is_liquid, vector
 from blocks.thermo.scalar_search import find_zero, tied
 from blocks.units.checks import composition, operation, require_conditions, require_flows
 from blocks.units.reactions import Reactions, reacting_constants
-from blocks.units.reactors import react_in_one_phase, require_heatable
+from blocks.units.reactors import react_in_one_phase, require_heatable, trickle_slopes
+from blocks.units.trickles import each_trickle, of_pure
 from ceo import where
 from ceo.iteration import at_root, iterate, linearize
 from ceo.linalg import solve
@@ -115,6 +116,19 @@ class _Mixture:
         start = ceo.log((self.z[self.reacting].sum() + _SEED) / size + np.zeros(size))
         return iterate(step, start, tied(0.0, T), most=400)
 
+    def solve_at_enthalpy(self, enthalpy: Any, guess: Any) -> list[Any]:
+        """As `solve`, for the T that gives an enthalpy per mole of feed. Returns T, the logs and a flag."""
+
+        def trial(log_T: Any) -> tuple[Any, list[Any]]:
+            found = self.solve(ceo.exp(log_T))
+            return (self.enthalpy(found[0], ceo.exp(log_T)) - enthalpy) / (R * guess), found
+
+        blank = [np.zeros(len(self.reacting)), 0.0]
+        log_T, miss, (logs, converged) = find_zero(
+            trial, ceo.log(guess), slope=10.0, reach=0.3, tolerance=1e-9, blank=blank
+        )
+        return [ceo.exp(log_T), logs, where(abs(miss) < 1e-6, converged, 0.0)]
+
 
 @block
 def _equilibrium(
@@ -122,7 +136,9 @@ def _equilibrium(
     P: Any,
     T: Any = None,
     enthalpy: Any = None,
+    duty: Any = None,
     *,
+    heated: bool,
     reactions: Reactions,
     phase: Phase,
     thermo: PropertyModel,
@@ -132,39 +148,47 @@ def _equilibrium(
     require_conditions(T, P)
     z, flowing = composition(feed.flows)
     mixture = _Mixture(z, P, reactions, phase, thermo, log_constant)
-    if T is not None:
-        rough, converged = mixture.solve(T)
-        logs = at_root(lambda logs: mixture.equations(logs, T), rough)
-    else:
+    to_extents, count = np.linalg.pinv(reactions.coefficients), len(mixture.reacting)
+    if duty is not None:
         require_heatable(flowing, enthalpy)
         molar = enthalpy / where(flowing, feed.total, 1.0)
 
-        def surplus(logs: Any, T: Any) -> Any:
-            return where(flowing, (mixture.enthalpy(logs, T) - molar) / R, T - feed.T) / feed.T
+    def search(x: Any) -> list[Any]:
+        """The extents and the enthalpy for a mole of x; then the logs, T, and whether they were found."""
+        own = _Mixture(x, P, reactions, phase, thermo, log_constant)
+        if duty is None:
+            hot, (logs, found) = T, own.solve(tied(T, x))
+        else:
+            aim = where(flowing, molar, of_pure(thermo, thermo.enthalpy, feed.T, feed.P, x))
+            hot, logs, found = own.solve_at_enthalpy(aim, tied(feed.T, x))
+        extents = where(found, (own.amounts(logs) - x) @ to_extents, np.nan)
+        return [*extents, own.enthalpy(logs, hot) if heated else 0.0, *logs, hot, found]
 
-        def trial(log_T: Any) -> tuple[Any, list[Any]]:
-            found = mixture.solve(ceo.exp(log_T))
-            return surplus(found[0], ceo.exp(log_T)), found
+    anchors = (feed.T, feed.P, P, T if duty is None else enthalpy, thermo.variables_inside())
+    table, rough = each_trickle(z, flowing, search, len(reactions.keys) + 1, *anchors, also=count + 2)
+    empty, jump = trickle_slopes(feed, table, T, P, duty)
+    converged = rough[-1]
+    if duty is None:
+        logs = at_root(lambda logs: mixture.equations(logs, T), rough[:count])
+    else:
 
-        blank = [np.zeros(len(mixture.reacting)), 0.0]
-        log_T, miss, (rough, converged) = find_zero(
-            trial, ceo.log(feed.T), slope=10.0, reach=0.3, tolerance=1e-9, blank=blank
-        )
-        converged = where(abs(miss) < 1e-6, converged, 0.0)
-        u = at_root(
-            lambda u: np.hstack([mixture.equations(u[:-1], u[-1]), surplus(u[:-1], u[-1])]),
-            vector([*rough, ceo.exp(log_T)]),
-        )
-        logs, T = u[:-1], u[-1]
+        def residual(u: Any) -> Any:
+            surplus = (mixture.enthalpy(u[:-1], u[-1]) - molar) / (R * feed.T)
+            return where(flowing, np.hstack([mixture.equations(u[:-1], u[-1]), surplus]), u - rough[:-1])
+
+        u = at_root(residual, rough[:-1])
+        logs, T = u[:-1], where(flowing, u[-1], feed.T + jump)
     require(
         where(flowing, converged, 1.0),
         "No chemical equilibrium was found near {T:.6g} K at {P:.6g} Pa. Check the duty and the data.",
         T=T,
         P=P,
     )
-    flows = where(flowing, feed.total * mixture.amounts(logs), feed.flows)
-    extent = (flows - feed.flows) @ np.linalg.pinv(reactions.coefficients)
-    return {"out": Stream(flows, T, P), "extent": extent}
+    flows = feed.total * mixture.amounts(logs)
+    extent = where(flowing, (flows - feed.flows) @ to_extents, empty[:-1])
+    flows = where(flowing, flows, feed.flows + empty[:-1] @ reactions.coefficients)
+    results = {"out": Stream(flows, T, P), "extent": extent}
+    return results | {"empty_enthalpy": where(flowing, 0.0, empty[-1])} if heated else results
 
 
 @operation
@@ -196,5 +220,6 @@ def equilibrium_reactor(
         reactions=reactions,
         phase=phase,
         thermo=thermo,
+        trickles=True,
         log_constant=log_constant,
     )

@@ -2,12 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+
 from blocks.errors import FlowsheetError
 from blocks.parts import block, require
 from blocks.stream import Stream
 from blocks.thermo import PropertyModel
-from blocks.units.checks import operation, specified
+from blocks.thermo.component import R
+from blocks.units.checks import composition, operation, specified
 from blocks.units.phases import has_enthalpy, need_enthalpy, phases, phases_at_enthalpy, phases_at_fraction
+from blocks.units.trickles import each_trickle, match_pure, no_slope, no_slope_by_some, of_pure, relying_on
+from ceo import Var, where
 
 
 def inlet_enthalpy(fs: Any, feed: Stream, thermo: PropertyModel, name: str = "inlet") -> Any:
@@ -47,6 +52,8 @@ def settle(
             "outlet", phases_at_fraction, flows=flows, vapor_fraction=vapor_fraction, T=T, P=P, thermo=thermo
         )
     T, P = found.T if T is None else T, found.P if P is None else P
+    if isinstance(duty, Var):  # an empty stream has no steady state at any other duty
+        T = T + no_slope(np.logical_not(composition(flows)[1]), duty)
     results = {
         "out": Stream(flows, T, P),
         "vapor": Stream(found.vapor, found.vapor_T, P),
@@ -65,6 +72,28 @@ def picked(results: dict[str, Any], *ports: str) -> dict[str, Any]:
     return {port: results[port] for port in ports if port in results}
 
 
+@block
+def _trickles(
+    feed: Stream, P: Any, duty: Any, vapor: Any, liquid: Any, *, thermo: PropertyModel
+) -> dict[str, Any]:
+    """The flows out of a drum with a duty. If it is empty, they get the slopes of adiabatic trickles."""
+    z, flowing = composition(feed.flows)
+
+    def trickle(pure: Any) -> list[Any]:
+        entering = of_pure(thermo, thermo.enthalpy, feed.T, feed.P, pure)
+
+        def miss(T: Any, phase: Any) -> Any:
+            return (thermo.enthalpy(T, P, pure, phase) - entering) / (R * feed.T)
+
+        return [match_pure(thermo, miss, feed.T, P, pure, flowing)[1]]
+
+    shares = each_trickle(z, flowing, trickle, 1, vapor)[0][:, 0]
+    missing, empty = np.isnan(shares), np.logical_not(flowing)
+    doubt = no_slope_by_some(feed.flows, missing & empty) + no_slope(empty, duty)
+    rising = feed.flows * where(missing, 0.0, shares) + doubt + relying_on(feed.T, feed.P + P)
+    return {"vapor": where(flowing, vapor, rising), "liquid": where(flowing, liquid, feed.flows - rising)}
+
+
 @operation
 def flash(
     fs: Any,
@@ -81,6 +110,10 @@ def flash(
     Outputs: the streams `vapor` and `liquid`, `vapor_fraction`, `T`, `P` and `duty`.
     """
     results = settle(fs, feed, feed.flows, thermo, T=T, P=P, duty=duty, vapor_fraction=vapor_fraction)
+    if duty is not None:
+        flows = {port: results[port].flows for port in ("vapor", "liquid")}
+        parted = fs.add("trickles", _trickles, feed=feed, P=P, duty=duty, thermo=thermo, **flows)
+        results |= {port: Stream(getattr(parted, port), results[port].T, P) for port in flows}
     return picked(results, "vapor", "liquid", "vapor_fraction", "T", "P", "duty")
 
 

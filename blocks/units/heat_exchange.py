@@ -14,6 +14,7 @@ from blocks.thermo.scalar_search import find_zero, tied
 from blocks.units.checks import operation, specified
 from blocks.units.drums import inlet_enthalpy
 from blocks.units.phases import phases_at_enthalpy
+from blocks.units.trickles import no_slope
 from ceo import where
 from ceo.iteration import at_root
 
@@ -43,7 +44,9 @@ def _sizing(duty: Any, hot_T: Any, cold_T: Any, both_flow: Any) -> dict[str, Any
     require(
         duty > -1e-6, "The duty is {duty:.6g} W: heat would flow from the cold stream to the hot.", duty=duty
     )
-    return {"UA": duty * _resistance(ceo.maximum(differences, 1e-12)), "approach": approach}
+    # An empty side has no profile yet, so the UA that its trickle needs is not known.
+    UA = duty * _resistance(ceo.maximum(differences, 1e-12)) + no_slope(both_flow <= 0, duty)
+    return {"UA": UA, "approach": approach}
 
 
 @block
@@ -124,6 +127,7 @@ def exchanger(
             hot_H - enthalpy("hot_limit", hot.flows, cold.T, hot_P),
             enthalpy("cold_limit", cold.flows, hot.T, cold_P) - cold_H,
         )
+        most = where((hot.total > 0) | (cold.total > 0), most, 0.0)  # a trickle alone meets nothing
         duty = fs.add("rating", _rating, UA=UA, differences=differences, span=hot.T - cold.T, most=most).duty
 
     def profile(side: str, feed: Stream, entering: Any, heat: Any, P: Any) -> Any:
@@ -143,7 +147,11 @@ def exchanger(
 
     falling, rising = profile("hot", hot, hot_H, -duty, hot_P), profile("cold", cold, cold_H, duty, cold_P)
     if UA is not None:
-        fs.connect(falling - rising[::-1], differences)
+        # Rating needs no profile while a side is empty, and its refused slopes must stay out of the loop.
+        fs.connect(where(both_flow > 0, falling - rising[::-1], 1.0), differences)
+        # An empty side leaves as its first trickle would, so the units after it get the right slopes.
+        hot_T = where((UA > 0) & (hot.total <= 0) & (cold.total > 0), cold.T, falling[-1])
+        cold_T = where((UA > 0) & (cold.total <= 0) & (hot.total > 0), hot.T, rising[-1])
     size = fs.add("sizing", _sizing, duty=duty, hot_T=falling, cold_T=rising[::-1], both_flow=both_flow)
     return {
         "hot_out": Stream(hot.flows, falling[-1] if hot_T is None else hot_T, hot_P),

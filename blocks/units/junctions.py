@@ -13,18 +13,24 @@ from blocks.thermo import PropertyModel
 from blocks.units.checks import check_form, composition, operation, require_flows, require_fraction
 from blocks.units.drums import inlet_enthalpy
 from blocks.units.phases import phases_at_enthalpy
+from blocks.units.trickles import no_slope_by_some
 
 
 @block
 def _junction(**inlets: Stream) -> dict[str, Any]:
     """The joined flows, at the lowest pressure of the inlets that flow and at their mean temperature."""
     streams = list(inlets.values())
-    shares, _ = composition(ceo.array([stream.total for stream in streams]))
+    totals = ceo.array([stream.total for stream in streams])
+    shares, flowing = composition(totals)
     pressures = [
         ceo.where(share > 0, stream.P, np.inf) for share, stream in zip(shares, streams, strict=True)
     ]
     T = shares @ ceo.array([stream.T for stream in streams])
-    return {"joined": Stream(sum(stream.flows for stream in streams), T, reduce(ceo.minimum, pressures))}
+    P = reduce(ceo.minimum, pressures)
+    # A trickle in an empty inlet may bring another pressure, and with it a jump.
+    rises = ceo.array([stream.P for stream in streams]) / P - 1
+    P = P + no_slope_by_some(totals, ceo.where(flowing, rises < -1e-12, rises > 1e-12))
+    return {"joined": Stream(sum(stream.flows for stream in streams), T, P)}
 
 
 @operation

@@ -9,9 +9,9 @@ from blocks.stream import Stream
 from blocks.thermo import PropertyModel
 from blocks.thermo.component import R
 from blocks.thermo.equilibrium import match
-from blocks.thermo.scalar_search import find_zero, tied
 from blocks.units.checks import composition, operation
-from blocks.units.phases import need_enthalpy, of_pure_components, phases, phases_at_enthalpy
+from blocks.units.phases import need_enthalpy, phases, phases_at_enthalpy
+from blocks.units.trickles import each_trickle, match_pure, of_pure, relying_on, trickled
 from ceo import where
 
 _TRACE = 1e-6  # of the other phase, which a saturated feed may show by rounding
@@ -43,11 +43,11 @@ def _pumping(
         share=vapor_fraction,
     )
 
-    def liquid_volume(T: Any, P: Any, x: Any, _: str = "") -> Any:
-        return thermo.volume(T, P, x, "liquid")
+    def molar_volume(x: Any) -> list[Any]:
+        return [thermo.volume(feed.T, feed.P, x, "liquid")]
 
-    pure = of_pure_components(thermo, feed.T, feed.P, flowing, liquid_volume)[1]
-    volume = where(flowing, feed.total * liquid_volume(feed.T, feed.P, z), feed.flows @ pure)
+    pure = each_trickle(z, flowing, molar_volume, 1, vapor_fraction)[0][:, 0]
+    volume = where(flowing, feed.total * molar_volume(z)[0], feed.flows @ pure + relying_on(feed.T, feed.P))
     return {"power": volume * (P - feed.P) / where(efficiency > 0, efficiency, 1.0)}
 
 
@@ -78,25 +78,25 @@ def _compression(
         skip=np.logical_not(flowing),
     )
     require(where(flowing, ideal.converged, 1.0), "No state at P = {P:.6g} Pa has the feed's entropy.", P=P)
-    pure = of_pure_components(
-        thermo, feed.T, feed.P, flowing, lambda T, _, x, phase: _gas_work(thermo, feed, P, x)
-    )[1]
+    pure, _ = each_trickle(z, flowing, lambda x: [_pure_work(thermo, feed, P, x, flowing)], 1, ideal.T)
     work = where(
-        flowing, feed.total * (ideal.molar(thermo.enthalpy) - entering(thermo.enthalpy)), feed.flows @ pure
+        flowing,
+        feed.total * (ideal.molar(thermo.enthalpy) - entering(thermo.enthalpy)),
+        trickled(feed.flows, pure)[0] + relying_on(feed.T, feed.P + P),
     )
     return {"power": work / where(efficiency > 0, efficiency, 1.0), "ideal_T": ideal.T}
 
 
-def _gas_work(thermo: PropertyModel, feed: Stream, P: Any, y: Any) -> Any:
-    """The isentropic work in J/mol on a gas y that stays one phase. It has no derivative."""
-    entropy = thermo.entropy(feed.T, feed.P, y, "vapor")
-
-    def excess(warming: Any) -> tuple[Any, list[Any]]:
-        T = feed.T * warming
-        return (thermo.entropy(T, P, y, "vapor") - entropy) / R, [thermo.enthalpy(T, P, y, "vapor")]
-
-    (leaving,) = find_zero(excess, tied(1.0, y), slope=8.0, reach=0.3, tolerance=1e-12, blank=[0.0])[2]
-    return leaving - thermo.enthalpy(feed.T, feed.P, y, "vapor")
+def _pure_work(thermo: PropertyModel, feed: Stream, P: Any, pure: Any, skip: Any) -> Any:
+    """The isentropic work in J/mol on one component. It has no derivative."""
+    entropy = of_pure(thermo, thermo.entropy, feed.T, feed.P, pure)
+    T, vapor = match_pure(
+        thermo, lambda T, phase: (thermo.entropy(T, P, pure, phase) - entropy) / R, feed.T, P, pure, skip
+    )
+    leaving = vapor * thermo.enthalpy(T, P, pure, "vapor") + (1 - vapor) * thermo.enthalpy(
+        T, P, pure, "liquid"
+    )
+    return leaving - of_pure(thermo, thermo.enthalpy, feed.T, feed.P, pure)
 
 
 def _discharge(fs: Any, start: Stream, entering: Any, power: Any, thermo: PropertyModel) -> dict[str, Any]:

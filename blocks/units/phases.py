@@ -1,6 +1,5 @@
 """The blocks that bring a stream to equilibrium. All units are built from them, so each is compiled once."""
 
-from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,12 +9,18 @@ from blocks.parts import block, caution, require
 from blocks.stream import Stream
 from blocks.thermo import PropertyModel
 from blocks.thermo.component import T_STANDARD, MissingProperty
-from blocks.thermo.equilibrium import Phases, match, saturate, split
-from blocks.thermo.model import vector
-from blocks.thermo.scalar_search import tied
+from blocks.thermo.equilibrium import Phases, SaturationCurve, match, split
 from blocks.units.checks import check_form, composition, require_conditions, require_flows, require_fraction
+from blocks.units.trickles import (
+    each_trickle,
+    is_vapor,
+    no_slope,
+    no_slope_by_some,
+    of_pure,
+    relying_on,
+    trickled,
+)
 from ceo import where
-from ceo.iteration import iterate
 
 
 def _positive(value: Any, fallback: float) -> Any:
@@ -40,29 +45,6 @@ def need_enthalpy(thermo: PropertyModel) -> None:
             numeric.enthalpy(np.float64(T_STANDARD), 1e5, np.full(size, 1 / size), phase)
 
 
-def of_pure_components(
-    thermo: PropertyModel, T: Any, P: Any, skip: Any, quantity: Callable[..., Any] | None
-) -> Sequence[Any]:
-    """Whether each component alone is a vapour at T and P, and its molar `quantity`.
-
-    These are the slopes of an empty stream, which has no composition. Where `skip` holds they are not found.
-    """
-    size = len(thermo.components)
-
-    def step(k: Any, vapors: Any, amounts: Any) -> tuple[list[Any], Any]:
-        pure = vector(where(k == i, 1.0, 0.0) for i in range(size))
-        one_form = abs(thermo.contrast(T, P, pure, pure)) < 1e-9
-        boils = where(pure > 0, vector(thermo.log_k(T, P, pure, pure)), 0.0).sum() > 0
-        vapor = where(one_form, thermo.liquidity(T, P, pure) <= 0.7, boils)
-        amount = (
-            where(vapor, quantity(T, P, pure, "vapor"), quantity(T, P, pure, "liquid")) if quantity else 0.0
-        )
-        return [k + 1, where(pure > 0, vapor, vapors), where(pure > 0, amount, amounts)], skip
-
-    with np.errstate(all="ignore"):
-        return iterate(step, tied(0.0, T, P, skip), np.zeros(size), np.zeros(size), most=size)[1:]
-
-
 def warn_about(thermo: PropertyModel, found: Phases, flows: Any, flowing: Any) -> None:
     """Warn of a second liquid, and of correlations out of their range."""
     caution(
@@ -75,22 +57,15 @@ def warn_about(thermo: PropertyModel, found: Phases, flows: Any, flowing: Any) -
     thermo.check_range(found.T, where(flowing, flows, 0.0), found.liquid_fraction > 0)
 
 
-def _outputs(thermo: PropertyModel, found: Phases, flows: Any, flowing: Any, *, heat: bool) -> dict[str, Any]:
+def _outputs(
+    thermo: PropertyModel, found: Phases, flows: Any, flowing: Any, jump: Any = 0.0
+) -> dict[str, Any]:
+    """What the three blocks have in common. `jump` refuses the slopes of an empty stream's temperatures."""
     warn_about(thermo, found, flows, flowing)
-    vapors, enthalpies = of_pure_components(
-        thermo, found.T, found.P, flowing, thermo.enthalpy if heat else None
-    )
     vapor, liquid = found.divide(flows)
-    outputs = {
-        "vapor": where(flowing, vapor, flows * vapors),
-        "liquid": where(flowing, liquid, flows * (1 - vapors)),
-        "vapor_fraction": found.vapor_fraction,
-        "T": found.T,
-    }
-    outputs["vapor_T"], outputs["liquid_T"] = found.parted_temperatures(thermo)
-    if heat:
-        outputs["enthalpy"] = where(flowing, flows.sum() * found.molar(thermo.enthalpy), flows @ enthalpies)
-    return outputs
+    vapor_T, liquid_T = found.parted_temperatures(thermo)
+    temperatures = {"T": found.T + jump, "vapor_T": vapor_T + jump, "liquid_T": liquid_T + jump}
+    return {"vapor": vapor, "liquid": liquid, "vapor_fraction": found.vapor_fraction, **temperatures}
 
 
 @block
@@ -100,14 +75,28 @@ def phases(feed: Stream, *, thermo: PropertyModel) -> dict[str, Any]:
     require_flows(feed.flows)
     require_conditions(feed.T, feed.P)
     z, flowing = composition(feed.flows)
-    found = split(thermo, z, _positive(feed.T, T_STANDARD), _positive(feed.P, 1e5))
+    T, P, heat = _positive(feed.T, T_STANDARD), _positive(feed.P, 1e5), has_enthalpy(thermo)
+    found = split(thermo, z, T, P)
     require(
         where(flowing, found.converged, 1.0),
         "The phases at {T:.6g} K and {P:.6g} Pa were not found. Check the conditions and the property model.",
         T=feed.T,
         P=feed.P,
     )
-    return _outputs(thermo, found, feed.flows, flowing, heat=has_enthalpy(thermo))
+
+    def trickle(pure: Any) -> list[Any]:
+        return [is_vapor(thermo, T, P, pure), of_pure(thermo, thermo.enthalpy, T, P, pure) if heat else 0.0]
+
+    vapors, enthalpies = each_trickle(z, flowing, trickle, 2, T, P, thermo.variables_inside())[0].T
+    outputs, reliance = _outputs(thermo, found, feed.flows, flowing), relying_on(T, P)
+    outputs["vapor"] = where(flowing, outputs["vapor"], feed.flows * vapors)
+    outputs["liquid"] = where(flowing, outputs["liquid"], feed.flows * (1 - vapors))
+    jumps = np.logical_not(flowing) & (abs(vapors - found.vapor_fraction) > 0)
+    outputs["vapor_fraction"] += no_slope_by_some(feed.flows, jumps) + where(flowing, 0.0, reliance)
+    if heat:
+        whole = feed.total * found.molar(thermo.enthalpy)
+        outputs["enthalpy"] = where(flowing, whole, feed.flows @ enthalpies + reliance)
+    return outputs
 
 
 @block
@@ -127,7 +116,10 @@ def phases_at_enthalpy(feed: Stream, enthalpy: Any, *, thermo: PropertyModel) ->
         H=enthalpy,
         P=feed.P,
     )
-    return _outputs(thermo, found, feed.flows, flowing, heat=False)
+    # A trickle's state follows from its enthalpy per mole, which an empty stream does not tell.
+    jump = no_slope(np.logical_not(flowing), feed.total)
+    outputs = _outputs(thermo, found, feed.flows, flowing, jump)
+    return outputs | {port: outputs[port] + jump for port in ("vapor", "liquid", "vapor_fraction")}
 
 
 @block
@@ -140,10 +132,19 @@ def phases_at_fraction(
     require_fraction("vapor_fraction", vapor_fraction)
     z, flowing = composition(flows)
     share = where(vapor_fraction < 0, 0.0, where(vapor_fraction > 1, 1.0, vapor_fraction))
-    if T is None:
-        found, place = saturate(thermo, z, share, P=_positive(P, 1e5)), "P = {given:.6g} Pa"
-    else:
-        found, place = saturate(thermo, z, share, T=_positive(T, T_STANDARD)), "T = {given:.6g} K"
+    given = (None, _positive(P, 1e5)) if T is None else (_positive(T, T_STANDARD), None)
+    place, heat = "P = {given:.6g} Pa" if T is None else "T = {given:.6g} K", has_enthalpy(thermo)
+
+    def search(fractions: Any) -> list[Any]:
+        curve = SaturationCurve(thermo, fractions, share, *given)
+        point = curve.follow()
+        rough = curve.phases(point)
+        return [where(rough.converged, rough.molar(thermo.enthalpy) if heat else 0.0, np.nan), *point]
+
+    curve = SaturationCurve(thermo, z, share, *given)
+    enthalpies, point = each_trickle(z, flowing, search, 1, curve.target, also=len(z) + 3)
+    with np.errstate(all="ignore"):
+        found = curve.refined(point)
     require(
         where(flowing, found.converged, 1.0),
         f"No state with vapour fraction {{share:.6g}} was found at {place}. The mixture may be above its "
@@ -151,5 +152,13 @@ def phases_at_fraction(
         share=vapor_fraction,
         given=P if T is None else T,
     )
-    outputs = _outputs(thermo, found, flows, flowing, heat=has_enthalpy(thermo))
-    return outputs | {"P": found.P, "x": found.x, "y": found.y}
+    # Each pure trickle boils at a T or P of its own.
+    jump = no_slope(np.logical_not(flowing), flows.sum()) if len(z) > 1 else 0.0
+    outputs = _outputs(thermo, found, flows, flowing, jump)
+    outputs["T"] = found.T + (jump if T is None else 0.0)
+    outputs["vapor"] = where(flowing, outputs["vapor"], share * flows)
+    outputs["liquid"] = where(flowing, outputs["liquid"], (1 - share) * flows)
+    if heat:
+        empty = trickled(flows, enthalpies)[0] + relying_on(curve.target, 0.0)
+        outputs["enthalpy"] = where(flowing, flows.sum() * found.molar(thermo.enthalpy), empty)
+    return outputs | {"P": found.P + (0.0 if T is None else jump), "x": found.x + jump, "y": found.y + jump}

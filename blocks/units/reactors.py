@@ -22,8 +22,10 @@ from blocks.units.checks import (
     specified,
 )
 from blocks.units.drums import inlet_enthalpy, picked, settle
+from blocks.units.endless_tank import endless_tank
 from blocks.units.phases import has_enthalpy, phases
 from blocks.units.reactions import Reactions, reacting_constants, read_reactions
+from blocks.units.trickles import each_trickle, no_slope, of_pure, relying_on, trickled
 
 
 def balances_heat(reactions: Reactions, thermo: PropertyModel, duty: Any) -> bool:
@@ -55,7 +57,31 @@ def _conversion(feed: Stream, conversion: Any, *, reactions: Reactions, names: l
                 share=share,
                 short=-flows[k],
             )
-    return {"flows": flows, "extent": vector(extents)}
+    results, flowing = {"flows": flows, "extent": vector(extents)}, composition(feed.flows)[1]
+    for lone in _lone_reactants(reactions):
+        made = np.eye(len(names))[lone]
+        for row, key, share in zip(reactions.coefficients, reactions.keys, conversion, strict=True):
+            made = made + share * made[key] / -row[key] * row
+        results[f"trickle{lone}"] = ceo.where(flowing | (np.min(made) < -ROUNDING), 0.0, made)
+    return results
+
+
+def _lone_reactants(reactions: Reactions) -> list[int]:
+    """The components that react with no other, so that a pure trickle of one leaves as a mixture."""
+    rows = zip(reactions.coefficients, reactions.keys, strict=True)
+    return sorted({key for row, key in rows if np.count_nonzero(row < 0) == 1})
+
+
+@block
+def _mixing_heat(flow: Any, mixture: Stream, enthalpy: Any, *, thermo: PropertyModel) -> dict[str, Any]:
+    """What an empty outlet, which counts its components as pure, lacks for a trickle that leaves mixed."""
+    z, wanted = composition(mixture.flows)
+
+    def apart(pure: Any) -> list[Any]:
+        return [of_pure(thermo, thermo.enthalpy, mixture.T, mixture.P, pure)]
+
+    pure = each_trickle(z, np.logical_not(wanted), apart, 1, enthalpy)[0][:, 0]
+    return {"duty": ceo.where(wanted, flow * (enthalpy - mixture.flows @ pure), 0.0)}
 
 
 @operation
@@ -88,7 +114,12 @@ def conversion_reactor(
     made = fs.add(
         "reaction", _conversion, feed=feed, conversion=conversion, reactions=parsed, names=thermo.names
     )
-    results = settle(fs, feed, made.flows, thermo, T=T, P=feed.P if P is None else P, duty=duty)
+    P = feed.P if P is None else P
+    results = settle(fs, feed, made.flows, thermo, T=T, P=P, duty=duty)
+    for k in _lone_reactants(parsed) if duty is None and "duty" in ports else ():
+        mixture = Stream(getattr(made, f"trickle{k}"), T, P)
+        mixed = {"mixture": mixture, "enthalpy": inlet_enthalpy(fs, mixture, thermo, f"trickle{k}")}
+        results["duty"] += fs.add(f"mixing{k}", _mixing_heat, flow=feed.flows[k], thermo=thermo, **mixed).duty
     return picked(results, *ports) | {"extent": made.extent}
 
 
@@ -117,13 +148,20 @@ def react_in_one_phase(
     reactions: Any,
     phase: Phase,
     thermo: PropertyModel,
+    trickles: bool = False,
     **more: Any,
 ) -> dict[str, Any]:
-    """Add the block `contents`, with the blocks that balance its heat and confirm its phase."""
+    """Add the block `contents`, with the blocks that balance its heat and confirm its phase.
+
+    With `trickles`, the block knows its slopes at an empty feed: it takes the `duty`, and if `heated` it
+    gives `empty_enthalpy`. Otherwise those slopes are refused.
+    """
     specified(1, T=T, duty=duty)
     is_liquid(phase)
     parsed = read_reactions(reactions, thermo)
     entering = inlet_enthalpy(fs, feed, thermo) if balances_heat(parsed, thermo, duty) else None
+    if trickles:
+        more |= {"duty": duty, "heated": entering is not None and duty is None}
     made = fs.add(
         "reaction",
         contents,
@@ -136,12 +174,37 @@ def react_in_one_phase(
         thermo=thermo,
         **more,
     )
+    if not trickles:
+        made = fs.add("empty", _refuse_empty, feed=feed, out=made.out, extent=made.extent, finds_T=T is None)
     leaving = fs.add("outlet", phases, feed=made.out, thermo=thermo)
     out = fs.add("phase", _one_phase, vapor_fraction=leaving.vapor_fraction, out=made.out, phase=phase).out
     results = {"out": out, "extent": made.extent}
-    if entering is not None:
-        results["duty"] = leaving.enthalpy - entering if duty is None else duty
+    if duty is not None:
+        results["duty"] = duty
+    elif entering is not None:
+        empty = made.empty_enthalpy if trickles else leaving.enthalpy
+        results["duty"] = ceo.where(composition(feed.flows)[1], leaving.enthalpy, empty) - entering
     return results
+
+
+@block
+def _refuse_empty(feed: Stream, out: Stream, extent: Any, *, finds_T: bool) -> dict[str, Any]:
+    jump = no_slope(np.logical_not(composition(feed.flows)[1]), feed.total)
+    return {
+        "out": Stream(out.flows + jump, out.T + jump if finds_T else out.T, out.P),
+        "extent": extent + jump,
+    }
+
+
+def trickle_slopes(feed: Stream, table: Any, T: Any, P: Any, duty: Any) -> tuple[Any, Any]:
+    """An empty reactor's results by its trickles, which take no duty; and what to add to its T."""
+    results = trickled(feed.flows, table)
+    if duty is None:
+        return vector([*results[:-1], results[-1] + relying_on(T, P)]), 0.0
+    empty = np.logical_not(composition(feed.flows)[1])
+    return results + relying_on(feed.T, feed.P + P) + no_slope(empty, duty), no_slope(
+        empty, feed.total + duty / 1e4
+    )
 
 
 def require_heatable(flowing: Any, enthalpy: Any) -> None:
@@ -158,7 +221,9 @@ def _tank(
     enthalpy: Any = None,
     constants: Any = None,
     guess: Any = None,
+    duty: Any = None,
     *,
+    heated: bool,
     reactions: Reactions,
     rate: Callable[..., Any],
     phase: Phase,
@@ -167,23 +232,43 @@ def _tank(
     require_flows(feed.flows)
     require_conditions(T, P)
     require(volume >= 0, "volume = {volume:.6g} is negative. Give it in m3.", volume=volume)
-    _, flowing = composition(feed.flows)
-    flows = unknown("flows", feed.flows, lower=0)
-    x, _ = composition(flows)
+    z, flowing = composition(feed.flows)
+
+    def rates(amounts: Any, T: Any) -> Any:
+        x, _ = composition(amounts)
+        own = () if constants is None else (constants,)
+        found = ceo.array(np.atleast_1d(rate(T, x / thermo.volume(T, P, x, phase), *own)))
+        if found.shape != (len(reactions.keys),):
+            raise FlowsheetError(
+                f"`rate` returned shape {found.shape}, but there are {len(reactions.keys)} reactions."
+            )
+        return found
+
+    def held(amounts: Any, T: Any) -> Any:
+        return amounts.sum() * thermo.enthalpy(T, P, composition(amounts)[0], phase)
+
+    def trickle(pure: Any) -> list[Any]:
+        def heat(amounts: Any, T: Any) -> Any:
+            if duty is None:
+                return T - start
+            return (held(amounts, T) - of_pure(thermo, thermo.enthalpy, feed.T, feed.P, pure)) / R
+
+        amounts, extents = endless_tank(rates, heat, reactions.coefficients, pure, start, flowing)
+        leaving = held(ceo.where(volume > 0, amounts, pure), start) if heated else 0.0
+        return [*ceo.where(volume > 0, extents, 0.0), leaving]
+
+    flows, start = unknown("flows", feed.flows, lower=0), feed.T if T is None else T
     if T is None:
         T = unknown("T", feed.T if guess is None else guess, lower=1.0)
         require_heatable(flowing, enthalpy)
-        surplus = flows.sum() * thermo.enthalpy(T, P, x, phase) - enthalpy
-        equation("heat", ceo.where(flowing, surplus / (R * ceo.where(flowing, feed.total, 1.0)), T - feed.T))
-    concentrations = x / thermo.volume(T, P, x, phase)
-    rates = ceo.array(np.atleast_1d(rate(T, concentrations, *(() if constants is None else (constants,)))))
-    if rates.shape != (len(reactions.keys),):
-        raise FlowsheetError(
-            f"`rate` returned shape {rates.shape}, but there are {len(reactions.keys)} reactions."
-        )
-    extent = ceo.where(flowing, volume * rates, 0.0)
+        surplus = (held(flows, T) - enthalpy) / (R * ceo.where(flowing, feed.total, 1.0))
+        equation("heat", ceo.where(flowing, surplus, T - feed.T))
+    reacted = volume * rates(flows, T)
+    empty, jump = trickle_slopes(feed, each_trickle(z, flowing, trickle, len(reacted) + 1)[0], T, P, duty)
+    extent = ceo.where(flowing, reacted, empty[:-1])
     equation("balance", feed.flows + extent @ reactions.coefficients - flows)
-    return {"out": Stream(flows, T, P), "extent": extent}
+    results = {"out": Stream(flows, T + jump, P), "extent": extent}
+    return results | {"empty_enthalpy": ceo.where(flowing, 0.0, empty[-1])} if heated else results
 
 
 @operation
@@ -210,7 +295,7 @@ def stirred_tank(
     """
     if not callable(rate):
         raise FlowsheetError(f"rate is {rate!r}, but must be a function such as `lambda T, c: 0.1 * c[0]`.")
-    own = {"volume": volume, "constants": constants, "guess": guess, "rate": rate}
+    own = {"volume": volume, "constants": constants, "guess": guess, "rate": rate, "trickles": True}
     return react_in_one_phase(
         fs, _tank, feed, T, P, duty, reactions=reactions, phase=phase, thermo=thermo, **own
     )

@@ -14,6 +14,7 @@ from adjoint.errors import RangeWarning
 from blocks import Flowsheet, Stream, units
 from blocks.thermo import NRTL, Component, PengRobinson, PropertyModel, SoaveRedlichKwong
 from blocks.thermo.equilibrium import match, saturate, split
+from blocks.units.phases import phases_at_enthalpy, phases_at_fraction
 
 R = 8.31446261815324
 CASES = {
@@ -153,6 +154,16 @@ def test_a_dew_point_near_the_critical_region_is_reached_from_below():
         model.value([8e6])
 
 
+def test_a_vapour_fraction_is_found_where_its_curve_folds_back():
+    fs, thermo = Flowsheet(), PengRobinson(["hydrogen", "toluene"], kij=0)
+    z, T, P = [0.11, 0.89], 277.0, 1.14e7
+    share = split(thermo, z, T, P).vapor_fraction
+    fs.minimize(fs.add("drum", phases_at_fraction, flows=z, vapor_fraction=share, P=P, thermo=thermo).T)
+    assert split(thermo, z, Model(fs).simulate().criterion, P).vapor_fraction == pytest.approx(
+        share, rel=1e-8
+    )
+
+
 class Constant(PropertyModel):
     def __init__(self, K):
         super().__init__([Component(f"c{k}") for k in range(len(K))])
@@ -207,6 +218,26 @@ def test_water_condenses_from_a_gas(wet):
     dew = saturate(wet, z, 1.0, P=1e5)
     assert dew.x[2] > 0.999
     assert pytest.approx(306, abs=4) == dew.T  # water boils at 306 K under 5 kPa
+
+
+def test_a_duty_finds_the_state_with_one_liquid_before_one_with_two():
+    fs, thermo = Flowsheet(), PengRobinson(["n-hexane", "water"], kij=0.48)
+    feed = Stream(fs.decision("flows", [0.5, 0.5]), fs.decision("guess", 300.0), fs.decision("P", 1e6))
+    fs.minimize(
+        fs.add("drum", phases_at_enthalpy, feed=feed, enthalpy=fs.decision("H", 0.0), thermo=thermo).T
+    )
+    model = Model(fs)
+    for hexane, T, P, guess in [
+        (0.4114, 443.3, 1.666e6, 300),
+        (0.2667, 412, 9.6e5, 429),
+        (0.3747, 436, 2.79e6, 285),
+    ]:
+        wanted = split(thermo, [hexane, 1 - hexane], T, P)
+        assert not wanted.demixes
+        assert model.value([hexane, 1 - hexane, guess, P, wanted.molar(thermo.enthalpy)]) == pytest.approx(T)
+    cold = split(thermo, [0.5, 0.5], 300, 1e6).molar(thermo.enthalpy)
+    with pytest.warns(RangeWarning, match="liquid would split in two"):
+        model.simulate([0.5, 0.5, 300, 1e6, cold])
 
 
 def test_a_second_liquid_is_reported():

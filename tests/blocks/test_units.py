@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import ceo
 from adjoint import Model, check_gradient
-from adjoint.errors import RangeWarning
+from adjoint.errors import BlockError, RangeWarning
 from blocks import Flowsheet, Stream, units
 from blocks.thermo import Component, PengRobinson, Raoult
 
@@ -133,35 +133,111 @@ def test_every_slope_matches_differences(train):
         assert exact[:, k] * x[k] == pytest.approx((up - down) / 2e-5, rel=2e-6, abs=1e-4)
 
 
-def test_an_empty_plant_has_finite_slopes(train):
-    names = [port for name in BALANCES for port in results(name)]
-    assert np.isfinite(
-        train.simulate({"flows": [0, 0, 0]}).jacobian(names, ["flows", "T", "P", "knob"])
-    ).all()
+REACT = {"reactions": {"A": -1, "B": 1}, "T": 300}
+ADIABATIC = {"reactions": {"A": -1, "B": 1}, "duty": 0}
+BALANCED = {"log_constant": lambda T: 300 / T, "phase": "liquid"}
+COLD = Stream([4, 4], 290, 3e5)
 
 
+def second_order(T, c):
+    return 1e-3 * ceo.exp(-1000 / T) * (c[0] ** 2 - 0.25 * c[1] ** 2)
+
+
+# A unit, its inputs, and its outputs that have slopes. On this model, A boils at 545 K and B at 636 K.
 EMPTY = {
-    "heater": ({"T": 900}, lambda it: it.duty),
-    "flash": ({"T": 900, "P": 3e5}, lambda it: it.vapor.flows @ [1, 2] + 1e-4 * it.duty),
-    "valve": ({"P": 1e5}, lambda it: it.out.flows @ [1, 2]),
-    "pump": ({"P": 5e5}, lambda it: it.power),
-    "compressor": ({"P": 5e5}, lambda it: it.power),
-    "mixer": ({"other": Stream([4, 4], 290, 3e5)}, lambda it: it.out.T),
-    "exchanger": ({"cold": Stream([4, 4], 290, 3e5), "UA": 1e3}, lambda it: it.cold_out.T),
-    "conversion_reactor": ({"conversion": 0.4, "T": 350, "reactions": {"A": -1, "B": 1}}, lambda it: it.duty),
+    "heater": ("heater", {"T": 600}, ["duty"]),
+    "boiler": ("heater", {"vapor_fraction": 0.7}, ["duty"]),
+    "drum": ("flash", {"T": 600, "P": 3e5}, ["vapor", "duty"]),
+    "letdown": ("flash", {"duty": 0, "P": 2e3}, ["vapor", "liquid"]),
+    "still": ("flash", {"vapor_fraction": 0.3, "T": 500}, ["vapor", "duty"]),
+    "valve": ("valve", {"P": 1e5}, ["out"]),
+    "pump": ("pump", {"P": 5e5}, ["power"]),
+    "mixer": ("mixer", {"other": COLD}, ["out"]),
+    "rated": ("exchanger", {"cold": COLD, "UA": 1e3, "zones": 1}, ["duty", "hot_out"]),
+    "converter": ("conversion_reactor", {"conversion": 0.4, **REACT, "T": 560}, ["out", "duty"]),
+    "tank": ("stirred_tank", {"volume": 1e-3, "rate": second_order, **REACT}, ["out", "duty"]),
+    "hot_tank": ("stirred_tank", {"volume": 1e-3, "rate": second_order, **ADIABATIC}, ["out"]),
+    "gibbs": ("equilibrium_reactor", BALANCED | REACT, ["out", "duty"]),
+    "hot_gibbs": ("equilibrium_reactor", BALANCED | ADIABATIC, ["out"]),
+    "splitter": ("splitter", {"fraction": 0.3}, ["first"]),
+    "separator": ("separator", {"recovery": [0.9, 0.2]}, ["top"]),
+    "bubble": ("bubble_point", {}, []),
+    "dew": ("dew_point", {}, []),
 }
 
 
-@pytest.mark.parametrize("name", EMPTY)
-def test_gradient_check_passes_with_an_empty_feed(simple, name):
+@pytest.fixture(scope="module")
+def volatile():
+    shared = {"cp_liquid": 100.0, "cp_gas": 50.0, "latent_heat": 4e4, "liquid_volume": 1e-4}
+    A = Component("A", antoine=(11.0, 3000.0, 0.0), formation_enthalpy=0.0, **shared)
+    return Raoult([A, Component("B", antoine=(11.0, 3500.0, 0.0), formation_enthalpy=-3e3, **shared)])
+
+
+@pytest.fixture(scope="module")
+def idle(volatile):
+    """Every unit on one empty feed. The constraint that bears a unit's name sums its outputs with slopes."""
     fs = Flowsheet()
-    T = fs.decision("T", 900.0 if name == "compressor" else 330.0)
-    feed = {"hot" if name == "exchanger" else "feed": Stream(fs.decision("flows", [0, 0], lower=0), T, 3e5)}
-    inputs, criterion = EMPTY[name]
-    fs.minimize(criterion(fs.add("U7", getattr(units, name), thermo=simple, **feed, **inputs)))
-    check = check_gradient(Model(fs))
+    flows = fs.decision("flows", [0, 0], lower=0)
+    feed, added, sums = Stream(flows, fs.decision("T", 450.0), 3e5), {}, {}
+    for name, (kind, inputs, ports) in EMPTY.items():
+        inputs = inputs | {"hot" if kind == "exchanger" else "feed": feed}
+        model = {} if kind in ("splitter", "separator") else {"thermo": volatile}
+        added[name] = fs.add(name, getattr(units, kind), **inputs, **model)
+        values = [added[name][port] for port in ports]
+        sums[name] = sum(v.flows @ [1, 3] if isinstance(v, Stream) else 1e-4 * v for v in values)
+    work = fs.add("compressor", units.compressor, feed=Stream(flows, 700, 3e5), P=9e5, thermo=volatile)
+    fs.add("after_pump", units.heater, feed=added["pump"].out, T=500, thermo=volatile)
+    after = fs.add("after_rated", units.heater, feed=added["rated"].hot_out, T=500, thermo=volatile)
+    fs.add("lower", units.mixer, feed=feed, other=Stream([1, 1], 300, 9e5), thermo=volatile)
+    sums["the rest"] = 1e-4 * (work.power + after.duty) + added["mixer"].out.T
+    for name in [name for name in sums if name not in ("bubble", "dew")]:
+        fs.constrain(f"sum of {name}", sums[name], upper=1e9)
+    fs.minimize(sum(sums.values()))
+    return Model(fs)
+
+
+def test_gradient_check_passes_with_an_empty_feed(idle):
+    check = check_gradient(idle)
     assert check.passed, check
-    assert np.any(check.gradients["adjoint"] != 0)
+
+
+@pytest.mark.parametrize("name", [name for name, (_, _, ports) in EMPTY.items() if ports] + ["the rest"])
+def test_an_empty_unit_has_the_slopes_of_trickles(idle, name):
+    name, empty = f"sum of {name}", idle.simulate()
+    slopes = [(idle.simulate({"flows": flows})[name] - empty[name]) / 1e-7 for flows in 1e-7 * np.eye(2)]
+    assert np.abs(slopes).max() > 1e-3
+    assert empty.gradient(name)["flows"] == pytest.approx(slopes, rel=1e-5, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "name", ["letdown.T", "still.P", "bubble.T", "dew.T", "after_pump.duty", "lower.out"]
+)
+def test_a_slope_that_a_trickle_does_not_have_is_refused(idle, name):
+    with pytest.raises(BlockError, match="no_slope_at_an_empty_feed"):
+        idle.simulate().jacobian([name], ["flows"])
+
+
+def test_an_empty_tank_reacts_to_the_end(idle):
+    assert idle.simulate().jacobian("tank.extent", "flows")[0] == pytest.approx([2 / 3, -1 / 3], rel=1e-10)
+
+
+def test_an_empty_tube_refuses_its_slopes(simple):
+    fs = Flowsheet()
+    feed, kinetics = Stream(fs.decision("flows", [0, 0]), 300, 1e5), {"rate": second_order, **REACT}
+    fs.minimize(fs.add("U7", units.plug_flow_reactor, feed=feed, volume=1, thermo=simple, **kinetics).duty)
+    with pytest.raises(BlockError, match="U7"):
+        Model(fs).simulate().gradient()
+
+
+def test_a_pump_in_a_loop_whose_liquid_has_vanished(volatile):
+    fs = Flowsheet()
+    back = fs.recycle("back", Stream([0, 0], 300, 3e5))
+    mixer = fs.add("mixer", units.mixer, fresh=Stream([1, 1], 300, 3e5), back=back, thermo=volatile)
+    drum = fs.add("drum", units.flash, feed=mixer.out, T=fs.decision("T", 700.0), P=2e5, thermo=volatile)
+    split = fs.add("split", units.splitter, feed=drum.liquid, fraction=fs.decision("share", 0.5))
+    fs.connect(fs.add("pump", units.pump, feed=split.first, P=3e5, thermo=volatile).out, back)
+    fs.minimize(drum.duty)
+    assert Model(fs).simulate().gradient() == pytest.approx({"T": 100, "share": 0})
 
 
 def test_mixing_in_an_empty_stream(simple):
@@ -174,7 +250,8 @@ def test_mixing_in_an_empty_stream(simple):
     assert model.simulate().gradient() == pytest.approx({"a": 20, "b": 0}, abs=1e-9)
     both = model.simulate({"b": 0})
     assert both.criterion == pytest.approx(350)
-    assert both.gradient() == {"a": 0, "b": 0}
+    with pytest.raises(BlockError, match="mixer"):  # the first trickle sets the temperature
+        both.gradient()
 
 
 def test_exchanger_follows_the_effectiveness_formula(simple):
@@ -291,7 +368,6 @@ def test_an_equilibrium_far_to_one_side_keeps_its_traces():
 
 
 FEED = Stream([2, 3], 300, 1e5)
-REACT = {"reactions": {"A": -1, "B": 1}, "T": 300}
 BAD = [
     ("heater", {"feed": Stream([2, -3], 300, 1e5), "T": 310}, "negative, -3"),
     ("heater", {"feed": FEED, "T": -20}, "T = -20"),

@@ -1,0 +1,102 @@
+"""Slopes at an empty feed. It has no composition, so the slope by each flow is that of a pure trickle.
+
+What a trickle would make jump, such as a temperature that is found from a duty, has its slope refused.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+import ceo
+from blocks.thermo import PropertyModel
+from blocks.thermo.model import vector
+from blocks.thermo.scalar_search import clipped, find_zero, tied
+from ceo import where
+from ceo.functions import frozen
+from ceo.iteration import iterate
+
+_FAINT = 1e-100
+
+
+def no_slope(condition: Any, by: Any) -> Any:
+    """Zero. Where `condition` holds, its slope by `by` is infinite, so a sweep that uses it is refused."""
+    with np.errstate(all="ignore"):
+        no_slope_at_an_empty_feed = ceo.sqrt(where(condition, by - frozen(by), 1.0))
+    return where(condition, no_slope_at_an_empty_feed, 0.0)
+
+
+def no_slope_by_some(flows: Any, which: Any) -> Any:
+    """Zero, with no slope by those of the flows for which `which` holds."""
+    return no_slope(where(which, 1.0, 0.0).sum() > 0, where(which, flows, 0.0).sum())
+
+
+def relying_on(T: Any, P: Any) -> Any:
+    """Zero, to add to what has the slopes of trickles at T and P.
+
+    Those slopes are wrong if a trickle would make T or P jump. A faint slope leads a sweep to that refusal.
+    """
+    return _FAINT * (T + P - frozen(T + P))
+
+
+def each_trickle(
+    z: Any, flowing: Any, work: Callable[[Any], Sequence[Any]], width: int, *anchors: Any, also: int = 0
+) -> tuple[Any, Any]:
+    """A table with the row `work(pure)` for each component of an empty stream. It has no derivative.
+
+    With `also`, `work` gives that many more entries, and those of `work(z)` are returned too: one loop then
+    serves the stream and its trickles. A stream that flows costs one pass, and its table means nothing.
+    `anchors` are the variables that `work` reads.
+    """
+    size = len(z)
+    count = size + bool(also)
+
+    def step(k: Any, table: Any, _: Any) -> tuple[list[Any], Any]:
+        pure = vector(where(k == i, 1.0, 0.0) for i in range(size))
+        found = vector(work(where(k < size, pure, z) if also else pure))
+        return [k + 1, where(pure[:, None] > 0, found[:width], table), found[width:]], k + 1 >= count
+
+    first = tied(where(flowing, count - 1.0, 0.0), z, *anchors)
+    with np.errstate(all="ignore"):
+        _, table, rest = iterate(step, first, np.zeros((size, width)), np.zeros(also), most=count)
+    return table, rest
+
+
+def trickled(flows: Any, table: Any) -> Any:
+    """`flows @ table`, with no slope by a flow whose row is NaN."""
+    missing = np.isnan(table.sum(axis=1))
+    return flows @ where(missing[:, None], 0.0, table) + no_slope_by_some(flows, missing)
+
+
+def is_vapor(thermo: PropertyModel, T: Any, P: Any, pure: Any) -> Any:
+    """Whether one component alone is a vapour."""
+    one_form = abs(thermo.contrast(T, P, pure, pure)) < 1e-9
+    boils = where(pure > 0, vector(thermo.log_k(T, P, pure, pure)), 0.0).sum() > 0
+    return where(one_form, thermo.liquidity(T, P, pure) <= 0.7, boils)
+
+
+def of_pure(thermo: PropertyModel, quantity: Callable[..., Any], T: Any, P: Any, pure: Any) -> Any:
+    """A molar quantity, such as `thermo.enthalpy`, of one component in its stable phase."""
+    return where(is_vapor(thermo, T, P, pure), quantity(T, P, pure, "vapor"), quantity(T, P, pure, "liquid"))
+
+
+def match_pure(
+    thermo: PropertyModel, miss: Callable[..., Any], guess: Any, P: Any, pure: Any, skip: Any
+) -> tuple[Any, Any]:
+    """T and the vapour fraction of one component at which `miss(T, phase)`, in units of R or RT, is zero.
+
+    The fraction is NaN if there is no such state.
+    """
+
+    def excess(warming: Any) -> tuple[Any, list[Any]]:
+        T = guess * ceo.exp(clipped(warming - 1, 4.0))
+        vapor, as_liquid, as_vapor = is_vapor(thermo, T, P, pure), miss(T, "liquid"), miss(T, "vapor")
+        return where(skip, 0.0, where(vapor, as_vapor, as_liquid)), [T, vapor, as_liquid, as_vapor]
+
+    _, left, (T, vapor, as_liquid, as_vapor) = find_zero(
+        excess, tied(1.0, pure), slope=15.0, reach=0.25, tolerance=1e-12, blank=[0.0] * 4
+    )
+    # A search that ends at a jump has found the boiling point, where the lever rule holds.
+    boiling = (as_liquid < 0) & (as_vapor > 0)
+    lever = as_liquid / where(boiling, as_liquid - as_vapor, np.nan)
+    return T, where(abs(left) < 1e-9, vapor, lever)
