@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 from ceo.errors import InputError
+from ceo.native import disk_cache
 from ceo.native.ir import Module
 
 _PYTHON_SYMBOLS = (
@@ -18,6 +19,7 @@ _PYTHON_SYMBOLS = (
 # How hard LLVM tries. QUICK compiles five to ten times sooner than PLAIN, into code that runs slower.
 # TIDY first turns the variables of structured code into registers.
 QUICK, PLAIN, TIDY = range(3)
+_SHORT = 10_000  # characters of IR
 
 _lock = threading.RLock()
 _in_use: "weakref.WeakValueDictionary[tuple[str, str], MachineCode]" = weakref.WeakValueDictionary()
@@ -67,15 +69,24 @@ class MachineCode:
     def __init__(self, text: str, objects: list[object], level: int) -> None:
         llvm = _llvm()
         name, features = processor()
-        target = llvm.Target.from_default_triple()
-        machine = target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
+        triple = llvm.get_process_triple()
+        machine = llvm.Target.from_triple(triple).create_target_machine(name, features, level, jit=True)
         context = llvm.create_context()  # its own, since a context never forgets a constant
-        module = llvm.parse_assembly(text, context)
-        module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
-        if level == TIDY:
-            module.verify()
-            _tidy(llvm, module, machine)
-        self._engine = llvm.create_mcjit_compiler(module, machine)
+        # Short code compiles at once, and the address of a Python object holds in one process only.
+        worth_keeping = len(text) > _SHORT and not objects
+        recipe = f"{llvm.llvm_version_info} {triple} {name} {features} {level}\n{text}"
+        code = disk_cache.load(recipe) if worth_keeping else None
+        if code is None:
+            with llvm.parse_assembly(text, context) as module:
+                module.triple, module.data_layout = triple, str(machine.target_data)
+                if level == TIDY:
+                    module.verify()
+                    _tidy(llvm, module, machine)
+                code = machine.emit_object(module)
+            if worth_keeping:
+                disk_cache.store(recipe, code)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), machine)
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         self._objects = objects
         weakref.finalize(self, _free, self._engine, context).atexit = False

@@ -1,0 +1,52 @@
+import ctypes
+import os
+
+import pytest
+
+from ceo.native import disk_cache, jit
+
+LONG = "; " + "padding " * 2000 + "\ndefine i64 @answer() { ret i64 42 }"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("FLOWTAPE_CACHE", str(tmp_path))
+    return tmp_path / "machine-code-1"
+
+
+def answer(text):
+    code = jit.MachineCode(text, [], jit.PLAIN)
+    return ctypes.CFUNCTYPE(ctypes.c_int64)(code.address("answer"))()
+
+
+def test_code_is_reused_only_for_the_same_text_and_only_if_whole(folder):
+    assert answer(LONG) == 42
+    (entry,) = folder.iterdir()
+    whole, inode = entry.read_bytes(), entry.stat().st_ino
+    assert answer(LONG) == 42 and entry.stat().st_ino == inode
+    entry.write_bytes(whole[:-100])
+    assert answer(LONG) == 42 and entry.read_bytes() == whole
+    assert answer(LONG.replace("42", "43")) == 43
+
+
+def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 300)
+    for age, recipe in enumerate("ab", start=1):
+        disk_cache.store(recipe, bytes(100))
+        os.utime(max(folder.iterdir(), key=os.path.getmtime), (age, age))
+    assert disk_cache.load("a")
+    disk_cache.store("c", bytes(100))
+    assert [bool(disk_cache.load(recipe)) for recipe in "abc"] == [True, False, True]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+def test_a_folder_that_others_can_write_is_not_used(folder):
+    disk_cache.store("a", b"code")
+    folder.chmod(0o777)
+    assert disk_cache.load("a") is None
+
+
+def test_a_cache_that_cannot_be_written_does_no_harm(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("FLOWTAPE_CACHE", str(tmp_path / "file"))
+    assert answer(LONG) == 42
