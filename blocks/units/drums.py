@@ -21,6 +21,12 @@ def inlet_enthalpy(fs: Any, feed: Stream, thermo: PropertyModel, name: str = "in
     return fs.add(name, phases, feed=feed, thermo=thermo).enthalpy
 
 
+@block
+def _heated(T: Any, flows: Any, duty: Any) -> dict[str, Any]:
+    """T, with no slope by the duty of an empty stream, which has no steady state at any other duty."""
+    return {"T": T + no_slope(np.logical_not(composition(flows)[1]), duty)}
+
+
 def settle(
     fs: Any,
     feed: Stream,
@@ -52,8 +58,8 @@ def settle(
             "outlet", phases_at_fraction, flows=flows, vapor_fraction=vapor_fraction, T=T, P=P, thermo=thermo
         )
     T, P = found.T if T is None else T, found.P if P is None else P
-    if isinstance(duty, Var):  # an empty stream has no steady state at any other duty
-        T = T + no_slope(np.logical_not(composition(flows)[1]), duty)
+    if isinstance(duty, Var):
+        T = fs.add("heated", _heated, T=T, flows=flows, duty=duty).T
     results = {
         "out": Stream(flows, T, P),
         "vapor": Stream(found.vapor, found.vapor_T, P),

@@ -20,7 +20,10 @@ _FAINT = 1e-100
 
 
 def no_slope(condition: Any, by: Any) -> Any:
-    """Zero. Where `condition` holds, its slope by `by` is infinite, so a sweep that uses it is refused."""
+    """Zero. Where `condition` holds, its slope by `by` is infinite, so a sweep that uses it is refused.
+
+    Use it inside a block: between blocks, the gradient check would take its parts for wrong slopes.
+    """
     with np.errstate(all="ignore"):
         no_slope_at_an_empty_feed = ceo.sqrt(where(condition, by - frozen(by), 1.0))
     return where(condition, no_slope_at_an_empty_feed, 0.0)

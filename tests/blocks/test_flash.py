@@ -9,8 +9,7 @@ import pytest
 from scipy.optimize import brentq
 
 import ceo
-from adjoint import Model
-from adjoint.errors import RangeWarning
+from adjoint import Model, RangeWarning
 from blocks import Flowsheet, Stream, units
 from blocks.thermo import NRTL, Component, PengRobinson, PropertyModel, SoaveRedlichKwong
 from blocks.thermo.equilibrium import match, saturate, split

@@ -9,8 +9,8 @@ import pytest
 from scipy.optimize import brentq
 
 import ceo
-from adjoint import Model, check_gradient
-from adjoint.errors import BlockError, RangeWarning
+from adjoint import Model, RangeWarning, check_gradient
+from adjoint.errors import BlockError
 from blocks import Flowsheet, Stream, units
 from blocks.thermo import Component, PengRobinson, Raoult
 
@@ -215,6 +215,16 @@ def test_an_empty_unit_has_the_slopes_of_trickles(idle, name):
 def test_a_slope_that_a_trickle_does_not_have_is_refused(idle, name):
     with pytest.raises(BlockError, match="no_slope_at_an_empty_feed"):
         idle.simulate().jacobian([name], ["flows"])
+
+
+def test_a_duty_as_a_decision(volatile):
+    fs = Flowsheet()
+    feed = Stream([fs.decision("flow", 2.0), 0], 300, 1e5)
+    fs.minimize(fs.add("U7", units.heater, feed=feed, duty=fs.decision("duty", 1e3), thermo=volatile).out.T)
+    model = Model(fs)
+    assert check_gradient(model).passed
+    with pytest.raises(BlockError, match="U7"):
+        model.simulate({"flow": 0, "duty": 0}).jacobian("U7.out", "duty")
 
 
 def test_an_empty_tank_reacts_to_the_end(idle):
