@@ -26,7 +26,3 @@ class BlockError(ConvergenceError):
 
 class RequirementError(ConvergenceError):
     """A block was given values that it declares it cannot take."""
-
-
-class RangeWarning(UserWarning):
-    """A block is used outside the range in which it is meant to hold."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adjoint.machine.records import JACOBIAN, TANGENT
+from adjoint.machine.records import JACOBIAN, REVERSE, TANGENT
 from adjoint.opaque import Vector
 from adjoint.plan.kernels import HESSIAN, Variant, derived, jacobian_pattern, kernel
 from adjoint.plan.layout import Indices, indices
@@ -77,3 +77,29 @@ def local_jacobian(space: Workspace) -> Entries:
 def local_hessian(space: Workspace) -> Entries:
     """H, where H + H' is the Hessian of all results, weighted by the adjoints that are in place."""
     return _entries(space, HESSIAN)
+
+
+def read_adjoints(space: Workspace) -> Vector:
+    """For each wire that shares an unknown's slot, the adjoint that its readers alone give it.
+
+    The reverse kernels run once more, with a second half of the arrays in which no two wires share a place.
+    """
+    layout, program, size = space.layout, space.program, space.layout.size
+    values, adjoints = (
+        np.append(space.values, space.values[layout.slot_of]),
+        np.append(space.adjoints, np.zeros(size)),
+    )
+    for kind, recording in enumerate(layout.types):
+        count, rows = recording.input_count, layout.wires[kind].copy()
+        if recording.starter or not layout.is_unknown[layout.slot_of[rows[:, recording.read_columns]]].any():
+            continue
+        rows[:, : recording.unknown_columns.stop] += size
+        if recording.opaque is None:
+            variant = program.variant(kind, REVERSE)._replace(active=program.active[kind][TANGENT])
+            kernel(recording, variant)(rows, [values, adjoints])
+        else:
+            for inputs, outputs in zip(rows[:, :count], rows[:, count:], strict=True):
+                np.add.at(
+                    adjoints, inputs, space.services.runner(kind).reverse(values[inputs], adjoints[outputs])
+                )
+    return adjoints[size:]

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from adjoint import total
-from adjoint.errors import ConvergenceError, RangeWarning
-from adjoint.local import local_jacobian
+from adjoint.errors import ConvergenceError
+from adjoint.local import read_adjoints
 from adjoint.machine.records import CONVERGED
 from adjoint.machine.sweeps import SWEEP
 from adjoint.named import NamedValues
@@ -19,6 +19,7 @@ from adjoint.steady import faults
 from adjoint.steady.solve import METHODS
 from adjoint.streams import stream_table
 from adjoint.workspace import NO_SLOTS, Workspace, new_query
+from blocks.errors import RangeWarning
 from blocks.graph import UnknownName
 from blocks.ports import Form
 from blocks.tables import Table, Tabular
@@ -165,13 +166,10 @@ class State(Tabular, NamedValues):
         if self._swept is None:
             with self._workspace() as space:
                 layout = space.layout
-                space.services.take_care()
                 self._sweep(space, None, [])
-                adjoints = space.adjoints.copy()
-                rows, columns, slopes = local_jacobian(space)
-            # A wire that shares an unknown's slot is worth what its readers make of it.
-            used = (adjoints[rows] != 0) & (slopes != 0)
-            read = np.bincount(columns[used], adjoints[rows[used]] * slopes[used], layout.size).astype(float)
+                if not np.isfinite(space.adjoints[~layout.is_constant]).all() and space.services.take_care():
+                    self._sweep(space, None, [])
+                adjoints, read = space.adjoints.copy(), read_adjoints(space)
             read[layout.criterion] += 1
             for recycle in self._graph.recycles.values():
                 for wire, source in zip(recycle.wires, recycle.source or (), strict=True):
@@ -273,5 +271,18 @@ class State(Tabular, NamedValues):
         return [
             Table(f"Steady state of {graph.name!r}", ("", "value"), summary),
             Table("Named values", ("name", "kind", "value"), named),
+            *freed_decisions(self),
             Table("Ports", ("port", "value"), ports),
         ]
+
+
+def freed_decisions(state: State) -> list[Table]:
+    """A table of the decisions that specifications have moved, if there are any."""
+    layout, values = state.model._plant.layout, state._by_wire
+    rows = [
+        (layout.label(wire), float(values[wire]), entry.form.label(name, k), float(values[entry.wires[k]]))
+        for name, entry in state.model.graph.specifications.items()
+        for k, wire in enumerate(entry.varied)
+    ]
+    note = "A value that you set for one of these is only the first guess."
+    return [Table("Freed decisions", ("name", "value", "specification", "target"), rows, note)] * bool(rows)

@@ -83,7 +83,14 @@ def plot(results, path):
 def measure(subject, quick):
     """Each subject runs in a process of its own, so that none inherits another's threads or caches."""
     command = [sys.executable, "-m", "benchmarks", subject, "--rows", *["--quick"] * quick]
-    printed = subprocess.run(command, cwd=DOCS.parent, env=os.environ | {"FLOWTAPE_CACHE": "off"}, stdout=subprocess.PIPE, text=True, check=True).stdout
+    printed = subprocess.run(
+        command,
+        cwd=DOCS.parent,
+        env=os.environ | {"FLOWTAPE_CACHE": "off"},
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    ).stdout
     return [Row(**fields) for fields in json.loads(printed.splitlines()[-1])]
 
 

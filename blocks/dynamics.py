@@ -121,6 +121,12 @@ class Ode(Block):
             raise FlowsheetError(
                 f"{self.name!r} must take the time and the states first, as in rhs(t, y, k)."
             ) from None
+        first, second = [*inspect.signature(rhs).parameters, "", ""][:2]
+        if second in ("t", "time") and first not in ("t", "time", "z", "tau"):  # the order of SciPy's odeint
+            raise FlowsheetError(
+                f"{self.name!r} starts with ({first}, {second}), but the time comes first and the states "
+                "second. Write rhs(t, y, ...)."
+            )
         if "y0" in self.inputs | self.settings:
             raise FlowsheetError(
                 f"{self.name!r} has a parameter named 'y0', which is the block's port for the initial "

@@ -14,6 +14,7 @@ from blocks.recording import Recording
 from blocks.stream import Stream
 from blocks.tables import Table, Tabular
 from ceo import Var
+from ceo import operations as ops
 from ceo.errors import listing, suggestion
 from ceo.tape import Tape
 from ceo.variable import node_on, plain, wrapped
@@ -31,7 +32,7 @@ class Outputs:
         self._graph, self._name = graph, name
 
     def _output_names(self) -> Sequence[str]:
-        units, blocks = self._graph.units, self._graph.blocks
+        units, blocks = self._graph.unit_outputs, self._graph.blocks
         return list(units[self._name] if self._name in units else blocks[self._name].recording.outputs)
 
     def __getitem__(self, port: str) -> Any:
@@ -179,10 +180,11 @@ class Flowsheet(Tabular):
         self._prefix = name + "."
         try:
             returned = named_outputs(unit.function(self, **ports, **settings), unit.name)
-            graph.units[name] = wires | {
-                port: Wires(*nodes_of(graph.tape, value, f"The output {port!r} of unit {name!r}"))
-                for port, value in returned.items()
-            }
+            for port, value in returned.items():
+                # An outlet has wires of its own even if it hands on an inlet, since its price differs.
+                form, nodes = nodes_of(graph.tape, value, f"The output {port!r} of unit {name!r}")
+                wires[port] = Wires(form, [graph.tape.append(ops.COPY, (node,)) for node in nodes])
+            graph.units[name], graph.unit_outputs[name] = wires, tuple(returned)
         except BaseException as error:
             for table, size in zip(tables, sizes, strict=True):  # leave no half of a unit behind
                 while len(table) > size:

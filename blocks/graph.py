@@ -82,6 +82,7 @@ class Graph:
     tape: Tape
     blocks: dict[str, Instance] = field(default_factory=dict)
     units: dict[str, dict[str, Wires]] = field(default_factory=dict)
+    unit_outputs: dict[str, tuple[str, ...]] = field(default_factory=dict)  # their other ports are inputs
     decisions: dict[str, Bounded] = field(default_factory=dict)
     parameters: dict[str, Bounded] = field(default_factory=dict)
     recycles: dict[str, Recycle] = field(default_factory=dict)

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import ceo
-from blocks.errors import FlowsheetError
+from blocks.errors import FlowsheetError, RangeWarning
 from blocks.ports import Form, flatten, lay_out, limits, nodes_of
 from blocks.recording import Check, Limit, Recording
 from ceo import Var
@@ -123,8 +124,10 @@ def _check(condition: Any, message: str, fatal: bool, values: dict[str, Any]) ->
         except (KeyError, IndexError, ValueError, TypeError) as error:
             raise FlowsheetError(f"The message {message!r} does not fit its values: {error!r}.") from error
         declared.checks.append((message, fatal, holds, values))
-    elif fatal and not isinstance(holds, Var) and not holds:
-        raise ceo.InputError(message.format(**values))
+    elif not isinstance(holds, Var) and not holds:  # the block is called as a plain function, on numbers
+        if fatal:
+            raise ceo.InputError(message.format(**values))
+        warnings.warn(message.format(**values), RangeWarning, stacklevel=3)
 
 
 def require(condition: Any, message: str, /, **values: Any) -> None:

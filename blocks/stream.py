@@ -1,7 +1,8 @@
 """A material stream."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -20,6 +21,8 @@ class Stream:
     __array_ufunc__ = None  # arithmetic on a whole stream has no meaning
 
     def __post_init__(self) -> None:
+        if isinstance(self.flows, Mapping):
+            raise FlowsheetError("A Stream's flows are a list in the order of the components, not a dict.")
         flows = plain(self.flows)
         if flows.ndim != 1 or np.ndim(self.T) or np.ndim(self.P):
             raise FlowsheetError(
@@ -32,6 +35,13 @@ class Stream:
                     f"A Stream holds {entry!r}. Its flows, T and P are numbers or variables."
                 )
         object.__setattr__(self, "flows", wrapped(flows) if flows.dtype == object else flows.astype(float))
+
+    def _refuse_arithmetic(self, other: object) -> NoReturn:
+        raise FlowsheetError(
+            "A whole Stream takes no arithmetic. Use `units.mixer`, or its `flows`, `T` and `P`."
+        )
+
+    __add__ = __radd__ = __sub__ = __mul__ = __rmul__ = __truediv__ = _refuse_arithmetic
 
     @property
     def total(self) -> Any:

@@ -18,22 +18,25 @@ MOST_OPERATIONS = 1_000_000  # in one recording; a rigorous tray has a few thous
 
 Source = tuple[str, int]  # file and line
 
-_OUR_FOLDERS = tuple(os.path.dirname(path) + os.sep for path in (__file__, np.__file__))
+_NUMPY = os.path.dirname(np.__file__)
+_OUR_FOLDERS = tuple(
+    folder + os.sep
+    for folder in (os.path.dirname(__file__), _NUMPY, os.path.join(os.path.dirname(_NUMPY), "scipy"))
+)
 _serials = itertools.count()
 _COMMUTATIVE = (ops.ADD, ops.MULTIPLY, ops.TIMES)
 
 
 def is_ours(file: str) -> bool:
-    """Whether a source file belongs to this package or to NumPy."""
+    """Whether a source file belongs to this package, to NumPy or to SciPy, and so not to the user."""
     return file.startswith(_OUR_FOLDERS)
 
 
-def caller(skip: tuple[str, ...] = ()) -> Source:
-    """The nearest line on the call stack that is not ours, not NumPy's, and not under a path in `skip`."""
+def caller() -> Source:
+    """The user's nearest line on the call stack."""
     frame: FrameType | None = sys._getframe(1)
-    skip += _OUR_FOLDERS
     while frame is not None:
-        if not frame.f_code.co_filename.startswith(skip):
+        if not frame.f_code.co_filename.startswith(_OUR_FOLDERS):
             return frame.f_code.co_filename, frame.f_lineno
         frame = frame.f_back
     return "", 0

@@ -90,7 +90,8 @@ class Var(Traced):
             f"Python branches on a variable at {quote(caller())}. A tape is recorded once and must hold both "
             "branches: write `ceo.where(condition, a, b)` for `a if condition else b`, `ceo.maximum` and "
             "`ceo.minimum` for `max` and `min`, and `&`, `|`, `~` for `and`, `or`, `not`. To compare a list "
-            "or an `np.array([...])` of variables, make it with `ceo.array([...])`."
+            "of variables, make it with `ceo.array([...])`. Sorting and SciPy's solvers branch too: declare "
+            "a root with `unknown` and `equation`, or wrap the code in `blocks.external`."
         )
 
     def _refuse_number(self, *_: object) -> NoReturn:

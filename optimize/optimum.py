@@ -12,6 +12,8 @@ import numpy as np
 from adjoint import ConvergenceError, Model, State
 from adjoint.open_plant import OpenPlant
 from adjoint.session import Session
+from adjoint.state import freed_decisions
+from blocks.tables import Table
 from ceo.errors import InputError
 from optimize.problem import Outcome, Point, Problem
 from optimize.result import Array, Limit, Progress, Result, Status
@@ -40,6 +42,11 @@ class Optimum(Result):
                 f"This search ended as {str(self['status'])!r}: {self['message']}"
             )
         return sensitivities(model, self)
+
+    def tables(self) -> list[Table]:
+        """The tables of every result, and the decisions that specifications have moved."""
+        state = self["state"]
+        return super().tables() + (freed_decisions(state) if isinstance(state, State) else [])
 
     @contextmanager
     def reopened(self) -> Iterator[Session]:

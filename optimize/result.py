@@ -72,6 +72,11 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
         elif "success" in self:
             self["status"] = Status.CONVERGED if self["success"] else Status.STALLED
 
+    def __missing__(self, key: str) -> Any:
+        raise KeyError(
+            f"{key!r} is not a field of the result. Values of the plant are in `result.state[...]`."
+        )
+
     def summary(self) -> Table:
         """The outcome, the criterion and the work done."""
         labels = {

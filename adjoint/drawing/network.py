@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from blocks.graph import Graph, Instance, Wires
 from blocks.ports import SCALAR
+from ceo.operations import COPY
 
 PARTS = ("block", "unit")
 MOST_TERMS = 24  # arithmetic on more ports than this gets a box, so that running sums stay linear in size
@@ -114,17 +115,14 @@ class Network:
         types = list(dict.fromkeys(instance.recording.name for instance in instances))
         box = self._box(Box("unit", name, ", ".join(types)))
         first, seen, inner = instances[0].first, set[int](), [w for i in instances for w in i.inputs]
-        outputs, inlets = {}, []
+        outputs = {}
         for port, value in self.graph.units[name].items():
-            # Inputs were made before the first block. So was an outlet that hands on an inlet's flows.
-            flows = list(value.wires[:-2]) if value.form.stream else None
-            if max(value.wires, default=-1) >= first or (flows and flows in inlets):
+            if port in self.graph.unit_outputs[name]:
                 outputs[port] = value
                 inner += value.wires
             else:
                 self._inputs.append((box, port, value.wires))
                 seen.update(value.wires)
-                inlets.append(flows)
         borrowed = []  # what its blocks read without a port
         while inner:
             if (wire := inner.pop()) not in seen:
@@ -133,7 +131,7 @@ class Network:
                 borrowed += [wire] * (wire < first and wire in self._origins)
         self._inputs.append((box, "", borrowed))
         for port, value in outputs.items():
-            self._offer(Source(box, port, value), (wire for wire in value.wires if wire >= first))
+            self._offer(Source(box, port, value), value.wires)
 
     def _add_goals(self) -> None:
         graph = self.graph
@@ -188,12 +186,16 @@ class Network:
                 self.links.append(Link(source, outlets[key], ""))
 
     def _feeding(self, wires: Sequence[int]) -> Origins:
-        # A whole stream comes from the port that it left, though its T may have been set far upstream.
-        if tuple(wires) in self._whole and wires:
-            return {(self._whole[tuple(wires)], ""): None}
-        behind = tuple(self._recycles.get(wire, ("", -1))[1] for wire in wires)
-        if behind in self._whole and wires:
-            return {(self._whole[behind], self._recycles[wires[0]][0]): None}
+        # A whole stream comes from the port that it left, through recycles and the ports of open units.
+        tape, whole, recycle = self.graph.tape, tuple(wires), ""
+        while whole:
+            if whole in self._whole:
+                return {(self._whole[whole], recycle): None}
+            if not recycle and all(wire in self._recycles for wire in whole):
+                recycle = self._recycles[whole[0]][0]
+            elif any(tape.operations[wire] is not COPY for wire in whole):
+                break
+            whole = tuple(self._behind(wire)[0] for wire in whole)
         return {origin: None for wire in wires for origin in self._traced(wire)}
 
     def _behind(self, wire: int) -> Sequence[int]:

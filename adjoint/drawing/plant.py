@@ -61,6 +61,9 @@ class Scene:
             if graph.criterion is not None:
                 self.prices = shadow_prices(self.state)
                 self.legend = ["= value     ∂ shadow price: what one more unit adds to the criterion"]
+                self.legend += ["Prices hold the decisions, and ignore the constraints."] * bool(
+                    graph.constraints
+                )
 
     def figures(self, value: Wires | None, priced: bool = True) -> list[str]:
         """Lines that give a value and its shadow price."""

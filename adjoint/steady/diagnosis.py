@@ -85,16 +85,26 @@ def loop_error(space: Workspace, loop: LoopPattern, status: int, tried: list[str
         return ", ".join(texts) + (f" and {len(chosen) - _SHOWN} more" if len(chosen) > _SHOWN else "")
 
     ending = _ENDINGS.get(status, "no step reduces the error")
+    if loop.specified:
+        ending = "the specification was not met"
     lines = [f"No steady state was found for {loop_title(space, loop)}: {ending}."]
     remarks = {node: space.services.remarks.get(node) for node in loop.nodes}
     lines[:0] = [f"In {layout.title(node)}: {remark}" for node, remark in remarks.items() if remark]
-    remedies = ["Check that a steady state exists at these values", "give guesses closer to it"]
+    kinds = {layout.recording(node) for node in loop.nodes}
+    remedies = []  # the likeliest first
+    if SPECIFICATION in kinds:
+        remedies.append("see that the specification can be met within the bounds of its decision")
+    if RECYCLE in kinds:
+        remedies.append("see that everything fed to a recycle has a way out, such as a purge")
     dependent = _dependent(matrix)
     if dependent is not None and dependent[0][own].any():
         rows, columns = (np.flatnonzero(mask[own]) for mask in dependent)
         lines.append(f"Dependent equations: {equations(rows)}.")
         lines.append(f"They do not determine {unknowns(columns)}.")
-        remedies.append("replace an equation that the others imply")
+        if not kinds & {RECYCLE, SPECIFICATION}:
+            remedies.append("replace an equation that the others imply")
+        elif SPECIFICATION not in kinds:
+            lines.append("What has a residual there builds up without limit; what has none is never set.")
     else:
         unmet = worst[residuals[worst] != 0] if residuals.any() else worst
         lines.append(f"Worst equations: {equations(unmet[:4])}.")
@@ -106,18 +116,17 @@ def loop_error(space: Workspace, loop: LoopPattern, status: int, tried: list[str
     if len(stuck) and status != SINGULAR:
         lines.append(f"Stuck on a bound: {unknowns(stuck)}.")
         remedies.append("widen a bound that cuts the solution off")
-    kinds = {layout.recording(node) for node in loop.nodes}
-    if RECYCLE in kinds:
-        remedies.append("see that everything fed to a recycle has a way out, such as a purge")
-    if SPECIFICATION in kinds:
-        remedies.append("see that the specification can be met within the bounds of its decision")
+    remedies.append("check that a steady state exists here, and give guesses closer to it")
     lines += [f"At the last iterate: {text}" for _, _, text in faults.broken(space, loop.nodes, fatal=True)][
         :2
     ]
     raised = faults.raised_error(space)
     if raised is not None:
         lines.append(f"A trial point failed. {str(raised).splitlines()[0]}")
-    lines += [f"Tried: {', '.join(tried)}.", "; ".join(remedies) + ". `error.last` holds the last iterate."]
+    lines += [
+        f"Tried: {', '.join(tried)}.",
+        f"What to do: {'; '.join(remedies)}. `error.last` holds the last iterate.",
+    ]
     error = ConvergenceError("\n  ".join(lines), faults.last_iterate(space))
     error.__cause__ = None if raised is None else raised.__cause__
     return error

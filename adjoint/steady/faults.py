@@ -123,12 +123,16 @@ def domain_error(space: Workspace, explanation: str) -> BlockError:
 
 
 def _steep_operation(space: Workspace, node: int) -> str:
-    """The first operation of a node whose value is finite and whose slope is not."""
+    """An operation that a node's results depend on, whose value is finite and whose slope is not."""
     function = space.layout.recording(node).function
     if function is None:
         return "its Jacobian is not finite"
     tape, values = function.tape, interpreter.trace(function, _row(space, node)[: function.input_count])
-    for index in tape.needed(function.outputs):
+    recording = space.layout.recording(node)
+    seeds = np.zeros(recording.width)
+    seeds[recording.result_columns] = np.random.default_rng(0).uniform(1, 2, len(recording.result_columns))
+    adjoints = interpreter.sweep(function, values, seeds[function.input_count :])
+    for index in reversed(np.flatnonzero(np.isfinite(adjoints) & (adjoints != 0)).tolist()):
         rule, arguments = tape.operations[index].partials, tape.arguments[index]
         if rule is not None and np.isfinite(values[index]):
             with np.errstate(all="ignore"):

@@ -147,8 +147,16 @@ class _Rescue:
         if fault is None and self.status == NOT_FINITE:
             fault = faults.raised_error(space)
         error = fault or loop_error(space, self.pattern, self.status, tried)
-        if self.inner_error is not None and fault is None:
-            error.args = (f"{error}\nTaken block by block: {self.inner_error}",)
+        if (
+            self.inner_error is not None and fault is None
+        ):  # the smaller problem tells more, so it comes first
+            how = (
+                "With the freed decisions held"
+                if self.pattern.specified
+                else "Block by block, from the guesses"
+            )
+            headline, _, details = str(error).partition("\n")
+            error.args = (f"{headline}\n{how}: {self.inner_error}\nAs a whole:\n{details}",)
         raise error
 
     def _refuse_bad_inputs(self) -> None:

@@ -19,7 +19,9 @@ def _extreme(a: Value, b: Value, first: Value) -> Value:
 
 
 def _times(a: Value, b: Value) -> Value:
-    return a.code.select(a.differs(0.0) & b.differs(0.0), a * b, 0.0)
+    code, mask = a.code, Type("i1", a.type.lanes)  # written out, since half of a derivative's nodes are this
+    first, second = (code.emit(mask, f"fcmp une {factor}, zeroinitializer") for factor in (a, b))
+    return code.emit(a.type, f"select {first & second}, {a * b}, {a.type} zeroinitializer")
 
 
 # Operations that are a few instructions. The others call the C library's function of the same name.

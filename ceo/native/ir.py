@@ -6,6 +6,7 @@ Text is several times quicker to produce than a tree of `llvmlite.ir` objects.
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, NamedTuple
 
 
@@ -16,12 +17,17 @@ class Type(NamedTuple):
     lanes: int = 1
 
     def __str__(self) -> str:
-        return self.scalar if self.lanes == 1 else f"<{self.lanes} x {self.scalar}>"
+        return _spelling(self)
 
     @property
     def suffix(self) -> str:
         """How the type appears in the name of an intrinsic."""
         return (f"v{self.lanes}" if self.lanes > 1 else "") + self.scalar.replace("double", "f64")
+
+
+@cache
+def _spelling(type: Type) -> str:
+    return type.scalar if type.lanes == 1 else f"<{type.lanes} x {type.scalar}>"
 
 
 FLOAT, INT, INDEX, BOOL, POINTER, VOID = map(Type, ("double", "i64", "i32", "i1", "ptr", "void"))
@@ -32,7 +38,9 @@ LONGEST_BLOCK = 1500  # instructions
 
 def _arithmetic(on_floats: str, on_integers: str, *, swap: bool = False) -> Callable[["Value", Any], "Value"]:
     def method(self: "Value", other: Any) -> "Value":
-        a, b = self.code.alike(*((other, self) if swap else (self, other)))
+        a, b = (other, self) if swap else (self, other)
+        if not (isinstance(other, Value) and other.type == self.type):
+            a, b = self.code.alike(a, b)
         instruction = on_floats if a.type.scalar == "double" else on_integers
         result = Type("i1", a.type.lanes) if "cmp" in instruction else a.type
         return self.code.emit(result, f"{instruction} {a}, {b.name}")
@@ -49,7 +57,7 @@ class Value:
         self.code, self.type, self.name = code, type, name
 
     def __str__(self) -> str:
-        return f"{self.type} {self.name}"
+        return f"{_spelling(self.type)} {self.name}"
 
     __add__, __radd__ = _arithmetic("fadd", "add"), _arithmetic("fadd", "add", swap=True)
     __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", swap=True)
@@ -120,7 +128,8 @@ class Code:
 
     def emit(self, type: Type, instruction: str) -> Value:
         """Append an instruction."""
-        name = self.fresh("%v")
+        self._count += 1
+        name = f"%v{self._count}"
         self.lines.append(instruction if type == VOID else f"{name} = {instruction}")
         return Value(self, type, name)
 
@@ -131,6 +140,8 @@ class Code:
 
     def to(self, value: Any, type: Type) -> Value:
         """Widen a number or a value to the type: a truth to an integer to a float, a scalar to a vector."""
+        if isinstance(value, Value) and value.type == type:
+            return value
         if not isinstance(value, Value):
             if isinstance(value, float) and type.scalar != "double":
                 raise TypeError(f"{value} does not fit {type}")

@@ -318,3 +318,8 @@ BAD = {
 def test_bad_input(message):
     with pytest.raises(FlowsheetError, match=message):
         BAD[message]()
+
+
+def test_the_argument_order_of_odeint_is_refused():
+    with pytest.raises(ceo.Error, match="the time comes first"):
+        ode(lambda y, t, k: -k * y, [0, 1])

@@ -8,7 +8,7 @@ import ceo
 from adjoint import Model, RangeWarning, RequirementError, grad, hessian, jacobian
 from adjoint.open_plant import OpenPlant
 from adjoint.session import Session
-from blocks import Flowsheet, Stream, block, caution, equation, require, unknown
+from blocks import Flowsheet, Stream, block, caution, equation, require, unit, unknown
 
 
 @block
@@ -172,3 +172,25 @@ def test_a_stream_takes_its_whole_place_in_the_flat_vectors():
         declare(name, 2)
     model = Model(fs)
     assert model.decisions["x"].span == model.parameters["p"].span == slice(4, 5)
+
+
+def test_a_units_outlet_has_its_own_price_even_if_it_hands_on_the_inlet():
+    @unit
+    def heater(fs, feed):
+        return {"out": Stream(feed.flows, 330, feed.P), "duty": feed.total * (330 - feed.T)}
+
+    fs = Flowsheet()
+    heated = fs.add("heater", heater, feed=fs.parameter("feed", Stream([1, 2], 300, 1e5)))
+    fs.minimize(heated.duty + 5 * heated.out.flows[0] + heated.out.T)
+    state = Model(fs).simulate()
+    assert state.adjoint("feed").flows.tolist() == [35, 30]
+    assert (state.adjoint("heater.out").flows.tolist(), state.adjoint("heater.out").T) == ([5, 0], 1)
+
+
+def test_a_block_called_on_numbers_warns_too():
+    with pytest.warns(RangeWarning, match="T = 95"):
+        block(lambda T: caution(T > 200, "T = {T} is low.", T=T) or {})(95)
+
+
+def test_freed_decisions_are_shown():
+    assert "Freed decisions" in repr(plant(0.97).simulate())

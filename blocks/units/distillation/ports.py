@@ -7,9 +7,11 @@ import numpy as np
 import ceo
 from blocks.errors import FlowsheetError
 from blocks.flowsheet import Flowsheet
+from blocks.parts import block
 from blocks.stream import Stream
 from blocks.thermo import PropertyModel
 from blocks.units.phases import need_enthalpy, phases, phases_at_fraction
+from blocks.units.trickles import no_slope
 
 
 def add_feed(fs: Flowsheet, name: str, feed: Any, P: Any, thermo: PropertyModel) -> tuple[Any, Any]:
@@ -36,6 +38,22 @@ def add_saturation(
 def liquid_product(flows: Any, T: Any, P: Any) -> Stream:
     """A stream at its bubble point T, cooled by a few nanokelvin so that rounding cannot make it boil."""
     return Stream(flows, T * (1 - 1e-11), P)
+
+
+@block
+def _jump(flowing: Any, rate: Any) -> dict[str, Any]:
+    return {"zero": no_slope(np.logical_not(flowing), rate)}
+
+
+def without_empty_slopes(fs: Flowsheet, outputs: dict[str, Any], flowing: Any, rate: Any) -> dict[str, Any]:
+    """A column's outputs, with no slope by its feed while that is empty: a pure trickle cannot be split."""
+    jump = fs.add("empty", _jump, flowing=flowing, rate=rate).zero
+    return {
+        name: Stream(value.flows + jump, value.T + jump, value.P)
+        if isinstance(value, Stream)
+        else value + jump
+        for name, value in outputs.items()
+    }
 
 
 def key_weights(thermo: PropertyModel, key: Any, name: str) -> Any:

@@ -13,7 +13,13 @@ from blocks.opaque import starter
 from blocks.parts import unit
 from blocks.stream import Stream
 from blocks.thermo import PropertyModel
-from blocks.units.distillation.ports import add_feed, add_saturation, key_pair, liquid_product
+from blocks.units.distillation.ports import (
+    add_feed,
+    add_saturation,
+    key_pair,
+    liquid_product,
+    without_empty_slopes,
+)
 from blocks.units.distillation.properties import recorded
 from blocks.units.distillation.specifications import QUANTITIES, Keys, check_pair
 from blocks.units.distillation.stage import intake, specifications, stage
@@ -162,12 +168,13 @@ def column(
         dew = add_saturation(fs, "distillate dew point", distillate.flows, 1, P, thermo)
         distillate = Stream(distillate.flows, ceo.where(running, dew.T * (1 + 1e-11), T[0]), P)
     known = {None: True, "light": light_key is not None, "heavy": heavy_key is not None}
-    return {
+    outputs = {
         "distillate": distillate,
         "bottoms": liquid_product(ceo.where(running, rate * bottom, idle_bottom), T[-1], pressures[-1]),
         **{name: ends[name] for name, quantity in QUANTITIES.items() if known[quantity.key]},
         **{"T": T, "L": rate * L, "V": rate * V, "x": x, "y": y},
     }
+    return without_empty_slopes(fs, outputs, running, rate)
 
 
 def _feed_trays(trays: Any, feed_tray: Any) -> dict[str, int]:

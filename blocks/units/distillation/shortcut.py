@@ -10,7 +10,13 @@ from blocks.stream import Stream
 from blocks.thermo import PropertyModel
 from blocks.units.checks import composition
 from blocks.units.distillation.correlations import fenske, gilliland, kirkbride, underwood
-from blocks.units.distillation.ports import add_feed, add_saturation, key_pair, liquid_product
+from blocks.units.distillation.ports import (
+    add_feed,
+    add_saturation,
+    key_pair,
+    liquid_product,
+    without_empty_slopes,
+)
 
 
 def _volatilities(log_k: Any, keys: Any) -> tuple[Any, Any, Any]:
@@ -156,7 +162,7 @@ def shortcut_column(
         as_factor=reflux_ratio is None,
     )
     removed = rate * (sized.reflux_ratio + 1) * (overhead.enthalpy - condenser.enthalpy)
-    return {
+    outputs = {
         "distillate": liquid_product(rate * cut.top, condenser.T, P),
         "bottoms": liquid_product(rate * cut.bottom, reboiler.T, P),
         "minimum_stages": cut.minimum_stages,
@@ -168,3 +174,4 @@ def shortcut_column(
         "condenser_duty": removed,
         "reboiler_duty": removed + rate * (condenser.enthalpy + reboiler.enthalpy) - enthalpy,
     }
+    return without_empty_slopes(fs, outputs, flowing, rate)
