@@ -1,13 +1,17 @@
 """Running the two-level graph: steady state, time integration, reverse sweep, gradient check, drawing."""
 
-from adjoint.check.comparison import check_gradient
-from adjoint.drawing import draw
-from adjoint.dynamics import runner as _ode_runner  # noqa: F401  (importing it registers it)
+from typing import TYPE_CHECKING
+
 from adjoint.errors import BlockError, ConvergenceError, RequirementError
 from adjoint.model import Model
 from adjoint.plain import grad, hessian, jacobian
 from adjoint.state import State
 from blocks.errors import RangeWarning
+from ceo.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from adjoint.check.comparison import check_gradient
+    from adjoint.drawing import draw
 
 __all__ = [
     "BlockError",
@@ -22,3 +26,5 @@ __all__ = [
     "hessian",
     "jacobian",
 ]
+
+__getattr__ = on_first_use(globals(), {"check_gradient": "check.comparison", "draw": "drawing"})

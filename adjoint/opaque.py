@@ -1,7 +1,6 @@
 """Running blocks that are not tapes, on flat arrays of numbers."""
 
 from collections.abc import Mapping, Sequence
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -50,12 +49,6 @@ class Runner:
         return np.asarray(
             (self.reverse(x + step * dx, y_bar) - self.reverse(x - step * dx, y_bar)) / (2 * step)
         )
-
-
-@singledispatch
-def runner_for(description: Any, recording: Recording, active: Sequence[int]) -> Runner:
-    """The runner of a recording's `opaque` description. `active` are the inputs that are not constant."""
-    raise TypeError(f"Nothing is known to run {description!r}.")
 
 
 class ExternalRunner(Runner):
@@ -192,4 +185,10 @@ class ExternalRunner(Runner):
         return fine, np.abs(fine - coarse) + rounding
 
 
-runner_for.register(Routine, ExternalRunner)
+def runner_for(description: Any, recording: Recording, active: Sequence[int]) -> Runner:
+    """The runner of a recording's `opaque` description. `active` are the inputs that are not constant."""
+    if isinstance(description, Routine):
+        return ExternalRunner(description, recording, active)
+    from adjoint.dynamics.runner import OdeRunner  # the integrator loads on first use
+
+    return OdeRunner(description, recording, active)

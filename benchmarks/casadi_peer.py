@@ -47,20 +47,23 @@ def _buffered(function):
 
 
 def train(n, form):
-    """The train of tanks."""
-    feed, u = ca.SX.sym("feed", 4), ca.SX.sym("u", 2)
+    """The train of tanks. For gcc the adjoint of a tank is mapped backwards, which CasADi's own reverse mode
+    of a `mapaccum` is slower than. A wide `mapaccum` runs a little faster, and compiles much longer."""
+    feed, u, bar = ca.SX.sym("feed", 4), ca.SX.sym("u", 2), ca.SX.sym("bar", 4)
     outlet = ca.vertcat(*plants.tank_outlet(ca, *ca.vertsplit(feed), u[0], u[1]))
+    adjoints = ca.jtimes(outlet, ca.vertcat(feed, u), bar, True)
     tank = ca.Function("tank", [feed, u], [outlet], {"cse": True})
-    x = (ca.SX if form == "SX" else ca.MX).sym("x", 2 * n)
-    last = tank.mapaccum(n)([1, 0, 0, 0], ca.reshape(x, n, 2).T)[:, -1]
-    value = last[1] - last[3]
+    back = ca.Function("back", [bar, feed, u], [adjoints[:4], adjoints[4:]], {"cse": True})
+    x, first = (ca.SX if form == "SX" else ca.MX).sym("x", 2 * n), ca.DM([1, 0, 0, 0])
+    settings, nesting = ca.reshape(x, n, 2).T, {"base": 100 if "wide" in form else 10}
+    outlets = tank.mapaccum(n, nesting)(first, settings)
+    value = outlets[1, -1] - outlets[3, -1]
+    if form == "SX":
+        return _buffered(ca.Function("train", [x], [value, ca.densify(ca.gradient(value, x))]))
+    feeds = ca.horzcat(first, outlets[:, :-1])
+    slopes = back.mapaccum(n, nesting)([0, 1, 0, -1], feeds[:, ::-1], settings[:, ::-1])[1][:, ::-1]
     with _scratch():
-        call = _buffered(
-            ca.Function(
-                "train", [x], [value, ca.densify(ca.gradient(value, x))], {} if form == "SX" else _GCC
-            )
-        )
-    return call
+        return _buffered(ca.Function("train", [x], [value, ca.densify(ca.vec(slopes.T))], _GCC))
 
 
 def column(n, form, solution):

@@ -52,14 +52,14 @@ def _compare(work, model, peers, points, target, repeats):
                 assert error < 1e-7, f"{work}: {name} differs by {error:.1e}"
     ours, *others = _least([model.value_and_gradient, *peers.values()], points, repeats)
     times = dict(zip(peers, others, strict=True))
-    best = min(casadi_peer.FORMS, key=times.get)
+    best = min(times.keys() - {"JAX"}, key=times.get)
     return [Row(work, ours, times[best], f"CasADi ({best})", target), Row(work, ours, times["JAX"], "JAX")]
 
 
-def _built(build, point):
+def _built(build, point, forms=casadi_peer.FORMS):
     """CasADi's forms, and the seconds that each took to its first gradient."""
     peers, seconds = {}, {}
-    for form in casadi_peer.FORMS:
+    for form in forms:
         start = time.perf_counter()
         peers[form] = build(form)
         peers[form](point)
@@ -67,9 +67,13 @@ def _built(build, point):
     return peers, seconds
 
 
-def _first_gradient(work, workload, n, seconds, target):
-    form = min(seconds, key=seconds.get)
-    return Row(f"First gradient, {work}", _cold(workload, n)[0], seconds[form], f"CasADi ({form})", target)
+def _first_gradient(work, workload, n, seconds, targets):
+    """A row for each form. The target is set against the kind of form that is the faster once it runs."""
+    ours = _cold(workload, n)[0]
+    return [
+        Row(f"First gradient, {work}", ours, seconds[form], f"CasADi ({form})", targets.get(form))
+        for form in casadi_peer.FORMS
+    ]
 
 
 def _growth(workload, sizes, times):
@@ -88,7 +92,9 @@ def _train(sizes):
     for n in sizes:
         model = Model(plants.train(n))
         points = [model.x0, 1.001 * model.x0]
-        peers, seconds = _built(lambda form, n=n: casadi_peer.train(n, form), points[0])
+        peers, seconds = _built(
+            lambda form, n=n: casadi_peer.train(n, form), points[0], (*casadi_peer.FORMS, "gcc, wide")
+        )
         rows += _compare(
             f"Gradient of {n:,} explicit blocks", model, peers | {"JAX": jax_peer.train(n)}, points, 2.5, 15
         )
@@ -99,7 +105,7 @@ def _train(sizes):
         times.append(gradient)
     return [
         *rows,
-        _first_gradient(f"{n:,} explicit blocks", "train", n, seconds, 1),
+        *_first_gradient(f"{n:,} explicit blocks", "train", n, seconds, {"gcc": 1}),
         *_growth("train", sizes, times),
     ]
 
@@ -118,7 +124,7 @@ def _column(targets):
         times.append(rows[-1].ours)
     return [
         *rows,
-        _first_gradient(f"{n:,} stages", "column", n, seconds, 4),
+        *_first_gradient(f"{n:,} stages", "column", n, seconds, {"SX": 4}),
         *_growth("column", list(targets), times),
     ]
 
@@ -142,14 +148,17 @@ def _import():
             )
         )
 
-    ours, peer = np.min(
-        [[seconds("ceo, blocks, adjoint, optimize"), seconds("scipy.optimize")] for _ in range(7)], 0
-    )
-    return Row("Importing the four library packages", ours, peer, "scipy.optimize", 1 / 1.5)
+    libraries = "ceo, blocks, adjoint, optimize"
+    programs = (libraries, f"{libraries}; optimize.solve", "scipy.optimize")
+    bare, with_solve, peer = np.min([[*map(seconds, programs)] for _ in range(7)], axis=0)
+    return [
+        Row("Importing the four library packages", bare, peer, "scipy.optimize", 1 / 1.5),
+        Row("The same, and loading `solve`", with_solve, peer, "scipy.optimize"),
+    ]
 
 
 def run(quick=False):
     """Every row of the engine."""
     if quick:
         return [*_train([10, 100]), *_column({20: 5, 40: 5}), *_batch(200)]
-    return [*_train([1000, 10_000]), *_column({20: 5, 200: 10, 2000: 8}), *_batch(10_000), _import()]
+    return [*_train([1000, 10_000]), *_column({20: 5, 200: 10, 2000: 8}), *_batch(10_000), *_import()]

@@ -98,8 +98,9 @@ class Flowsheet(Tabular):
         if not isinstance(name, str) or not name:
             raise FlowsheetError(f"The first argument must be the name of the {kind}, not {name!r}.")
         name = self._prefix + name
-        if any(name in table for table in tables or self._graph.values):
-            raise FlowsheetError(f"The name {name!r} is already in use. Give this {kind} another.")
+        for table in tables or self._graph.values:
+            if name in table:
+                raise FlowsheetError(f"The name {name!r} is already in use. Give this {kind} another.")
         return name
 
     def _setting(self, kind: str, name: str, value: Any, lower: Any, upper: Any) -> Any:
@@ -323,6 +324,8 @@ class Flowsheet(Tabular):
 
 def _bind(name: str, part: Part, given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The inputs and the settings of a new instance, with their defaults."""
+    if not part.settings and tuple(given) == tuple(part.inputs):
+        return given, {}
     ports = {port: given.get(port, default) for port, default in part.inputs.items()}
     settings = {setting: given.get(setting, default) for setting, default in part.settings.items()}
     for key, value in given.items():

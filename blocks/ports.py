@@ -11,7 +11,7 @@ from blocks.errors import FlowsheetError
 from blocks.stream import Stream
 from ceo import Var
 from ceo.tape import Tape
-from ceo.variable import node_on, plain, variables
+from ceo.variable import Array, node_on, plain, variables
 
 
 class Form(NamedTuple):
@@ -109,14 +109,16 @@ def flatten(value: Any, what: str) -> tuple[Form, list[Any]]:
 
 def nodes_of(tape: Tape, value: Any, what: str) -> tuple[Form, list[int]]:
     """The form of a value and its nodes on a tape."""
-    form, scalars = flatten(value, what)
-    nodes = [node_on(tape, scalar) for scalar in scalars]
+    if type(value) is Var:  # the commonest cases first: a plant may have many thousand blocks
+        return SCALAR, [node_on(tape, value)]
+    form, scalars = (
+        (Form(value.shape), value.ravel().tolist()) if type(value) is Array else flatten(value, what)
+    )
     for entry, scalar in enumerate(scalars):
         if isinstance(scalar, float) and math.isnan(scalar):
-            raise FlowsheetError(
-                f"{what} holds NaN{form.label(' at ', entry).removesuffix(' at ')}. Give a number."
-            )
-    return form, nodes
+            place = f" at {form.label('', entry)}" if form.shape else ""
+            raise FlowsheetError(f"{what} holds NaN{place}. Give a number.")
+    return form, [node_on(tape, scalar) for scalar in scalars]
 
 
 def spread(value: Any, form: Form, what: str) -> list[Any]:

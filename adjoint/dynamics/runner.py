@@ -14,7 +14,7 @@ from adjoint.dynamics.runs import Integrator
 from adjoint.dynamics.switches import Jump, Switches
 from adjoint.dynamics.trajectory import Trajectory
 from adjoint.errors import BlockError, RequirementError
-from adjoint.opaque import Runner, Vector, runner_for
+from adjoint.opaque import Runner, Vector
 from blocks.dynamics import InitialValueProblem
 from blocks.recording import Recording
 from ceo.interpreter import evaluate
@@ -243,6 +243,3 @@ class OdeRunner(Runner):
             hessian[np.ix_(columns, columns)] = curvature.hessian(x, states, adjoint, tangents, columns)
             solution.hessian = key, hessian
         return solution.hessian[1] @ dx
-
-
-runner_for.register(InitialValueProblem, OdeRunner)

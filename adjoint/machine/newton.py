@@ -34,7 +34,9 @@ from adjoint.machine.runs import run_forward
 from ceo.native.language import Real, Reals, call_python, copy, interrupted, largest, routine, where
 
 EPSILON = 2.2e-16
-TOLERANCE = 1e-12  # of the last step, beside its unknown
+# Of the last step, beside its unknown. That step is still taken, so this bounds only how far the Jacobian
+# behind the gradient lags. In a large loop the last two digits would cost a tenth of the time.
+TOLERANCE, LARGE_TOLERANCE, LARGE = 1e-12, 1e-10, 1000
 MOST_NOISE = 1e-5  # beside an unknown; with more, the equations do not determine it
 KEEP_FACTORS = 0.2  # while each step is at most this share of the one before
 LEAST_DAMPING = 1e-4
@@ -44,6 +46,11 @@ WORK_BETWEEN_LOOKS = 200_000  # variables visited; a few milliseconds
 
 # What `solve_loop` is asked to do, beside continuing from the present values as WARM, CAUTIOUS or BOLD.
 CONVERGE, GUESS, RESIDUALS, RESTORE = range(3, 7)
+
+
+@routine
+def _tolerance(loop: Loop) -> float:
+    return LARGE_TOLERANCE if loop.matrix.size > LARGE else TOLERANCE
 
 
 @routine
@@ -138,7 +145,7 @@ def _error(loop: Loop, peak: Real) -> float:
     worst: Real = 0.0
     for i in range(loop.count):
         k = loop.unknown[i]
-        allowed = TOLERANCE * abs(loop.base[i]) + 100 * abs(loop.noise[k]) + 1e-32 * peak + 1e-300
+        allowed = _tolerance(loop) * abs(loop.base[i]) + 100 * abs(loop.noise[k]) + 1e-32 * peak + 1e-300
         error = abs(loop.step[k]) / allowed
         worst = where(error <= worst, worst, where(error >= 0.0, error, math.inf))
     return largest(worst)
@@ -199,7 +206,7 @@ def _descend(plant: Plant, loop: Loop, mode: int, fresh: bool) -> int:
             loop.base[i] = plant.values[loop.slot[i]]
         copy(loop.step, loop.next_step, loop.matrix.size)
         length, fresh = loop.next_length, False
-        if rate * length < 0.1 * TOLERANCE:  # the step after this one will be negligible
+        if rate * length < 0.1 * _tolerance(loop):  # the step after this one will be negligible
             _move(plant, loop, 1.0)
             return CONVERGED if _residuals(plant, loop) else NOT_FINITE
 

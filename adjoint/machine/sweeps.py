@@ -129,9 +129,12 @@ def evaluate(plant: Plant, query: Query, flags: int, first_part: int) -> int:
     """SOLVE converges the plant at the query's point. SWEEP finds the gradient of its weighted outputs."""
     if flags & SOLVE:
         values, x, slots = plant.values, query.x, query.x_slots
+        spoilt: Real = 0.0
         for i in range(query.x_count):
-            values[slots[i]] = x[i]
-        if not _finite(values, slots, query.x_count):
+            value = x[i]
+            values[slots[i]] = value
+            spoilt = where(math.isfinite(value), spoilt, 1.0)
+        if largest(spoilt) != 0.0:
             return BAD_POINT
         status = _forward(plant, first_part)
         if status != CONVERGED:

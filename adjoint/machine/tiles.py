@@ -1,7 +1,7 @@
 """The same LU on dense tiles, for a large system whose pivots have proved to last.
 
-A column's factors are nearly dense close to the diagonal. Cut into 8 by 8 tiles, with a vector for each
-column of a tile, they need no index inside a tile, and factorise and solve several times faster.
+A column's factors are nearly dense close to the diagonal. Cut into 4 by 4 tiles, with a vector for each
+column of a tile, they need no index inside a tile, and factorise and solve faster.
 
 These routines are compiled for TILE lanes. With D the diagonal tile at its turn, a tile below it holds its
 share of the matrix times the inverse of D, and the diagonal holds minus that inverse.
@@ -9,27 +9,32 @@ share of the matrix times the inverse of D, and the diagonal holds minus that in
 
 from __future__ import annotations
 
+import math
+
 from adjoint.machine.lu import MOST_GROWTH
 from adjoint.machine.records import FACTOR_TILES, SOLVE_TILES, TILE, Matrix
 from ceo.native.language import Floats, Real, Reals, clear, copy, largest, routine, total, where
 
 
 @routine
-def _less_product(start: Real, tile: Reals, x: Floats) -> Real:
-    """start - tile @ x, in two chains that can overlap."""
-    even: Real = start - tile[0] * x[0] - tile[2] * x[2] - tile[4] * x[4] - tile[6] * x[6]
-    odd: Real = tile[1] * x[1] + tile[3] * x[3] + tile[5] * x[5] + tile[7] * x[7]
+def _less_columns(start: Real, t0: Real, t1: Real, t2: Real, t3: Real, x: Floats) -> Real:
+    """start - [t0 t1 t2 t3] @ x, in two chains that can overlap."""
+    even: Real = start - t0 * x[0] - t2 * x[2]
+    odd: Real = t1 * x[1] + t3 * x[3]
     return even - odd
+
+
+@routine
+def _less_product(start: Real, tile: Reals, x: Floats) -> Real:
+    return _less_columns(start, tile[0], tile[1], tile[2], tile[3], x)
 
 
 @routine
 def _multiply(target: Reals, keep: float, tile: Reals, other: Floats) -> None:
     """target = keep * target - tile @ other. The tile is read first, so it may be the target."""
-    t0, t1, t2, t3, t4, t5, t6, t7 = tile[0], tile[1], tile[2], tile[3], tile[4], tile[5], tile[6], tile[7]
+    t0, t1, t2, t3 = tile[0], tile[1], tile[2], tile[3]
     for c in range(TILE):
-        x = other[c * TILE :]
-        first = keep * target[c] - t0 * x[0] - t1 * x[1] - t2 * x[2] - t3 * x[3]
-        target[c] = first - t4 * x[4] - t5 * x[5] - t6 * x[6] - t7 * x[7]
+        target[c] = _less_columns(keep * target[c], t0, t1, t2, t3, other[c * TILE :])
 
 
 @routine
@@ -59,31 +64,26 @@ def _invert(m: Matrix, j: int) -> Real:
 
 @routine
 def _factor(m: Matrix, entries: Floats) -> bool:
-    """Factorise, a column of tiles at a time. False if pivots are stale or an entry is not finite."""
+    """Factorise, a column of tiles at a time. False if L has grown, or an entry is not finite."""
     t = m.tiles
     vectors, numbers, rows, source, target = t.vectors, t.numbers, t.row, m.source, t.target
     for k in range(m.size):
         t.weight[k] = t.row_weight[m.pivot_row[k]]
+    clear(vectors, t.start[t.count] * TILE)
+    finite = True
+    for entry in range(m.start[m.size]):
+        value = entries[source[entry]]
+        numbers[target[entry]], finite = value, finite & math.isfinite(value)
+    for c in range(m.size - (t.count - 1) * TILE, TILE):  # the last tile is filled up with an identity
+        numbers[(t.diagonal[t.count - 1] * TILE + c) * TILE + c] = 1.0
     excess: Real = 0.0
     for j in range(t.count):
         first, diagonal, last = t.start[j], t.diagonal[j], t.start[j + 1]
-        clear(vectors[first * TILE :], (last - first) * TILE)
-        for entry in range(m.start[j * TILE], m.start[min(j * TILE + TILE, m.size)]):
-            numbers[target[entry]] = entries[source[entry]]
-        for c in range(m.size - j * TILE, TILE):  # the last tile is filled up with an identity
-            numbers[(diagonal * TILE + c) * TILE + c] = 1.0
-        for c in range(TILE):
-            size: Real = 0.0
-            for tile in range(first, last):
-                size = max(size, abs(vectors[tile * TILE + c]) * t.weight_vectors[rows[tile]])
-            t.limit[c] = MOST_GROWTH * largest(size)
         for tile in range(first, last):
             t.tile_at[rows[tile]] = tile
-        for upper in range(first, diagonal + 1):
+        for upper in range(first, diagonal):
             k = rows[upper]
-            for c in range(TILE):
-                excess = max(excess, abs(vectors[upper * TILE + c]) * t.weight_vectors[k] - t.limit[c])
-            for lower in range(t.diagonal[k] + 1, t.start[k + 1] if k < j else 0):
+            for lower in range(t.diagonal[k] + 1, t.start[k + 1]):
                 tile = t.tile_at[rows[lower]]
                 if tile >= first:  # else the product is zero, by the pattern of the scalar factors
                     _multiply(
@@ -99,7 +99,7 @@ def _factor(m: Matrix, entries: Floats) -> bool:
                 )
         for tile in range(first, last):
             t.tile_at[rows[tile]] = -1
-    return largest(excess) <= 0.0
+    return finite and largest(excess) <= 0.0
 
 
 @routine

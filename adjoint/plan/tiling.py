@@ -8,11 +8,14 @@ from adjoint.plan.layout import indices
 from ceo.native.language import aligned
 from ceo.native.routines import compiled
 
+_MOST_BYTES = 1_500_000  # beyond the processor's own cache, the compact scalar factors are quicker
 _LEAST_FILL = 0.2  # the share of the tiles' entries that the factors must use
 
 
 def tiles_for(matrix: Matrix) -> Tiles | None:
-    """Tiles for the present pivots, or None if the factors are too scattered."""
+    """Tiles for the present pivots, or None if the factors are too scattered or too large."""
+    if 8 * int(matrix.l_start[-1] + matrix.u_start[-1]) > _MOST_BYTES:
+        return None
     size, count = matrix.size, -(-matrix.size // TILE)
     numbers = np.arange(size, dtype=np.int64)
 
@@ -29,6 +32,8 @@ def tiles_for(matrix: Matrix) -> Tiles | None:
         keys(numbers, numbers),
     ]
     used = np.unique(np.concatenate(parts))
+    if len(used) * TILE**2 * 8 > _MOST_BYTES:
+        return None
     row, column = entries(matrix.start, matrix.pivot_of[matrix.row])
     target = (np.searchsorted(used, keys(row, column)) * TILE + column % TILE) * TILE + row % TILE
     # Tiles are filled by plain stores, which cannot add up two entries of one place.

@@ -75,6 +75,7 @@ class _Compiler:
         self.code = Code(module, _symbol(function), _machine_type(result), [*map(_machine_type, kinds)])
         self.variables: dict[str, _Pointer] = {}
         self.loops: list[tuple[str, str]] = []  # where `continue` and `break` go
+        self.has_loop = False
         module.definitions[self.code.name] = ""
         for name, kind, value in zip(function.__annotations__, kinds, self.code.parameters, strict=False):
             self.declare(name, kind)
@@ -83,9 +84,7 @@ class _Compiler:
         assert isinstance(tree, ast.FunctionDef)
         self.statements(tree.body)
         self.code.lines.append("ret void" if result == VOID else "unreachable")
-        short = len(tree.body) <= _SHORT and not any(
-            isinstance(n, ast.For | ast.While) for n in ast.walk(tree)
-        )
+        short = len(tree.body) <= _SHORT and not self.has_loop
         self.code.finish("internal", "alwaysinline" if short else "")
 
     def declare(self, name: str, kind: Type | _Kind) -> None:
@@ -146,6 +145,7 @@ class _Compiler:
 
     def loop(self, test: Callable[[], Value], body: list[ast.stmt], advance: Callable[[], None]) -> None:
         code = self.code
+        self.has_loop = True
         head, inside, following, after = (code.fresh() for _ in range(4))
         code.jump(head)
         code.start(head)

@@ -5,7 +5,7 @@ from typing import Any
 
 from flowtape.cli.arguments import count, positive
 from optimize.result import Result
-from optimize.solve import METHODS, PATHS
+from optimize.solving import METHODS, PATHS
 
 OPTIONS = ("method", "path", "tol", "max_iterations", "time_limit")
 

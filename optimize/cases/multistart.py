@@ -19,7 +19,7 @@ from optimize.executors import run_tasks
 from optimize.optimum import Optimum
 from optimize.problem import Callback, asks_to_stop
 from optimize.result import Array, Interrupted, Progress, Status
-from optimize.solve import check_request, starting_values
+from optimize.solving import check_request, starting_values
 
 
 class BestOfMany(Optimum):

@@ -15,7 +15,7 @@ from blocks.ports import SCALAR, Form, spread
 from ceo.errors import Error, InputError, listing
 from optimize.optimum import Optimum
 from optimize.result import Array, Status
-from optimize.solve import solve_holding
+from optimize.solving import solve_holding
 
 
 class Run(NamedTuple):

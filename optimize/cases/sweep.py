@@ -20,7 +20,7 @@ from optimize.executors import run_tasks
 from optimize.optimum import Optimum
 from optimize.problem import Callback, asks_to_stop
 from optimize.result import Array, Interrupted, Progress
-from optimize.solve import check_model, check_options, check_request, starting_values
+from optimize.solving import check_model, check_options, check_request, starting_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

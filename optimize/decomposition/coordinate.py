@@ -22,7 +22,7 @@ from optimize.decomposition.streams import Layout, connections, grid_of, time_gr
 from optimize.optimum import by_name
 from optimize.problem import Callback, Stop
 from optimize.result import Array, Interrupted, Progress, Status
-from optimize.solve import check_request, starting_values
+from optimize.solving import check_request, starting_values
 
 METHODS = ("newton", "original")
 

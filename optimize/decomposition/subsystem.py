@@ -21,7 +21,7 @@ from adjoint.session import Session
 from blocks import Flowsheet
 from ceo.errors import listing
 from optimize.result import Array, Limit, Result, Status
-from optimize.solve import search
+from optimize.solving import search
 
 MOST_ITERATIONS = 100
 RUNAWAY = 1e3  # times the largest variable at the start

@@ -17,7 +17,7 @@ from optimize.fitting.report import FitResult
 from optimize.fitting.uncertainty import uncertainty
 from optimize.problem import Callback, Outcome
 from optimize.result import Array, Interrupted, Result, Status
-from optimize.solve import check_model
+from optimize.solving import check_model
 
 
 @dataclass(frozen=True)

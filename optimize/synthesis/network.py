@@ -210,7 +210,7 @@ def _smoothest(
     from scipy.linalg import qr
 
     from adjoint import ConvergenceError, Model
-    from optimize.solve import solve
+    from optimize.solving import solve
 
     corners = np.array([start, *piping.corners(4)]).reshape(-1, start.size) / piping.scale
     middle = corners.mean(axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 from adjoint import ConvergenceError
 from adjoint.session import Session
 from optimize.result import Array, Status
-from optimize.solve import search
+from optimize.solving import search
 from optimize.synthesis.separation import Design
 from optimize.synthesis.shortcut import Estimate
 from optimize.synthesis.splits import Split
