@@ -92,7 +92,8 @@ class CompiledPlant:
             space = self.idle.pop()
         except IndexError:
             space = Workspace(self.program)
-            space.stored["criterion"] = new_query(self.x_slots, self.y_slots[:1])
+            query = new_query(self.x_slots, self.y_slots[:1])
+            space.stored["criterion"] = query, query.x, query.y, query.gradient
         if space.altered and (holding is None or space.holds is not holding):
             slots = self.layout.all_setting_slots
             space.values[slots], space.altered, space.holds = self.layout.initial[slots], False, None

@@ -93,17 +93,19 @@ class Model(Tabular):
 
     def _evaluate(self, x: Any, flags: int) -> tuple[Any, Any]:
         plant = self._plant
-        plant.require_criterion()
-        point = plant.vector(x, rows=True)
+        if plant.graph.criterion is None:
+            plant.require_criterion()
+        ready = type(x) is np.ndarray and x.shape == plant.x_slots.shape and x.dtype == float
+        point = x if ready else plant.vector(x, rows=True)
         if point.ndim == 2:
             rows = self.batch(point, gradient=bool(flags & SWEEP), outputs=["criterion"]).complete()
             return rows.values[:, 0], rows.gradients
         space = plant.borrow()
         try:
-            query = space.stored["criterion"]
-            query.x[:] = point
+            query, given, value, gradient = space.stored["criterion"]
+            given[:] = point
             converge(space, query, flags)
-            return float(query.y[0]), query.gradient.copy() if flags & SWEEP else None
+            return value.item(), gradient.copy() if flags & SWEEP else None
         finally:
             plant.idle.append(space)
 

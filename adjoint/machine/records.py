@@ -39,8 +39,8 @@ class Tiles(Record):
 
     run: int  # the address of `tiles.on_tiles`
     count: int
-    start: Ints
-    diagonal: Ints
+    upper: Ints  # where each column's tiles of U start; its diagonal tile is the last of them
+    lower: Ints  # likewise for L, which lies apart so that each pass of a solve reads memory in order
     row: Ints
     target: Ints  # where each entry of the matrix goes among the numbers
     vectors: Reals

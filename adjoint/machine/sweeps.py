@@ -32,15 +32,15 @@ from ceo.native.language import (
     Addresses,
     Floats,
     Ints,
-    Real,
+    Mask,
     Reals,
     call,
     clear,
+    everywhere,
     interrupted,
     lane,
     largest,
     routine,
-    where,
     with_lane,
 )
 
@@ -52,10 +52,10 @@ BY_ROWS, BY_COLUMNS, CURVATURES = range(3)
 
 @routine
 def _finite(array: Reals, slots: Ints, count: int) -> bool:
-    spoilt: Real = 0.0
+    finite: Mask = True
     for i in range(count):
-        spoilt = where(math.isfinite(array[slots[i]]), spoilt, 1.0)
-    return largest(spoilt) == 0.0
+        finite &= math.isfinite(array[slots[i]])
+    return everywhere(finite)
 
 
 @routine
@@ -117,11 +117,11 @@ def _tangents(plant: Plant) -> bool:
 
 @routine
 def _gather(array: Reals, slots: Ints, count: int, result: Reals) -> int:
-    spoilt: Real = 0.0
+    finite: Mask = True
     for i in range(count):
         result[i] = array[slots[i]]
-        spoilt = where(math.isfinite(result[i]), spoilt, 1.0)
-    return CONVERGED if largest(spoilt) == 0.0 else BAD_SLOPE
+        finite &= math.isfinite(result[i])
+    return CONVERGED if everywhere(finite) else BAD_SLOPE
 
 
 @routine
@@ -129,12 +129,12 @@ def evaluate(plant: Plant, query: Query, flags: int, first_part: int) -> int:
     """SOLVE converges the plant at the query's point. SWEEP finds the gradient of its weighted outputs."""
     if flags & SOLVE:
         values, x, slots = plant.values, query.x, query.x_slots
-        spoilt: Real = 0.0
+        finite: Mask = True
         for i in range(query.x_count):
             value = x[i]
             values[slots[i]] = value
-            spoilt = where(math.isfinite(value), spoilt, 1.0)
-        if largest(spoilt) != 0.0:
+            finite &= math.isfinite(value)
+        if not everywhere(finite):
             return BAD_POINT
         status = _forward(plant, first_part)
         if status != CONVERGED:

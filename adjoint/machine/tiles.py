@@ -38,14 +38,29 @@ def _multiply(target: Reals, keep: float, tile: Reals, other: Floats) -> None:
 
 
 @routine
+def _diagonal(m: Matrix, j: int) -> int:
+    return int(m.tiles.upper[j + 1]) - 1
+
+
+@routine
+def _mark(m: Matrix, j: int, present: bool) -> None:
+    """Note which tile each row has in column j, or take those notes back."""
+    t = m.tiles
+    for tile in range(t.upper[j], t.upper[j + 1]):
+        t.tile_at[t.row[tile]] = tile if present else -1
+    for tile in range(t.lower[j], t.lower[j + 1]):
+        t.tile_at[t.row[tile]] = tile if present else -1
+
+
+@routine
 def _invert(m: Matrix, j: int) -> Real:
     """Turn a diagonal tile into minus its inverse (Gauss and Jordan), and set the limits for the tiles below.
 
     The result is positive if a pivot is stale.
     """
     t = m.tiles
-    tile, weight, ramp = t.vectors[t.diagonal[j] * TILE :], t.weight_vectors[j], t.ramp[0]
-    entries = t.numbers[t.diagonal[j] * TILE * TILE :]
+    tile, weight, ramp = t.vectors[_diagonal(m, j) * TILE :], t.weight_vectors[j], t.ramp[0]
+    entries = t.numbers[_diagonal(m, j) * TILE * TILE :]
     excess: Real = 0.0
     for c in range(TILE):
         inverse = 1.0 / entries[c * TILE + c]
@@ -69,36 +84,34 @@ def _factor(m: Matrix, entries: Floats) -> bool:
     vectors, numbers, rows, source, target = t.vectors, t.numbers, t.row, m.source, t.target
     for k in range(m.size):
         t.weight[k] = t.row_weight[m.pivot_row[k]]
-    clear(vectors, t.start[t.count] * TILE)
+    clear(vectors, t.lower[t.count] * TILE)
     finite = True
     for entry in range(m.start[m.size]):
         value = entries[source[entry]]
         numbers[target[entry]], finite = value, finite & math.isfinite(value)
     for c in range(m.size - (t.count - 1) * TILE, TILE):  # the last tile is filled up with an identity
-        numbers[(t.diagonal[t.count - 1] * TILE + c) * TILE + c] = 1.0
+        numbers[(_diagonal(m, t.count - 1) * TILE + c) * TILE + c] = 1.0
     excess: Real = 0.0
     for j in range(t.count):
-        first, diagonal, last = t.start[j], t.diagonal[j], t.start[j + 1]
-        for tile in range(first, last):
-            t.tile_at[rows[tile]] = tile
-        for upper in range(first, diagonal):
+        diagonal = _diagonal(m, j)
+        _mark(m, j, True)
+        for upper in range(t.upper[j], diagonal):
             k = rows[upper]
-            for lower in range(t.diagonal[k] + 1, t.start[k + 1]):
+            for lower in range(t.lower[k], t.lower[k + 1]):
                 tile = t.tile_at[rows[lower]]
-                if tile >= first:  # else the product is zero, by the pattern of the scalar factors
+                if tile >= 0:  # else the product is zero, by the pattern of the scalar factors
                     _multiply(
                         vectors[tile * TILE :], 1.0, vectors[lower * TILE :], numbers[upper * TILE * TILE :]
                     )
         stale = _invert(m, j)
         excess = max(excess, stale) + 0.0 * stale
-        for tile in range(diagonal + 1, last):
+        for tile in range(t.lower[j], t.lower[j + 1]):
             _multiply(vectors[tile * TILE :], 0.0, vectors[tile * TILE :], numbers[diagonal * TILE * TILE :])
             for c in range(TILE):
                 excess = max(
                     excess, abs(vectors[tile * TILE + c]) * t.weight_vectors[rows[tile]] - t.limit[c]
                 )
-        for tile in range(first, last):
-            t.tile_at[rows[tile]] = -1
+        _mark(m, j, False)
     return finite and largest(excess) <= 0.0
 
 
@@ -110,12 +123,12 @@ def _solve(m: Matrix, b: Floats, x: Floats) -> None:
     for k in range(m.size):
         work[k] = b[m.pivot_row[k]]
     for j in range(t.count):
-        for tile in range(t.diagonal[j] + 1, t.start[j + 1]):
+        for tile in range(t.lower[j], t.lower[j + 1]):
             i = rows[tile]
             work_vectors[i] = _less_product(work_vectors[i], vectors[tile * TILE :], work[j * TILE :])
     for j in range(t.count - 1, -1, -1):
-        work_vectors[j] = _less_product(0.0, vectors[t.diagonal[j] * TILE :], work[j * TILE :])
-        for tile in range(t.diagonal[j] - 1, t.start[j] - 1, -1):
+        work_vectors[j] = _less_product(0.0, vectors[_diagonal(m, j) * TILE :], work[j * TILE :])
+        for tile in range(_diagonal(m, j) - 1, t.upper[j] - 1, -1):
             i = rows[tile]
             work_vectors[i] = _less_product(work_vectors[i], vectors[tile * TILE :], work[j * TILE :])
     clear(b, m.size)
@@ -141,11 +154,11 @@ def _solve_transposed(m: Matrix, b: Floats, x: Floats) -> None:
     t.work_vectors[t.count - 1] = 0.0
     copy(t.work, b, m.size)
     for j in range(t.count):
-        diagonal = t.diagonal[j]
-        t.work_vectors[j] -= _dots(m, t.start[j], diagonal)
+        diagonal = _diagonal(m, j)
+        t.work_vectors[j] -= _dots(m, t.upper[j], diagonal)
         t.work_vectors[j] = -_dots(m, diagonal, diagonal + 1)
     for j in range(t.count - 1, -1, -1):
-        t.work_vectors[j] -= _dots(m, t.diagonal[j] + 1, t.start[j + 1])
+        t.work_vectors[j] -= _dots(m, t.lower[j], t.lower[j + 1])
     for k in range(m.size):
         x[m.pivot_row[k]] = t.work[k]
 

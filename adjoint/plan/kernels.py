@@ -21,9 +21,11 @@ from ceo import derivatives
 from ceo.iteration import is_settled
 from ceo.native.jit import processor
 from ceo.native.kernel import Kernel, Plan, Read, Write
-from ceo.operations import INPUT
+from ceo.operations import ADD, INPUT, TIMES
 from ceo.tape import Function
 
+CHAINED_REVERSE = -2  # REVERSE for small blocks that wait on each other
+_SMALL_JACOBIAN = 64  # entries
 HESSIAN = -1  # a role that only Python asks for
 
 
@@ -99,6 +101,13 @@ def _derive(recording: Recording, role: int, active: Sequence[int]) -> Derived:
         entries = derivatives.jacobian(tape, results, active)
         nodes = [node for _, _, node in entries] + derivatives.magnitudes(tape, results)
         return finish(packed(nodes), [(columns[i], active[j]) for i, j, _ in entries])
+    if role == CHAINED_REVERSE:
+        # The partials wait for nothing, so they are multiplied out first, in vector lanes. That leaves
+        # only a few products for each block to do in its turn.
+        seeds, sums = read(ADJOINTS, columns), [tape.constant(0.0)] * len(active)
+        for i, j, entry in reversed(derivatives.jacobian(tape, results, active)):
+            sums[j] = tape.apply(ADD, (sums[j], tape.apply(TIMES, (seeds[i], entry))))
+        return finish(added(ADJOINTS, sums))
     slopes = derivatives.reverse(tape, results, read(ADJOINTS, columns), active)
     if role == REVERSE:
         return finish(added(ADJOINTS, slopes))
@@ -136,7 +145,11 @@ def kernel(recording: Recording, variant: Variant) -> Kernel:
     key = (variant, processor()[0])
     if key not in recording.kernels:
         role = variant.role
-        function, sources, writes, _ = derived(recording, role, variant.active)
+        small = len(variant.active) * len(recording.result_columns) <= _SMALL_JACOBIAN
+        chained = role == REVERSE and variant.carried and small
+        function, sources, writes, _ = derived(
+            recording, CHAINED_REVERSE if chained else role, variant.active
+        )
         # Only the array that this role writes can be carried from one instance to the next.
         written = {VALUE: VALUES, TANGENT: TANGENTS, REVERSE: ADJOINTS}.get(role)
         reads = [Read(array, k, array == written and k in variant.carried) for array, k in sources]

@@ -8,14 +8,11 @@ from adjoint.plan.layout import indices
 from ceo.native.language import aligned
 from ceo.native.routines import compiled
 
-_MOST_BYTES = 1_500_000  # beyond the processor's own cache, the compact scalar factors are quicker
-_LEAST_FILL = 0.2  # the share of the tiles' entries that the factors must use
+_LEAST_FILL = 0.35  # the share of the tiles' entries that the factors must use
 
 
 def tiles_for(matrix: Matrix) -> Tiles | None:
-    """Tiles for the present pivots, or None if the factors are too scattered or too large."""
-    if 8 * int(matrix.l_start[-1] + matrix.u_start[-1]) > _MOST_BYTES:
-        return None
+    """Tiles for the present pivots, or None if the factors are too scattered."""
     size, count = matrix.size, -(-matrix.size // TILE)
     numbers = np.arange(size, dtype=np.int64)
 
@@ -23,7 +20,8 @@ def tiles_for(matrix: Matrix) -> Tiles | None:
         return rows[: start[size]], np.repeat(numbers, np.diff(start))
 
     def keys(row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        return np.asarray(column // TILE * count + row // TILE)
+        row, column = row // TILE, column // TILE
+        return np.asarray(((row > column) * count + column) * count + row)
 
     l_row, l_column = entries(matrix.l_start, matrix.l_row)
     parts = [
@@ -32,8 +30,6 @@ def tiles_for(matrix: Matrix) -> Tiles | None:
         keys(numbers, numbers),
     ]
     used = np.unique(np.concatenate(parts))
-    if len(used) * TILE**2 * 8 > _MOST_BYTES:
-        return None
     row, column = entries(matrix.start, matrix.pivot_of[matrix.row])
     target = (np.searchsorted(used, keys(row, column)) * TILE + column % TILE) * TILE + row % TILE
     # Tiles are filled by plain stores, which cannot add up two entries of one place.
@@ -41,10 +37,10 @@ def tiles_for(matrix: Matrix) -> Tiles | None:
         return None
     vectors, weight, work = aligned(len(used) * TILE, TILE), aligned(count, TILE), aligned(count, TILE)
     weight[-1] = 1.0
+    starts = indices(np.searchsorted(used, np.arange(2 * count + 1) * count))
     return Tiles(
         run=compiled(on_tiles, TILE).address, count=count, row=indices(used % count), target=indices(target),
-        start=indices(np.searchsorted(used, np.arange(count + 1) * count)),
-        diagonal=indices(np.searchsorted(used, np.arange(count) * (count + 1))),
+        upper=starts[: count + 1], lower=starts[count:],
         vectors=vectors, numbers=vectors, weight_vectors=weight, weight=weight, work_vectors=work, work=work,
         inverse=matrix.inverse, row_weight=matrix.weight, tile_at=np.full(count, -1, np.int32),
         limit=np.zeros(TILE), ramp=np.arange(TILE, dtype=float),

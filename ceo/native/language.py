@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Real: TypeAlias = float
+Mask: TypeAlias = bool  # a truth for each lane
 Reals: TypeAlias = NDArray[np.float64]
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int32]
@@ -36,6 +37,11 @@ def routine(function: _Function) -> _Function:
 def where(condition: Any, a: Real, b: Real) -> Real:
     """Choose lane by lane."""
     return a if condition else b
+
+
+def everywhere(condition: Mask) -> bool:
+    """Whether a condition holds in every lane."""
+    return condition
 
 
 def largest(x: Real) -> float:

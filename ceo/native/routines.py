@@ -45,7 +45,8 @@ class _Pointer(NamedTuple):
 def _kind(annotation: str, names: dict[str, Any], lanes: int) -> Type | _Kind:
     real = Type("double", lanes)
     known: dict[str, Type | _Kind] = {
-        "int": INT, "float": FLOAT, "bool": BOOL, "None": VOID, "Real": real, "Reals": _Kind(real),
+        "int": INT, "float": FLOAT, "bool": BOOL, "None": VOID, "Real": real,
+        "Mask": Type("i1", lanes), "Reals": _Kind(real),
         "Floats": _Kind(FLOAT), "Ints": _Kind(INDEX), "Addresses": _Kind(INT),
     }  # fmt: skip
     if annotation.startswith("list["):
@@ -320,6 +321,7 @@ _BUILT_IN: dict[Any, Callable[..., Value]] = {
     math.isfinite: lambda code, x: abs(x) < math.inf,
     language.where: Code.select,
     language.largest: lambda code, x: code.reduce("fmaximum", x),
+    language.everywhere: lambda code, mask: code.reduce("and", mask),
     language.total: _total,
     language.lane: lambda code, x, index: x.lane(index),
     language.with_lane: lambda code, x, index, value: x.with_lane(index, code.to(value, FLOAT)),
