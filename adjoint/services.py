@@ -99,11 +99,12 @@ class Services:
 
     def serve(self, run_number: float, role_number: float, second: float) -> float:
         """Compile a run's kernel and return -1; or run its blocks, and return 1 if one fails, else 0."""
-        program, role = self.program, int(role_number)
-        kind = program.runs[int(run_number)].kind
+        program, role, number = self.program, int(role_number), int(run_number)
+        calls = self._opaque_runs.get(number) or self._calls(number)
+        if calls:
+            return 0.0 if self._run_opaque(calls, role, second > 0) else 1.0
+        kind = program.runs[number].kind
         recording = program.layout.types[kind]
-        if recording.opaque is not None:
-            return float(not self._run_opaque(int(run_number), role, bool(second)))
         variant = program.variant(kind, role)._replace(careful=self.careful)
         if self.careful and role == REVERSE:  # the sweep then looks at the adjoints of unknowns too
             variant = variant._replace(active=program.active[kind][TANGENT])
@@ -113,24 +114,25 @@ class Services:
         return -1.0
 
     def _calls(self, number: int) -> list[Call]:
-        if number not in self._opaque_runs:
-            program = self.program
-            (kind, nodes), run = program.runs[number], program.run_table[number].tolist()
-            recording, active = program.layout.types[kind], list(program.active[kind][JACOBIAN])
-            table = program.table[run[TABLE] :][: run[COUNT] * recording.width].reshape(run[COUNT], -1)
-            inputs, outputs = np.split(table.astype(np.intp), [recording.input_count], axis=1)
-            packed, stride = self.arrays[PACKED][run[OFFSET] :], run[STRIDE] or 1
-            self._opaque_runs[number] = [
-                Call(node, self.runner(kind), inputs[k], outputs[k], active, packed[k::stride])
-                for k, node in enumerate(nodes)
-            ]
+        """The instances of a run, if they are not tapes."""
+        program = self.program
+        (kind, nodes), run = program.runs[number], program.run_table[number].tolist()
+        recording, active = program.layout.types[kind], list(program.active[kind][JACOBIAN])
+        if recording.opaque is None:
+            return []
+        table = program.table[run[TABLE] :][: run[COUNT] * recording.width].reshape(run[COUNT], -1)
+        inputs, outputs = np.split(table.astype(np.intp), [recording.input_count], axis=1)
+        packed, stride = self.arrays[PACKED][run[OFFSET] :], run[STRIDE] or 1
+        self._opaque_runs[number] = [
+            Call(node, self.runner(kind), inputs[k], outputs[k], active, packed[k::stride])
+            for k, node in enumerate(nodes)
+        ]
         return self._opaque_runs[number]
 
-    def _run_opaque(self, number: int, role: int, second: bool) -> bool:
+    def _run_opaque(self, calls: list[Call], role: int, second: bool) -> bool:
         """False as soon as a value fails. A derivative that fails leaves a NaN, which the sweep notices."""
         values, adjoints, tangents, second_adjoints, _ = self.arrays
         swept = second_adjoints if second or role == CURVATURE else adjoints
-        calls = self._calls(number)
         for call in reversed(calls) if role == REVERSE else calls:
             node, runner, inputs, outputs = call[:4]
             x = values[inputs]

@@ -136,7 +136,7 @@ class Session:
 
     def hessian(self, weights: Vector, parameters: bool = False) -> Vector:
         """The Hessian of weights @ outputs."""
-        rows = self._along(CURVATURES, np.eye(len(self.gradient(weights, parameters))), parameters)
+        rows = self._along(CURVATURES, total.identity(len(self.gradient(weights, parameters))), parameters)
         return (rows + rows.T) / 2
 
     def sparse_jacobian(self) -> csr_array:

@@ -1,5 +1,7 @@
 """Total derivatives at a solution, dense and sparse."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -14,6 +16,16 @@ from adjoint.workspace import Workspace
 from ceo.native.routines import compiled
 
 
+@lru_cache(maxsize=8)
+def _small_identity(size: int) -> Vector:
+    return np.eye(size)
+
+
+def identity(size: int) -> Vector:
+    """Unit directions, not to be changed. A small set is made once, since a search asks at every step."""
+    return _small_identity(size) if size <= 100 else np.eye(size)
+
+
 def along(space: Workspace, query: Query, task: int, directions: Vector) -> Vector:
     """The rows of `sweeps.differentiate`, or an error that names the slope that does not exist."""
     result = space.differentiate(query, task, directions)
@@ -26,7 +38,7 @@ def jacobian(space: Workspace, query: Query) -> Vector:
     """The query's outputs by its variables, in the direction that takes fewer sweeps."""
     if query.y_count <= query.by_count:
         return along(space, query, BY_ROWS, np.empty(0))
-    return along(space, query, BY_COLUMNS, np.eye(query.by_count)).T
+    return along(space, query, BY_COLUMNS, identity(query.by_count)).T
 
 
 def _rows(space: Workspace, slots: Indices, by_slots: Indices) -> csr_array:

@@ -219,9 +219,12 @@ class OdeRunner(Runner):
 
     def tangent(self, x: Vector, dx: Vector) -> Vector:
         """One tangent run, or a product with the Jacobian."""
+        known = self._solutions.get(x.tobytes())
+        if known is not None and known.jacobian is not None:
+            return np.asarray(known.jacobian.dot(dx))
         solution = self._solution(x)
         if self._prefers_jacobian(solution, 4.0):
-            return (self.jacobian(x) if solution.jacobian is None else solution.jacobian) @ dx
+            return self.jacobian(x) @ dx
         self._tangents.run.by_input[: x.size] = dx[:, None]
         return self._sweep_forward(x, solution, 0, None)[:, 0].copy()
 

@@ -108,30 +108,26 @@ def address_of(value: Any, kind: str) -> int:
 
 
 class _Field:
-    """A field of a record: one 64-bit word that Python and machine code both read and write."""
+    """A field of a record that holds an address. It has no `__get__`, so reading it is a plain look-up."""
 
-    def __init__(self, index: int, kind: str) -> None:
-        self.index, self.kind = index, kind
-
-    def __get__(self, record: "Record | None", owner: type) -> Any:
-        if record is None:
-            return self
-        if self.kind == "int":
-            return record._integers[self.index]
-        if self.kind == "float":
-            return record._floats[self.index]
-        return record._objects[self.index]
+    def __init__(self, name: str, index: int, kind: str) -> None:
+        self.name, self.index, self.kind = name, index, kind
 
     def __set__(self, record: "Record", value: Any) -> None:
-        if self.kind == "int":
-            record._integers[self.index] = int(value)
-        elif self.kind == "float":
-            record._floats[self.index] = float(value)
-        else:
-            record._objects[self.index] = value  # keeps the memory alive
-            if self.kind.startswith("list["):
-                value = record._objects[~self.index] = np.array([item.address for item in value], np.int64)
-            record._integers[self.index] = address_of(value, self.kind)
+        vars(record)[self.name] = value  # also keeps the memory alive
+        if self.kind.startswith("list["):
+            value = vars(record)[f"_{self.name}"] = np.array([item.address for item in value], np.int64)
+        record._words["int"][self.index] = address_of(value, self.kind)
+
+
+class _Number(_Field):
+    """A field that Python and machine code both read and write."""
+
+    def __get__(self, record: "Record | None", owner: type) -> Any:
+        return self if record is None else record._words[self.kind][self.index]
+
+    def __set__(self, record: "Record", value: Any) -> None:
+        record._words[self.kind][self.index] = int(value) if self.kind == "int" else float(value)
 
 
 class Record:
@@ -143,14 +139,12 @@ class Record:
     def __init_subclass__(cls) -> None:
         cls.fields = dict(cls.fields)
         for name, kind in inspect.get_annotations(cls).items():
-            cls.fields[name] = _Field(len(cls.fields), kind)
+            cls.fields[name] = (_Number if kind in ("int", "float") else _Field)(name, len(cls.fields), kind)
             setattr(cls, name, cls.fields[name])
 
     def __init__(self, **values: Any) -> None:
         words = np.zeros(len(self.fields), np.int64)
-        self._integers: Any = words.data
-        self._floats: Any = words.view(np.float64).data
-        self._objects: dict[int, Any] = {}
+        self._words: dict[str, Any] = {"int": words.data, "float": words.view(np.float64).data}
         self.address = address_of(words, "Addresses")
         for name, value in values.items():
             self.fields[name].__set__(self, value)

@@ -96,12 +96,23 @@ class _Runs(Squares):
         data = np.concatenate([run.root * run.data for run in runs])
         super().__init__(first.x0, first.lower, first.upper, list(first.names), data)
         self.runs = runs
+        self.at: Array | None = None  # where `outputs` are from, and `_slopes` if they are known
+        self.outputs: list[Array] = []
+        self._slopes: Array | None = None
 
     def residuals(self, x: Array) -> Array:
-        return np.concatenate([run.root * (run.session.values(x)[run.used] - run.data) for run in self.runs])
+        self.at = self._slopes = None
+        self.outputs = [run.session.values(x) for run in self.runs]
+        self.at = x
+        pairs = zip(self.runs, self.outputs, strict=True)
+        return np.concatenate([run.root * (outputs[run.used] - run.data) for run, outputs in pairs])
 
     def slopes(self) -> Array:
-        return np.vstack([run.root[:, None] * run.session.jacobian()[run.used] for run in self.runs])
+        if self._slopes is None:
+            self._slopes = np.concatenate(
+                [run.root[:, None] * run.session.jacobian()[run.used] for run in self.runs]
+            )
+        return self._slopes
 
 
 def fit(
@@ -206,7 +217,9 @@ def _start_vector(start: object, squares: Squares) -> Array | None:
 def _result(squares: _Runs, outcome: Outcome, confidence: float) -> FitResult:
     x, fun, names = outcome.point.x, outcome.point.f, np.array(squares.names)
     lower, upper = squares.lower, squares.upper
-    fitted = [run.by_port(np.array(run.session.values(x))) for run in squares.runs]
+    if squares.at is None or not np.array_equal(squares.at, x):
+        squares.residuals(x)
+    fitted = [run.by_port(outputs) for run, outputs in zip(squares.runs, squares.outputs, strict=True)]
     free = (lower < x) & (x < upper)
     if outcome.status is Status.CONVERGED:
         errors = uncertainty(squares.slopes(), fun, free)

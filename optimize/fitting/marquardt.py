@@ -7,6 +7,7 @@ Sethna 2012) with no further derivative.
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,6 +59,11 @@ class Squares:
         return weights @ self.jacobian()
 
 
+@lru_cache(maxsize=4)
+def _upper_triangle(n: int) -> Array:
+    return np.triu(np.ones((n, n + 1)))
+
+
 class _Subproblem:
     """Least |target + R p|² + damping |p|² over the free variables, by the singular values of R."""
 
@@ -96,7 +102,7 @@ class _Linearisation:
         both = np.zeros((max(m, n + 1), n + 1), order="F")
         both[:m, :n], both[:m, n] = J, r
         self._reflectors, self._tau, *_ = lapack.dgeqrf(both, overwrite_a=1)
-        upper = np.triu(self._reflectors[:n])
+        upper = self._reflectors[:n] * _upper_triangle(n)
         self.R, self.target = upper[:, :n] / scale, upper[:, n]
         self.gradient = self.target @ self.R
         self.least, self.most = (problem.lower - x) * scale, (problem.upper - x) * scale
