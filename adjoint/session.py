@@ -52,7 +52,6 @@ class Session:
         self.lower, self.upper = plant.lower.copy(), plant.upper.copy()
         self.constraint_lower, self.constraint_upper = plant.constraint_lower, plant.constraint_upper
         self.sense = plant.graph.sense
-        self.has_criterion = plant.graph.criterion is not None
         self.exact_hessian = all(
             kind.opaque is None or kind.starter or self._space.services.runner(k).exact_hessian
             for k, kind in enumerate(plant.layout.types)

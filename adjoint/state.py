@@ -16,7 +16,7 @@ from adjoint.named import NamedValues
 from adjoint.opaque import Vector, runner_for
 from adjoint.plan.layout import indices
 from adjoint.steady import faults
-from adjoint.steady.solve import METHODS
+from adjoint.steady.fallbacks import METHODS
 from adjoint.streams import stream_table
 from adjoint.workspace import NO_SLOTS, Workspace, new_query
 from blocks.errors import RangeWarning

@@ -70,7 +70,7 @@ class Workspace:
             arrays=addresses, arrays_for_second_sweep=second, kernels=services.kernels,
             table=program.table, runs=program.run_table,
             parts=program.part_table, part_count=len(program.parts),
-            loops=self.loops, loop_count=len(self.loops),
+            loops=self.loops,
             watched=program.watched, watched_count=len(program.watched),
             required=program.required, required_count=len(program.required),
             serve=id(self._handles["serve"]), take_care=id(self._handles["take_care"]), epoch=1,

@@ -71,9 +71,8 @@ def run(quick: bool = False) -> list[Row]:
         )
         rows.append(Row(work, our_time, peer_time, "enumeration", note=note))
         rows.append(Row(f"{work}: column solves", ours.nfev, peer.nfev, "enumeration", unit="solves"))
+    if not quick:
+        seven, seconds = timed(alkanes(7, PengRobinson, kij=0), "branch-and-bound")
+        note = f"{seven.sequences} sequences, {seven.nfev:,} column solves, gap {100 * seven.gap:.2f} %"
+        rows.append(Row("column sequence, 7 products on Peng–Robinson", seconds, note=note))
     return rows
-
-
-if __name__ == "__main__":
-    seven, seconds = timed(alkanes(7, PengRobinson, kij=0), "branch-and-bound")
-    print(seven, f"{seconds:.0f} s", sep="\n\n")

@@ -26,7 +26,7 @@ _OWN_PACKAGES = ("ceo", "blocks", "adjoint", "optimize")
 
 def _holds_variable(value: Any) -> bool:
     if isinstance(value, np.ndarray):
-        return value.dtype == object
+        return bool(value.dtype == object)
     return isinstance(value, Var) or (isinstance(value, list | tuple) and any(map(_holds_variable, value)))
 
 

@@ -157,7 +157,6 @@ class Plant(Record):
     parts: Ints
     part_count: int
     loops: list[Loop]
-    loop_count: int
     watched: Ints  # slots that must be finite
     watched_count: int
     required: Ints  # slots that must not be zero

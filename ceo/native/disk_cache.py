@@ -9,6 +9,7 @@ import os
 import sys
 import tempfile
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 FORMAT = 1
@@ -49,16 +50,22 @@ def load(recipe: str) -> bytes | None:
 
 
 def store(recipe: str, code: bytes) -> None:
-    """Keep code, and drop the entries that were used longest ago if there are too many. It never fails."""
+    """Keep code. It never fails."""
     if (folder := _folder()) is None:
         return
     with suppress(OSError):
         with tempfile.NamedTemporaryFile(dir=folder, suffix=".code", delete=False) as file:
             file.write(hashlib.sha256(code).digest() + code)
         os.replace(file.name, folder / _name(recipe))
-        entries = [(entry.stat(), entry) for entry in folder.glob("*.code")]
-        total = 0
-        for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
-            total += status.st_size
-            if total > MOST_BYTES:
-                entry.unlink()
+        _make_room(folder)
+
+
+@cache
+def _make_room(folder: Path) -> None:
+    """Drop the entries that were used longest ago. A look at every file is worth it once in a process."""
+    entries = [(entry.stat(), entry) for entry in folder.glob("*.code")]
+    total = 0
+    for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
+        total += status.st_size
+        if total > MOST_BYTES:
+            entry.unlink()

@@ -35,6 +35,7 @@ def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
         disk_cache.store(recipe, bytes(100))
         os.utime(max(folder.iterdir(), key=os.path.getmtime), (age, age))
     assert disk_cache.load("a")
+    disk_cache._make_room.cache_clear()  # as in a new process
     disk_cache.store("c", bytes(100))
     assert [bool(disk_cache.load(recipe)) for recipe in "abc"] == [True, False, True]
 

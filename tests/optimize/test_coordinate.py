@@ -21,9 +21,10 @@ def test_a_steady_plant_with_a_recycle_agrees_with_its_whole_optimum(specified, 
     whole, result = solve(model), coordinate(model, parts)
     assert result.success and result.nit <= 50
     assert result.fun == pytest.approx(121.1087666, rel=1e-8)
-    assert result.x == pytest.approx(whole.x, rel=1e-5)
+    # The optimum is flat: the default tol of 1e-7 on the slopes leaves about 1e-5 in the decisions.
+    assert result.x == pytest.approx(whole.x, rel=1e-4)
     assert sum(result.parts.values()) == pytest.approx(result.fun, rel=1e-5)
-    assert result.streams["recycle"] == pytest.approx(whole.state["recycle"], rel=1e-5, abs=1e-4)
+    assert result.streams["recycle"] == pytest.approx(whole.state["recycle"], rel=1e-4, abs=1e-4)
 
 
 def tank(t, y, inflow, u, k):
