@@ -6,7 +6,7 @@ import numpy as np
 
 from adjoint.machine.records import JACOBIAN, REVERSE, TANGENT
 from adjoint.opaque import Vector
-from adjoint.plan.kernels import HESSIAN, Variant, derived, jacobian_pattern, kernel
+from adjoint.plan.kernels import HESSIAN, Variant, derived, jacobian_pattern, kernel, packed_places
 from adjoint.plan.layout import Indices, indices
 from adjoint.workspace import Workspace
 
@@ -23,11 +23,12 @@ def _by_kernel(space: Workspace, kind: int, variant: Variant, slots: Indices) ->
     """The packed entries, with a row for each instance."""
     recording, count = space.layout.types[kind], len(slots)
     tape = derived(recording, variant.role, variant.active)
-    packed = np.empty((len(tape.writes), -(-count // 8) * 8))
+    places, stride = packed_places(count, len(tape.writes))
+    packed = np.empty((count + stride) * len(tape.writes))
     if tape.pattern:
         compiled = kernel(recording, variant._replace(lanes=space.program.lanes if count > 8 else 1))
-        compiled(slots, [*space.services.arrays[:-1], packed], stride=packed.shape[1])
-    return packed[: len(tape.pattern), :count].T
+        compiled(slots, [*space.services.arrays[:-1], packed], stride=stride)
+    return packed[places[:, : len(tape.pattern)]]
 
 
 def _by_runner(space: Workspace, kind: int, variant: Variant, row: Indices) -> Vector:

@@ -14,14 +14,13 @@ from adjoint.machine.records import (
     REVERSE,
     ROLES,
     START,
-    STRIDE,
     TABLE,
     TANGENT,
     VALUE,
     Matrix,
 )
 from adjoint.opaque import Runner, Vector, runner_for
-from adjoint.plan.kernels import kernel
+from adjoint.plan.kernels import kernel, packed_places
 from adjoint.plan.program import Program
 from adjoint.plan.tiling import tiles_for
 from blocks import FlowsheetError
@@ -41,14 +40,13 @@ class Call(NamedTuple):
     inputs: np.ndarray
     outputs: np.ndarray
     active: list[int]
-    packed: Vector
+    places: np.ndarray
 
-    def pack(self, x: Vector, y: Vector) -> None:
-        """Write the Jacobian's entries and its rows' magnitudes, as a kernel would."""
+    def packed(self, x: Vector, y: Vector) -> Vector:
+        """The Jacobian's entries and its rows' magnitudes, as a kernel would pack them."""
         slopes = self.runner.jacobian(x)[:, self.active]
         terms = np.abs(y) + np.nansum(np.abs(slopes * x[self.active]), axis=1)
-        entries = np.append(slopes, terms * max(1, self.runner.precision / (10 * EPSILON)))
-        self.packed[: len(entries)] = entries
+        return np.append(slopes, terms * max(1, self.runner.precision / (10 * EPSILON)))
 
 
 class Services:
@@ -122,9 +120,9 @@ class Services:
             return []
         table = program.table[run[TABLE] :][: run[COUNT] * recording.width].reshape(run[COUNT], -1)
         inputs, outputs = np.split(table.astype(np.intp), [recording.input_count], axis=1)
-        packed, stride = self.arrays[PACKED][run[OFFSET] :], run[STRIDE] or 1
+        places = run[OFFSET] + packed_places(len(nodes), outputs.shape[1] * (len(active) + 1))[0]
         self._opaque_runs[number] = [
-            Call(node, self.runner(kind), inputs[k], outputs[k], active, packed[k::stride])
+            Call(node, self.runner(kind), inputs[k], outputs[k], active, places[k])
             for k, node in enumerate(nodes)
         ]
         return self._opaque_runs[number]
@@ -143,7 +141,7 @@ class Services:
                     if not _finite(y):
                         return False
                 elif role == JACOBIAN:
-                    call.pack(x, values[outputs])
+                    self.arrays[PACKED][call.places] = call.packed(x, values[outputs])
                 elif role == TANGENT:
                     dx = tangents[inputs]
                     tangents[outputs] = runner.tangent(x, dx) if np.count_nonzero(dx) else 0.0

@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 
@@ -10,3 +11,11 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("FLOWTAPE_CACHE", str(folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder))
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def answers_ctrl_c():
+    """A run that was started in the background ignores SIGINT, which the tests of Ctrl-C send."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -15,6 +15,8 @@ from adjoint.machine.lu import MOST_GROWTH
 from adjoint.machine.records import FACTOR_TILES, SOLVE_TILES, TILE, Matrix
 from ceo.native.language import Floats, Real, Reals, clear, copy, largest, routine, total, where
 
+BATCH = 16  # columns of tiles that are filled together: few enough to stay in the first cache
+
 
 @routine
 def _less_columns(start: Real, t0: Real, t1: Real, t2: Real, t3: Real, x: Floats) -> Real:
@@ -78,21 +80,33 @@ def _invert(m: Matrix, j: int) -> Real:
 
 
 @routine
+def _fill(m: Matrix, entries: Floats, first: int, last: int) -> bool:
+    """Put the matrix into some columns of tiles. False if an entry is not finite."""
+    t = m.tiles
+    numbers, source, target = t.numbers, m.source, t.target
+    clear(t.vectors[t.upper[first] * TILE :], (t.upper[last] - t.upper[first]) * TILE)
+    clear(t.vectors[t.lower[first] * TILE :], (t.lower[last] - t.lower[first]) * TILE)
+    finite = True
+    for entry in range(m.start[first * TILE], m.start[min(last * TILE, m.size)]):
+        value = entries[source[entry]]
+        numbers[target[entry]], finite = value, finite & math.isfinite(value)
+    for c in range(m.size - (last - 1) * TILE, TILE):  # the last tile is filled up with an identity
+        numbers[(_diagonal(m, last - 1) * TILE + c) * TILE + c] = 1.0
+    return finite
+
+
+@routine
 def _factor(m: Matrix, entries: Floats) -> bool:
     """Factorise, a column of tiles at a time. False if L has grown, or an entry is not finite."""
     t = m.tiles
-    vectors, numbers, rows, source, target = t.vectors, t.numbers, t.row, m.source, t.target
+    vectors, numbers, rows = t.vectors, t.numbers, t.row
     for k in range(m.size):
         t.weight[k] = t.row_weight[m.pivot_row[k]]
-    clear(vectors, t.lower[t.count] * TILE)
     finite = True
-    for entry in range(m.start[m.size]):
-        value = entries[source[entry]]
-        numbers[target[entry]], finite = value, finite & math.isfinite(value)
-    for c in range(m.size - (t.count - 1) * TILE, TILE):  # the last tile is filled up with an identity
-        numbers[(_diagonal(m, t.count - 1) * TILE + c) * TILE + c] = 1.0
     excess: Real = 0.0
     for j in range(t.count):
+        if j % BATCH == 0:
+            finite &= _fill(m, entries, j, min(j + BATCH, t.count))
         diagonal = _diagonal(m, j)
         _mark(m, j, True)
         for upper in range(t.upper[j], diagonal):

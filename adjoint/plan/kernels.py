@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from adjoint.machine.records import (
     ADJOINTS,
     CURVATURE,
@@ -20,7 +22,7 @@ from blocks.recording import Recording
 from ceo import derivatives
 from ceo.iteration import is_settled
 from ceo.native.jit import processor
-from ceo.native.kernel import Kernel, Plan, Read, Write
+from ceo.native.kernel import PACK_GROUP, Kernel, Plan, Read, Write
 from ceo.operations import ADD, INPUT, TIMES
 from ceo.tape import Function
 
@@ -38,6 +40,7 @@ class Variant(NamedTuple):
     lanes: int = 1
     batch: bool = False
     careful: bool = True
+    links: tuple[tuple[int, int], ...] = ()  # inputs that are always an output of the instance just before
 
 
 class Derived(NamedTuple):
@@ -128,6 +131,14 @@ def derived(recording: Recording, role: int, active: tuple[int, ...]) -> Derived
     return result
 
 
+def packed_places(count: int, length: int) -> tuple[np.ndarray, int]:
+    """Where each of `count` instances has each of its `length` packed outputs; and the stride for that."""
+    instance, stride = np.arange(count)[:, None], PACK_GROUP if count > 1 else 1
+    return instance // PACK_GROUP * (PACK_GROUP * length) + instance % PACK_GROUP + stride * np.arange(
+        length
+    ), stride
+
+
 def jacobian_pattern(recording: Recording, active: tuple[int, ...]) -> Sequence[tuple[int, int]]:
     """The result and the argument, as columns, of each packed entry of the Jacobian."""
     if recording.function is None:
@@ -142,6 +153,8 @@ def kernel(recording: Recording, variant: Variant) -> Kernel:
     variant = variant._replace(
         careful=variant.careful or variant.role in (VALUE, START) or recording.needs_care
     )
+    if not variant.carried:
+        variant = variant._replace(links=())
     key = (variant, processor()[0])
     if key not in recording.kernels:
         role = variant.role
@@ -152,8 +165,16 @@ def kernel(recording: Recording, variant: Variant) -> Kernel:
         )
         # Only the array that this role writes can be carried from one instance to the next.
         written = {VALUE: VALUES, TANGENT: TANGENTS, REVERSE: ADJOINTS}.get(role)
-        reads = [Read(array, k, array == written and k in variant.carried) for array, k in sources]
-        plan = Plan(reads, writes, recording.width, variant.lanes, variant.batch, variant.careful)
+        follows = (
+            {output: taker for taker, output in variant.links} if role == REVERSE else dict(variant.links)
+        )
+        reads = [
+            Read(array, k, k in variant.carried, follows.get(k)) if array == written else Read(array, k)
+            for array, k in sources
+        ]
+        plan = Plan(
+            reads, writes, recording.width, variant.lanes, variant.batch, variant.careful, grouped=True
+        )
         recording.kernels[key] = Kernel(function, plan)
     result: Kernel = recording.kernels[key]
     return result

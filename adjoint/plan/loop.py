@@ -28,8 +28,7 @@ class Piece(NamedTuple):
     nodes: Sequence[int]
     slots: Indices
     pattern: Indices
-    offset: int
-    stride: int
+    places: np.ndarray  # for each node: of the entries of the pattern, then of the magnitudes
 
 
 def _joined(parts: Sequence[np.ndarray]) -> Indices:
@@ -46,17 +45,16 @@ class LoopPattern:
         self.specified = any(layout.types[piece.kind] is SPECIFICATION for piece in pieces)
         lists: list[list[np.ndarray]] = [[] for _ in range(10)]
         variables, results, magnitudes, rows, columns, sources, unknowns, lower, upper, groups = lists
-        for kind, members, slots, pattern, offset, stride in pieces:
+        for kind, members, slots, pattern, places in pieces:
             recording = layout.types[kind]
             own = list(recording.unknown_columns)
             computed = recording.result_columns
-            places = offset + np.arange(len(slots))[:, None]
             variables.append(slots[:, computed[: len(computed) - len(own)] + own])
             results.append(slots[:, computed])
-            magnitudes.append(places + stride * (len(pattern) + np.arange(len(computed))))
+            magnitudes.append(places[:, len(pattern) :])
             rows.append(slots[:, pattern[:, 0]])
             columns.append(slots[:, pattern[:, 1]])
-            sources.append(places + stride * np.arange(len(pattern)))
+            sources.append(places[:, : len(pattern)])
             unknowns.append(slots[:, own])
             sides = zip((lower, upper), (recording.lower, recording.upper), layout.limits[kind], strict=True)
             for bounds, limits, constants in sides:

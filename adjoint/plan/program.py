@@ -7,7 +7,7 @@ import numpy as np
 
 from adjoint.machine.records import CURVATURE, JACOBIAN, REVERSE, START, TANGENT, VALUE
 from adjoint.plan import schedule
-from adjoint.plan.kernels import Variant, jacobian_pattern
+from adjoint.plan.kernels import Variant, jacobian_pattern, packed_places
 from adjoint.plan.layout import Indices, Layout, indices
 from adjoint.plan.loop import LoopPattern, Piece
 from adjoint.plan.schedule import LOOP, Run
@@ -43,6 +43,7 @@ class Program:
         self._table_size = 0
         self._run_rows: list[tuple[int, ...]] = []
         self._carried: list[set[int]] = [set() for _ in layout.types]
+        self._links: dict[int, set[tuple[int, int]]] = {}
         self._run_lengths: dict[tuple[int, bool], list[int]] = {}
         self._ranks, self._kinds = layout.node_rank.tolist(), layout.node_type.tolist()
 
@@ -145,6 +146,15 @@ class Program:
         inputs = slots[:, : layout.types[run.kind].input_count]
         waits = np.isin(layout.producer[inputs], run.nodes) & ~layout.is_unknown[inputs]
         self._carried[run.kind].update(np.flatnonzero(waits.any(axis=0)).tolist())
+        links = {
+            (taker, output)
+            for taker, output in np.argwhere(inputs[1][:, None] == slots[0]).tolist()
+            if waits[1, taker]
+            and output >= inputs.shape[1]
+            and np.array_equal(inputs[1:, taker], slots[:-1, output])
+            and np.count_nonzero(inputs[1:] == inputs[1:, taker, None]) == len(slots) - 1
+        }
+        self._links[run.kind] = self._links.get(run.kind, links) & links
         self._add_run(run, slots, slots[::-1])
 
     def _add_loop(self, nodes: list[int], before: list[tuple[int, int]], scratch: Indices) -> None:
@@ -160,11 +170,12 @@ class Program:
             run, recording = Run(kind, list(group)), layout.types[kind]
             pattern = indices(jacobian_pattern(recording, self.active[kind][JACOBIAN])).reshape(-1, 2)
             count = len(run.nodes)
-            stride = 8 * (-(-count // 8) | 1) if count > 1 else 1  # whole vectors, on different cache sets
-            pieces.append(Piece(*run, self.slots(*run), pattern, self.packed_size, stride))
+            length = len(pattern) + len(recording.result_columns)
+            places, stride = packed_places(count, length)
+            pieces.append(Piece(*run, self.slots(*run), pattern, self.packed_size + places))
             self._add_run(run, pieces[-1].slots, offset=self.packed_size, stride=stride)
             self._run_lengths.setdefault((kind, True), []).append(count)
-            self.packed_size += stride * (len(pattern) + len(recording.result_columns))
+            self.packed_size += stride * length * -(-count // stride)
         marks.append(len(self.runs))
 
         for kind, group in groupby(nodes, key=kinds.__getitem__):
@@ -202,7 +213,13 @@ class Program:
             carried = ()
         elif carried and role == REVERSE:
             carried = tuple(recording.result_columns)
-        return Variant(role, self.active[kind].get(role, ()), carried, lanes)
+        return Variant(
+            role,
+            self.active[kind].get(role, ()),
+            carried,
+            lanes,
+            links=tuple(sorted(self._links.get(kind, ()))),
+        )
 
 
 def _distinct(source: np.ndarray, target: np.ndarray) -> list[tuple[int, int]]:

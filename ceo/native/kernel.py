@@ -24,12 +24,21 @@ from ceo.tape import Function
 _LONG, _LONG_REPEATED = 6_000, 20_000
 
 
+_GROUPS_IN_CHUNK, _MOST_KEPT = 8, 64  # groups of lanes that are prepared at once, if they keep few values
+PACK_GROUP = 8  # instances whose packed outputs lie together
+
+
 class Read(NamedTuple):
-    """Where an input comes from. It is `carried` if an earlier instance of the same call may write it."""
+    """Where an input comes from. It is `carried` if an earlier instance of the same call may write it.
+
+    If it always is what the instance just before wrote at one column, it `follows` that column, and need
+    not wait for memory.
+    """
 
     array: int
     column: int
     carried: bool = False
+    follows: int | None = None
 
 
 class Write(NamedTuple):
@@ -57,6 +66,7 @@ class Plan:
     lanes: int = 1
     batch: bool = False
     careful: bool = True
+    grouped: bool = False  # pack each PACK_GROUP instances after the last, so that memory is written in order
 
 
 class Kernel:
@@ -97,14 +107,13 @@ class _Writer:
 
     def write(self) -> None:
         code, zero = self.code, self.code.constant(0, INT)
-        side_by_side = self.plan.lanes > 1 and not self.plan.batch
         with code.repeat(zero, code.constant(0, Type("i1", self.entry.lanes))) as loop:
             instance, bad = loop.values
-            if side_by_side:
-                bad = self._group(instance, bad)
+            if self.plan.lanes > 1 and not self.plan.batch:
+                step, bad = self._chunk(instance, bad)
             else:
-                bad = self._instance(instance, {}, self.nodes, bad, packed=True)
-            loop.following = (instance + (self.plan.lanes if side_by_side else 1), bad)
+                step, bad = 1, self._instance(instance, {}, self.nodes, bad, packed=True)[0]
+            loop.following = (instance + step, bad)
             loop.again = loop.following[0] < self.count
         code.lines.append(f"ret {code.to(code.reduce('or', bad), INT)}")
         code.finish()
@@ -117,15 +126,18 @@ class _Writer:
         return self.code.load(self.entry, self.arrays[read.array], self.code.load(INDEX, row, read.column))
 
     def _packed(self, write: Write, instance: Value) -> Value:
+        if self.plan.grouped:
+            instance = instance + instance // PACK_GROUP * (PACK_GROUP * (len(self.plan.writes) - 1))
         position = self.stride * write.column + self.offset + instance
         return self.code.address(self.entry, self.arrays[write.array], position)
 
     def _instance(
         self, instance: Value, values: dict[int, Value], nodes: list[int], bad: Value, *, packed: bool
-    ) -> Value:
-        """Compute these nodes for one instance, and write its outputs."""
-        code, row = self.code, self._row(instance)
-        values.update({node: self._read(row, node) for node in nodes if node < self.function.input_count})
+    ) -> tuple[Value, dict[int, Value]]:
+        """Compute these nodes for one instance, and write its outputs. Also returns those, by column."""
+        code, row, written = self.code, self._row(instance), {}
+        unread = (node for node in nodes if node < self.function.input_count and node not in values)
+        values.update({node: self._read(row, node) for node in unread})
         self.one_by_one.run(self.tape, values, nodes)
         for node, write in zip(self.function.outputs, self.plan.writes, strict=True):
             if write.mode == "pack":
@@ -134,10 +146,11 @@ class _Writer:
                 continue
             value = self.one_by_one.number(self.tape, values, node)
             address = code.address(self.entry, self.arrays[write.array], code.load(INDEX, row, write.column))
-            code.store(code.load(self.entry, address) + value if write.mode == "add" else value, address)
+            written[write.column] = code.load(self.entry, address) + value if write.mode == "add" else value
+            code.store(written[write.column], address)
             if write.mode == "check":
                 bad = bad | ~(abs(value) < np.inf)
-        return bad
+        return bad, written
 
     def _waiting(self) -> set[int]:
         """The nodes that must wait for the instance before."""
@@ -147,40 +160,59 @@ class _Writer:
                 waiting.add(node)
         return waiting
 
-    def _group(self, first: Value, bad: Value) -> Value:
-        """One instance in each lane. What waits for no other instance is computed in vectors, once;
-        then a loop over the lanes computes the rest and writes the outputs, in order."""
-        code, tape, lanes = self.code, self.tape, self.plan.lanes
-        vectors = Emitter(code, lanes, self.plan.careful)
-        waiting = self._waiting()
-        early = [node for node in self.nodes if node not in waiting]
-        late = [node for node in self.nodes if node in waiting]
-        last = self.count - 1  # lanes past the end repeat the last instance
-        rows = [self._row(code.intrinsic("smin", first + lane, last)) for lane in range(lanes)]
-        values = {node: self._gather(rows, node) for node in early if node < self.function.input_count}
-        vectors.run(tape, values, early)
+    def _chunk(self, first: Value, bad: Value) -> tuple[int, Value]:
+        """Some groups of instances, one instance in each lane. Returns how many instances that is.
 
-        handed = {argument for node in late for argument in tape.arguments[node]}
+        What waits for no other instance is computed in vectors. Then a loop over the instances computes
+        the rest and writes the outputs, in order.
+        """
+        code, tape, lanes = self.code, self.tape, self.plan.lanes
+        waiting = self._waiting()
+        late = [node for node in self.nodes if node in waiting]
+        outputs = zip(self.function.outputs, self.plan.writes, strict=True)
+        unpacked = [node for node, write in outputs if write.mode != "pack"]
+        handed = {*unpacked, *(argument for node in late for argument in tape.arguments[node])}
+        kept = sorted(handed - waiting - tape.constants.keys())
+        groups = _GROUPS_IN_CHUNK if len(kept) <= _MOST_KEPT else 1
+        room = code.allocate(Type("double", lanes), len(kept) * groups)
+        width = code.intrinsic("smin", self.count - first, lanes * groups)
+        with code.repeat(code.constant(0, INT)) as loop:
+            (offset,) = loop.values
+            vectors = self._group(first + offset, [node for node in self.nodes if node not in waiting], kept)
+            for k, vector in enumerate(vectors):
+                code.store(vector, code.address(FLOAT, room, offset), k * groups)
+            loop.following = (offset + lanes,)
+            loop.again = loop.following[0] < width
+        if not unpacked:
+            return lanes * groups, bad
+
+        columns = {write.column for write in self.plan.writes}
+        followers = [
+            n for n in late if n < self.function.input_count and self.plan.reads[n].follows in columns
+        ]
+        first_reads = [self._read(self._row(first), node) for node in followers]
+        with code.repeat(code.constant(0, INT), bad, *first_reads) as loop:
+            offset, bad, *followed = loop.values
+            start = code.address(FLOAT, room, offset)
+            scalars = {node: code.load(FLOAT, start, k * lanes * groups) for k, node in enumerate(kept)}
+            scalars.update(zip(followers, followed, strict=True))
+            bad, written = self._instance(first + offset, scalars, late, bad, packed=False)
+            loop.following = (offset + 1, bad, *(written[self.plan.reads[n].follows or 0] for n in followers))
+            loop.again = loop.following[0] < width
+        return lanes * groups, bad
+
+    def _group(self, first: Value, nodes: list[int], wanted: list[int]) -> list[Value]:
+        """Compute these nodes in vectors, write the packed outputs, and return the wanted nodes."""
+        code, tape = self.code, self.tape
+        vectors = Emitter(code, self.plan.lanes, self.plan.careful)
+        last = self.count - 1  # lanes past the end repeat the last instance
+        rows = [self._row(code.intrinsic("smin", first + lane, last)) for lane in range(self.plan.lanes)]
+        values = {node: self._gather(rows, node) for node in nodes if node < self.function.input_count}
+        vectors.run(tape, values, nodes)
         for node, write in zip(self.function.outputs, self.plan.writes, strict=True):
             if write.mode == "pack":
                 code.store(vectors.number(tape, values, node), self._packed(write, first))
-            else:
-                handed.add(node)
-        if all(write.mode == "pack" for write in self.plan.writes):
-            return bad
-        kept = sorted(handed - waiting - tape.constants.keys())
-        room = code.allocate(vectors.type, len(kept))
-        for k, node in enumerate(kept):
-            code.store(vectors.number(tape, values, node), room, k)
-        width = code.intrinsic("smin", self.count - first, lanes)
-        with code.repeat(code.constant(0, INT), bad) as loop:
-            lane, bad = loop.values
-            start = code.address(FLOAT, room, lane)
-            scalars = {node: code.load(FLOAT, start, k * lanes) for k, node in enumerate(kept)}
-            bad = self._instance(first + lane, scalars, late, bad, packed=False)
-            loop.following = (lane + 1, bad)
-            loop.again = loop.following[0] < width
-        return bad
+        return [vectors.number(tape, values, node) for node in wanted]
 
     def _gather(self, rows: list[Value], node: int) -> Value:
         vector = Value(self.code, Type("double", len(rows)), "poison")

@@ -178,3 +178,25 @@ def test_hard_recycles_are_right_or_raise_and_nearly_all_converge():
             state.gradient()["fresh"].ravel(), gradient, rtol=1e-7, atol=1e-12 * gradient.max()
         )
     assert failed <= trials // 100
+
+
+@pytest.mark.parametrize("count", [5, 64, 150])
+@pytest.mark.parametrize(
+    "second", [lambda k: k, lambda k: max(k - 1, 0), lambda k: k // 2], ids=["same", "older", "far"]
+)
+def test_long_chains_that_hand_values_on_in_registers(count, second):
+    def chain(step, u):
+        streams = [np.array([0.1, 0.2])]
+        for k in range(count):
+            streams.append(step(k, a=streams[k], b=streams[second(k)], u=u[k]))
+        return sum(stream[0] * stream[1] for stream in streams[::3]) + streams[-1].sum()
+
+    x, direction = np.sin(np.arange(count)), np.cos(np.arange(count))
+    fs = Flowsheet()
+    fs.minimize(chain(lambda k, **ports: fs.add(f"b{k}", blend, **ports).out, fs.decision("u", x)))
+    expected = chain(lambda k, **ports: blend(**ports)["out"], x + 1e-30j * direction)
+    model = Model(fs)
+    value, gradient = model.value_and_gradient(x)
+    assert (value, gradient @ direction) == pytest.approx((expected.real, 1e30 * expected.imag), rel=1e-11)
+    ahead, behind = (model.value_and_gradient(x + step * direction)[1] for step in (1e-5, -1e-5))
+    np.testing.assert_allclose(model.hessian_vector(x, direction), (ahead - behind) / 2e-5, atol=1e-7)
