@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from adjoint import notebook  # noqa: F401  (importing it adds the pictures)
 from adjoint.errors import BlockError, ConvergenceError, RequirementError
 from adjoint.model import Model
 from adjoint.plain import grad, hessian, jacobian

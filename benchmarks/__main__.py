@@ -41,7 +41,7 @@ def line(row):
         figure(row.ours, row.unit),
         row.peer_name,
         figure(row.peer, row.unit),
-        figure(row.ratio, ""),
+        figure(None if row.unit == "problems" else row.ratio, ""),
     )
     return f"| {' | '.join((*cells, target, row.note))} |"
 
@@ -64,7 +64,7 @@ def plot(results, path):
     picture = Figure(figsize=(11.5, 4.2), layout="constrained")
     left, right = picture.subplots(1, 2, width_ratios=(3, 2))
     rows = [row for row in results["engine"] if row.peer_name.startswith("CasADi") and row.target][::-1]
-    left.bar_label(left.barh([r.work for r in rows], [r.ratio for r in rows], color="#7fb2dc"), fmt=" %.1f")
+    left.barh([f"{r.work}: {r.ratio:.1f}" for r in rows], [r.ratio for r in rows], color="#7fb2dc")
     left.scatter([r.target for r in rows], range(len(rows)), marker="|", s=300, color="black", label="target")
     left.set(xlabel="times as fast as CasADi's best form", xmargin=0.12)
     left.legend(loc="upper right")

@@ -1,11 +1,13 @@
 """Tables that read well in a terminal, a notebook and a spreadsheet."""
 
+import base64
 import csv
 import html
 import io
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -91,8 +93,16 @@ class Table:
         return self.html()
 
 
+def _image(data: bytes, kind: str) -> str:
+    """A PNG or an SVG picture as a piece of HTML."""
+    return f'<img alt="picture" src="data:image/{kind};base64,{base64.b64encode(data).decode()}">'
+
+
 class Tabular:
-    """Shows an object as its tables, in a terminal and in a notebook."""
+    """Shows an object as its tables in a terminal, and with its picture and its plots in a notebook."""
+
+    # Gives an object's graph as SVG, or nothing. The package that can draw sets it for the classes it knows.
+    _drawn: ClassVar[Callable[[Any], str]] = staticmethod(lambda subject: "")
 
     def tables(self) -> list[Table]:
         """The tables that describe this object."""
@@ -102,4 +112,10 @@ class Tabular:
         return "\n\n".join(map(repr, self.tables()))
 
     def _repr_html_(self) -> str:
-        return "".join(table.html() for table in self.tables())
+        parts = [table.html() for table in self.tables()]
+        if svg := type(self)._drawn(self):
+            parts.insert(0, _image(svg.encode(), "svg+xml"))
+        for figure in self.figures() if hasattr(self, "figures") else ():
+            figure.savefig(png := io.BytesIO(), format="png")
+            parts.append(_image(png.getvalue(), "png"))
+        return "".join(parts)

@@ -217,7 +217,7 @@ def marquardt(problem: Problem, monitor: Monitor, *, tol: float = 1e-8) -> Outco
         scale = np.maximum(largest_norms, floor)
         local = _Linearisation(problem, point, r, J, np.where(scale > 0, scale, 1.0))
         if math.isnan(radius):
-            radius = max(float(np.linalg.norm(point.x * scale)), 0.1 * math.sqrt(point.f))
+            radius = max(float(np.linalg.norm(point.x * scale)), 0.5 * math.sqrt(point.f))
         negligible = tol**2 * point.f + rounding
         done = local.promise <= negligible or promise <= local.promise <= POLISH * point.f
         promise = local.promise

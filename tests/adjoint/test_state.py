@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 
 import ceo
-from adjoint import Model, RangeWarning, RequirementError, grad, hessian, jacobian
+from adjoint import Model, RangeWarning, RequirementError, check_gradient, grad, hessian, jacobian
 from adjoint.open_plant import OpenPlant
 from adjoint.session import Session
 from blocks import Flowsheet, Stream, block, caution, equation, require, unit, unknown
@@ -194,3 +194,11 @@ def test_a_block_called_on_numbers_warns_too():
 
 def test_freed_decisions_are_shown():
     assert "Freed decisions" in repr(plant(0.97).simulate())
+
+
+def test_a_notebook_gets_tables_and_pictures():
+    model, unfinished = plant(), Flowsheet()
+    unfinished.add("separator", separator, feed=unfinished.recycle("back", np.zeros(2)), recovery=0.9)
+    for subject in (unfinished, model, model.simulate()):
+        assert "<table>" in subject._repr_html_() and "image/svg+xml" in subject._repr_html_()
+    assert "image/png" in check_gradient(model)._repr_html_()
