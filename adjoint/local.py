@@ -28,7 +28,7 @@ def _by_kernel(space: Workspace, kind: int, variant: Variant, slots: Indices) ->
     if tape.pattern:
         compiled = kernel(recording, variant._replace(lanes=space.program.lanes if count > 8 else 1))
         compiled(slots, [*space.services.arrays[:-1], packed], stride=stride)
-    return packed[places[:, : len(tape.pattern)]]
+    return np.asarray(packed[places[:, : len(tape.pattern)]])
 
 
 def _by_runner(space: Workspace, kind: int, variant: Variant, row: Indices) -> Vector:

@@ -5,11 +5,15 @@ import csv
 import html
 import io
 import numbers
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOST_ROWS = 60  # on a screen; a CSV file always has every row
 
@@ -93,9 +97,24 @@ class Table:
         return self.html()
 
 
-def _image(data: bytes, kind: str) -> str:
-    """A PNG or an SVG picture as a piece of HTML."""
-    return f'<img alt="picture" src="data:image/{kind};base64,{base64.b64encode(data).decode()}">'
+def _image(svg: bytes, title: str) -> str:
+    return (
+        f'<img alt="{html.escape(title)}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
+    )
+
+
+def figure_html(figure: "Figure") -> str:
+    """A plot as an image that needs no other file."""
+    for axes in figure.axes:  # a name with two dollar signs is not a formula
+        legend = axes.get_legend()
+        for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *(legend.texts if legend else ())):
+            text.set_parse_math(False)
+    data = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(data, format="svg", metadata={"Date": None})
+    title = figure.get_suptitle() or next((axes.get_title() for axes in figure.axes), "") or "Plot"
+    return _image(data.getvalue(), title)
 
 
 class Tabular:
@@ -114,8 +133,5 @@ class Tabular:
     def _repr_html_(self) -> str:
         parts = [table.html() for table in self.tables()]
         if svg := type(self)._drawn(self):
-            parts.insert(0, _image(svg.encode(), "svg+xml"))
-        for figure in self.figures() if hasattr(self, "figures") else ():
-            figure.savefig(png := io.BytesIO(), format="png")
-            parts.append(_image(png.getvalue(), "png"))
-        return "".join(parts)
+            parts.insert(0, _image(svg.encode(), "The flowsheet"))
+        return "".join([*parts, *map(figure_html, self.figures() if hasattr(self, "figures") else ())])

@@ -5,16 +5,14 @@ from __future__ import annotations
 import base64
 import hashlib
 import html
-import io
 import shlex
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 from adjoint import State, check_gradient
 from adjoint.drawing.files import write_whole
-from blocks.tables import Table, cell_text
+from blocks.tables import Table, cell_text, figure_html
 from ceo.errors import Error
 from flowtape.cli.outcome import FORMAT, Outcome
 from flowtape.cli.point import saved_point
@@ -37,20 +35,7 @@ def _tables(tables: Iterable[Table]) -> str:
 
 
 def _figures(figures: Iterable[Figure]) -> str:
-    images = []
-    for figure in figures:
-        for axes in figure.axes:  # a name with two dollar signs is not a formula
-            legend = axes.get_legend()
-            for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *(legend.texts if legend else ())):
-                text.set_parse_math(False)
-        data = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")
-            figure.savefig(data, format="svg", metadata={"Date": None})
-        title = figure.get_suptitle() or next((axes.get_title() for axes in figure.axes), "") or "Plot"
-        source = base64.b64encode(data.getvalue()).decode()
-        images.append(f'<img alt="{html.escape(title)}" src="data:image/svg+xml;base64,{source}">')
-    return "".join(images)
+    return "".join(map(figure_html, figures))
 
 
 def _note(text: str, kind: str = "note") -> str:

@@ -201,4 +201,4 @@ def test_a_notebook_gets_tables_and_pictures():
     unfinished.add("separator", separator, feed=unfinished.recycle("back", np.zeros(2)), recovery=0.9)
     for subject in (unfinished, model, model.simulate()):
         assert "<table>" in subject._repr_html_() and "image/svg+xml" in subject._repr_html_()
-    assert "image/png" in check_gradient(model)._repr_html_()
+    assert "Small steps drown in rounding" in check_gradient(model)._repr_html_()
