@@ -53,6 +53,8 @@ UFUNCS.update(
     not_equal=lambda a, b: ops.NOT(ops.EQUAL(a, b)),
     positive=lambda x: x,
     conjugate=lambda x: x,
+    real=lambda x: x,
+    imag=lambda x: 0.0,
     square=lambda x: x * x,
     reciprocal=lambda x: ops.DIVIDE(1.0, x),
     exp2=lambda x: ops.POWER(2.0, x),

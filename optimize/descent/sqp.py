@@ -65,10 +65,18 @@ class Search:
         self.reserve = reserve  # whether to turn to the exact Hessian if BFGS does not finish
         self.problem, self.monitor, self.tol, self.kind, self.here = problem, monitor, tol, kind, here
         self.dense = isinstance(here.jacobian, np.ndarray)
-        self.scaling = Scaling(problem, *here)
-        self.subproblem = Subproblem(problem, self.scaling)
-        self.line = MeritSearch(self.subproblem, lambda point: problem.differentiate(point, not self.dense))
         self.multipliers = np.zeros(problem.m)
+        self.mark, self.since_mark = (
+            math.inf,
+            0,
+        )  # an optimality error, and the iterations that have not halved it
+        self._begin(Scaling(problem, *here))
+
+    def _begin(self, scaling: Scaling) -> None:
+        """Start on these scales, with nothing learnt."""
+        problem, self.scaling = self.problem, scaling
+        self.subproblem = Subproblem(problem, scaling)
+        self.line = MeritSearch(self.subproblem, lambda point: problem.differentiate(point, not self.dense))
         self.memory = self._new_memory()
         if self.memory is not None:
             self.line.radius = 0.5  # a first step on no curvature at all should not leave the neighbourhood
@@ -78,10 +86,10 @@ class Search:
 
     def run(self) -> Outcome:
         """Iterate until the optimality conditions hold, or until it is clear why they will not."""
-        scaling, tol = self.scaling, self.tol
+        tol = self.tol
         idle, least_error, confirmed = 0, math.inf, False
         while True:
-            here, point = self.here, self.here.point
+            here, point, scaling = self.here, self.here.point, self.scaling
             if self.homing:  # Newton's method has all but arrived, so spare one more Hessian if it has
                 error = scaling.optimality(point, here.slope(self.multipliers), self.multipliers)
                 if error <= tol and scaling.feasible(point, tol):
@@ -110,6 +118,10 @@ class Search:
             if direction is not None and self._cannot_mend(direction):
                 return verdicts.infeasible(scaling, point, tol)
 
+            if self._outgrew_scales(error):
+                idle, least_error = 0, math.inf
+                continue
+
             move = None if direction is None else self._step(direction)
             if move is not None and (move.gained or error < 0.9 * least_error):
                 idle, least_error = 0, error
@@ -131,6 +143,23 @@ class Search:
                 self.multipliers = multipliers
                 if idle >= 2:
                     self.memory = self._new_memory()
+
+    def _outgrew_scales(self, error: float) -> bool:
+        """Begin again if a quasi-Newton search creeps, and a variable has proved far finer than it seemed.
+
+        A variable with no slope at the start, such as the rate constant of a later reaction, hides its size.
+        """
+        self.since_mark += 1
+        if error < 0.5 * self.mark:
+            self.mark, self.since_mark = error, 0
+        if self.memory is None or self.since_mark < PATIENCE:
+            return False
+        self.mark, self.since_mark = error, 0
+        scaling = Scaling(self.problem, *self.here)
+        if not (scaling.variables < 0.01 * self.scaling.variables).any():
+            return False
+        self._begin(scaling)
+        return True
 
     def _new_memory(self) -> FullMemory | LimitedMemory | None:
         if self.kind == "exact":

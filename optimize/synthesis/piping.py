@@ -33,10 +33,12 @@ class Piping:
         self.sizes = np.where(abs(inlets) > 1e-12 * usual, abs(inlets), np.where(usual > 0, usual, 1))
         self.scale = 1 / np.maximum((abs(sources)[:, None] / self.sizes).max(axis=2), 1).ravel()
         columns = sparse.diags_array(self.scale)
-        mixing = sparse.vstack([sparse.kron(sources.T, row[None]) for row in np.eye(len(inlets))])
+        mixing = sparse.vstack(
+            [sparse.kron(sparse.coo_array(sources.T), row[None]) for row in np.eye(len(inlets))]
+        )
         self.mixing = sparse.csr_array(sparse.diags_array(1 / self.sizes.ravel()) @ mixing @ columns)
         self.sharing = sparse.csr_array(
-            sparse.kron(np.eye(len(sources)), np.ones((1, len(inlets)))) @ columns
+            sparse.kron(sparse.eye_array(len(sources)), np.ones((1, len(inlets)))) @ columns
         )
         self.wanted = (inlets / self.sizes).ravel()
         self.bounds = np.column_stack([lower.ravel(), upper.ravel()]) / self.scale[:, None]

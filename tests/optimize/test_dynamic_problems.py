@@ -58,3 +58,10 @@ def test_catalyst_mixing(hessian):
     assert result.fun == pytest.approx(-0.0480556251, rel=1e-8)
     assert result.x[:13] == pytest.approx(1) and result.x[73:] == pytest.approx(0)
     assert result.x[30:60] == pytest.approx(0.22714, abs=2e-3)
+
+
+def test_the_search_on_pinene_does_not_hang_on_rounding():
+    model = Model(pinene.flowsheet())
+    for start in 1e-6 * (1 + 1e-9 * np.random.default_rng(0).normal(size=(10, 5))):
+        result = solve(model, start=start)
+        assert result.success and result.fun == pytest.approx(19.87216693, rel=1e-7)
