@@ -6,9 +6,10 @@ import numpy as np
 
 from adjoint.machine.records import JACOBIAN, REVERSE, TANGENT
 from adjoint.opaque import Vector
-from adjoint.plan.kernels import HESSIAN, Variant, derived, jacobian_pattern, kernel, packed_places
+from adjoint.plan.kernels import HESSIAN, Variant, derived, jacobian_pattern, kernel
 from adjoint.plan.layout import Indices, indices
 from adjoint.workspace import Workspace
+from ceo.native.kernel import packed_places
 
 
 class Entries(NamedTuple):

@@ -20,10 +20,11 @@ from adjoint.machine.records import (
     Matrix,
 )
 from adjoint.opaque import Runner, Vector, runner_for
-from adjoint.plan.kernels import kernel, packed_places
+from adjoint.plan.kernels import kernel
 from adjoint.plan.program import Program
 from adjoint.plan.tiling import tiles_for
 from blocks import FlowsheetError
+from ceo.native.kernel import packed_places
 
 
 def _finite(numbers: Vector) -> bool:

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from adjoint.machine.records import (
     ADJOINTS,
     CURVATURE,
@@ -22,7 +20,7 @@ from blocks.recording import Recording
 from ceo import derivatives
 from ceo.iteration import is_settled
 from ceo.native.jit import processor
-from ceo.native.kernel import PACK_GROUP, Kernel, Plan, Read, Write
+from ceo.native.kernel import Kernel, Plan, Read, Write
 from ceo.operations import ADD, INPUT, TIMES
 from ceo.tape import Function
 
@@ -131,14 +129,6 @@ def derived(recording: Recording, role: int, active: tuple[int, ...]) -> Derived
     return result
 
 
-def packed_places(count: int, length: int) -> tuple[np.ndarray, int]:
-    """Where each of `count` instances has each of its `length` packed outputs; and the stride for that."""
-    instance, stride = np.arange(count)[:, None], PACK_GROUP if count > 1 else 1
-    return instance // PACK_GROUP * (PACK_GROUP * length) + instance % PACK_GROUP + stride * np.arange(
-        length
-    ), stride
-
-
 def jacobian_pattern(recording: Recording, active: tuple[int, ...]) -> Sequence[tuple[int, int]]:
     """The result and the argument, as columns, of each packed entry of the Jacobian."""
     if recording.function is None:
@@ -172,9 +162,7 @@ def kernel(recording: Recording, variant: Variant) -> Kernel:
             Read(array, k, k in variant.carried, follows.get(k)) if array == written else Read(array, k)
             for array, k in sources
         ]
-        plan = Plan(
-            reads, writes, recording.width, variant.lanes, variant.batch, variant.careful, grouped=True
-        )
+        plan = Plan(reads, writes, recording.width, variant.lanes, variant.batch, variant.careful)
         recording.kernels[key] = Kernel(function, plan)
     result: Kernel = recording.kernels[key]
     return result

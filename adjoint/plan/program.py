@@ -7,11 +7,12 @@ import numpy as np
 
 from adjoint.machine.records import CURVATURE, JACOBIAN, REVERSE, START, TANGENT, VALUE
 from adjoint.plan import schedule
-from adjoint.plan.kernels import Variant, jacobian_pattern, packed_places
+from adjoint.plan.kernels import Variant, jacobian_pattern
 from adjoint.plan.layout import Indices, Layout, indices
 from adjoint.plan.loop import LoopPattern, Piece
 from adjoint.plan.schedule import LOOP, Run
 from ceo.native.jit import vector_lanes
+from ceo.native.kernel import packed_places
 
 _WORTH_LANES = 3.5  # instances in an average run
 _WORTH_A_PAIR = 500  # operations

@@ -25,7 +25,7 @@ _LONG, _LONG_REPEATED = 6_000, 20_000
 
 
 _GROUPS_IN_CHUNK, _MOST_KEPT = 8, 64  # groups of lanes that are prepared at once, if they keep few values
-PACK_GROUP = 8  # instances whose packed outputs lie together
+PACK_GROUP = 8  # instances whose packed outputs lie together, so that memory is written in order
 
 
 class Read(NamedTuple):
@@ -42,7 +42,7 @@ class Read(NamedTuple):
 
 
 class Write(NamedTuple):
-    """Where an output goes: set or added at its index, or packed at offset + column * stride + instance.
+    """Where an output goes: set or added at its index, or packed at offset + `packed_places`.
 
     "check" sets it too, and makes the kernel return 1 if it is not finite.
     """
@@ -57,7 +57,7 @@ class Plan:
     """What a kernel reads and writes, and how it uses the vector lanes.
 
     Lanes hold neighbouring instances, or, in a `batch`, several points: every entry of the arrays is then
-    a vector. Packed outputs need a stride that is a multiple of the lanes.
+    a vector.
     """
 
     reads: Sequence[Read]
@@ -66,7 +66,14 @@ class Plan:
     lanes: int = 1
     batch: bool = False
     careful: bool = True
-    grouped: bool = False  # pack each PACK_GROUP instances after the last, so that memory is written in order
+
+
+def packed_places(count: int, length: int) -> tuple[np.ndarray, int]:
+    """Where each of `count` instances has each of its `length` packed outputs; and the stride for that."""
+    instance, stride = np.arange(count)[:, None], PACK_GROUP if count > 1 else 1
+    return instance // PACK_GROUP * (PACK_GROUP * length) + instance % PACK_GROUP + stride * np.arange(
+        length
+    ), stride
 
 
 class Kernel:
@@ -126,8 +133,7 @@ class _Writer:
         return self.code.load(self.entry, self.arrays[read.array], self.code.load(INDEX, row, read.column))
 
     def _packed(self, write: Write, instance: Value) -> Value:
-        if self.plan.grouped:
-            instance = instance + instance // PACK_GROUP * (PACK_GROUP * (len(self.plan.writes) - 1))
+        instance = instance + instance // PACK_GROUP * (PACK_GROUP * (len(self.plan.writes) - 1))
         position = self.stride * write.column + self.offset + instance
         return self.code.address(self.entry, self.arrays[write.array], position)
 
