@@ -9,9 +9,12 @@ from blocks import Flowsheet
 from blocks.display.flowsheet_diagram import FlowsheetDiagram, Scene
 from blocks.display.picture import Picture, quoted
 from blocks.graph.wiring import UnknownName
+from blocks.process.diagram import ProcessDiagram
+from blocks.process.piping import process_of
 from ceo.errors import InputError, suggestion
 
 __all__ = ["Picture", "draw", "quoted"]
+VIEWS = ("computation", "process")
 
 
 @runtime_checkable
@@ -36,15 +39,24 @@ def scene_of(subject: object) -> Scene:
     )
 
 
-def draw(model_or_state: Any, expand: str | Iterable[str] = ()) -> Picture:
+def draw(model_or_state: Any, expand: str | Iterable[str] = (), *, view: str = "computation") -> Picture:
     """A picture of a Flowsheet, a Model or a State. Save it with `.save("plant.svg")`, or as .png or .dot.
 
     Each block named in `expand` opens into its operations, and each unit into its blocks. Drawn from a state,
     streams and operations carry their values and adjoints. Drawn from the result of `solve`, the adjoints
     include the constraints. In a large plant, repeated blocks share one box.
+
+    `view="process"` gives the process flow diagram instead, whose streams have the stream table's numbers.
     """
     scene = scene_of(model_or_state)
     names = [expand] if isinstance(expand, str) else list(expand)
+    if view not in VIEWS:
+        raise InputError(f"There is no view {view!r}. {suggestion(view, VIEWS)}")
+    if view == "process":
+        if names:
+            raise InputError(f"A process flow diagram cannot open {names[0]!r}. Use the view 'computation'.")
+        point = scene.state.operating_point if isinstance(scene.state, State) else None
+        return ProcessDiagram(point.process if point else process_of(scene.graph), point).picture()
     known = scene.graph.units | scene.graph.blocks
     for name in names:
         if not isinstance(name, str) or name not in known:

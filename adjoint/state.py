@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,12 +20,14 @@ from adjoint.steady.cautions import announce, cautions
 from adjoint.steady.fallbacks import METHODS
 from adjoint.steady.prices import wire_prices
 from adjoint.steady.zero_flow import empty_inlets
-from adjoint.stream_table import stream_table
-from blocks.display.flowsheet_diagram import FlowsheetDiagram, Scene
+from blocks.display.flowsheet_diagram import Scene
 from blocks.display.picture import Picture
 from blocks.display.tables import Table, Tabular
 from blocks.graph.ports import Form
 from blocks.graph.wiring import UnknownName
+from blocks.process.measures import system
+from blocks.process.operating_point import OperatingPoint
+from blocks.process.tables import balance_table, equipment_table, process_tables, profile_table, stream_table
 from ceo import interpreter
 from ceo.aliases import Floats
 from ceo.errors import InputError, suggestion
@@ -64,7 +67,8 @@ class State(Tabular, NamedValues):
         announce(model.compiled, {} if quiet else found, stacklevel=4)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"graph": None, "_token": "from another process"}
+        kept = {key: value for key, value in vars(self).items() if key != "operating_point"}
+        return kept | {"graph": None, "_token": "from another process"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, graph=state["model"].compiled.graph, _token=object())
@@ -242,16 +246,41 @@ class State(Tabular, NamedValues):
         prices[:count] = self._smooth.wire_prices()[:count]
         return prices
 
-    def stream_table(self) -> Table:
-        """Every `Stream` between blocks, with T, P and the flow of each component. It has `.csv()`."""
-        return stream_table(self.graph, self._by_wire)
+    @cached_property
+    def operating_point(self) -> OperatingPoint:
+        """Its equipment and streams."""
+        return OperatingPoint(self.graph, self._by_wire)
+
+    def stream_table(self, units: str = "SI") -> Table:
+        """Every `Stream`: its conditions, flows, composition and enthalpy, in "SI", "metric" or "US" units.
+
+        Like every table it has `csv()` and `to_pandas()`, where each stream is a row.
+        """
+        return stream_table(self.operating_point, system(units))
+
+    def equipment_table(self, units: str = "SI") -> Table:
+        """Every unit that streams pass through, with its duty and its power."""
+        return equipment_table(self.operating_point, system(units))
+
+    def balance_table(self, units: str = "SI") -> Table:
+        """How well the plant's balances of mass, heat and each component close, and where they do not."""
+        return balance_table(self.operating_point, system(units))
+
+    def profile_table(self, column: str, units: str = "SI") -> Table:
+        """A rigorous column stage by stage: T, P, the flows, and the mole fractions of both phases."""
+        columns = self.operating_point.columns
+        if column not in columns:
+            raise UnknownName(f"There is no rigorous column {column!r}. {suggestion(column, columns)}")
+        return profile_table(self.operating_point, columns[column], system(units))
 
     def _picture(self) -> Picture:
-        return FlowsheetDiagram(Scene(self.graph, self)).picture()
+        from blocks.process.diagram import first_picture
 
-    def tables(self) -> list[Table]:
-        """The criterion, the named values, and the output ports."""
-        graph = self.graph
+        return first_picture(Scene(self.graph, self), self.operating_point)
+
+    def tables(self, units: str = "SI") -> list[Table]:
+        """The criterion and the named values; the streams, equipment and balances; and the other outputs."""
+        graph, point = self.graph, self.operating_point
         summary: list[tuple[str, object]] = [] if self.criterion is None else [("criterion", self.criterion)]
         summary += [("method", self.method), ("iterations", self.iterations)]
         kinds = ("decision", "parameter", "recycle", "constraint", "specification")
@@ -263,29 +292,26 @@ class State(Tabular, NamedValues):
             (name, kind, row(entry.form, entry.wires))
             for kind, table in zip(kinds, graph.values, strict=True)
             for name, entry in table.items()
-            if not getattr(entry, "inner", False)
+            if kind != "recycle" or not (entry.inner or entry.form.stream)
         ]
-        inner = tuple(f"{unit}." for unit in graph.units)
-        ports = [
-            (f"{unit}.{port}", row(*wires))
+        outputs = [(name, wires) for name, wires in graph.outputs() if not graph.enclosing(name)]
+        outputs += [
+            (f"{unit}.{port}", its[port])
             for unit, its in graph.units.items()
-            for port, wires in its.items()
+            for port in graph.output_names(unit)
+            if unit not in point.columns or not its[port].form.shape
         ]
-        ports = [
-            *((name, row(*wires)) for name, wires in graph.outputs() if not name.startswith(inner)),
-            *ports,
-        ]
-        return [
-            Table(
-                f"Steady state of {graph.name!r}",
-                ("", "value"),
-                summary,
-                "\n".join(f"Warning: {text}" for text in self.warnings),
-            ),
+        ports = [(name, row(*wires)) for name, wires in outputs if not wires.form.stream]
+        warned = "\n".join(f"Warning: {text}" for text in self.warnings)
+        tables = [
+            Table(f"Steady state of {graph.name!r}", ("", "value"), summary, warned),
             Table("Named values", ("name", "kind", "value"), named),
             *freed_decisions(self),
-            Table("Ports", ("port", "value"), ports),
+            *process_tables(point, system(units)),
+            *(profile_table(point, column, system(units), "x") for column in point.columns.values()),
+            Table("Ports", ("port", "value"), ports, "These are in SI units." * bool(point.streams)),
         ]
+        return [table for table in tables if table.rows]
 
 
 def freed_decisions(state: State) -> list[Table]:

@@ -13,8 +13,9 @@ from blocks.graph.outputs import Outputs
 from blocks.graph.ports import SCALAR, Form, form_of, limits, nodes_of, spread
 from blocks.graph.recording import Recording
 from blocks.graph.stream import Stream
-from blocks.graph.wiring import Bounded, Graph, Instance, Recycle, Specification, Wires
+from blocks.graph.wiring import Bounded, Graph, Instance, Recycle, Specification, UnitType, Wires
 from blocks.parts import REQUIRED, Block, Part, Unit, named_outputs
+from blocks.recipes import is_built_in
 from blocks.tape_check import TypicalValues
 from ceo import Var
 from ceo import operations as ops
@@ -177,7 +178,8 @@ class Flowsheet(Tabular):
                 # An outlet has wires of its own even if it hands on an inlet, since its price differs.
                 form, nodes = nodes_of(graph.tape, value, f"The output {port!r} of unit {name!r}")
                 wires[port] = Wires(form, [graph.tape.append(ops.COPY, (node,)) for node in nodes])
-            graph.units[name], graph.unit_outputs[name] = wires, tuple(returned)
+            graph.units[name] = wires
+            graph.unit_types[name] = UnitType(unit.name, tuple(returned), is_built_in(unit.function))
         except BaseException as error:
             for table, size in zip(tables, sizes, strict=True):  # leave no half of a unit behind
                 while len(table) > size:

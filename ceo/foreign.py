@@ -16,7 +16,7 @@ _SI = {"length": "m", "mass": "kg", "time": "s", "temperature": "K", "substance"
 
 def is_quantity(value: object) -> bool:
     """Whether a value is a quantity of pint's."""
-    return "pint" in sys.modules and isinstance(value, sys.modules["pint"].Quantity)
+    return sys.modules.get("pint") is not None and isinstance(value, sys.modules["pint"].Quantity)
 
 
 def in_si(value: Any, unit: str = "") -> Any:
@@ -24,7 +24,7 @@ def in_si(value: Any, unit: str = "") -> Any:
 
     With a `unit`, they must convert to it.
     """
-    if "pint" not in sys.modules:
+    if sys.modules.get("pint") is None:
         return value
     if isinstance(value, list | tuple):
         return [in_si(entry, unit) for entry in value]
@@ -46,7 +46,7 @@ def in_si(value: Any, unit: str = "") -> Any:
 
 def is_labelled(value: object) -> bool:
     """Whether a value is a Series or a DataFrame."""
-    return "pandas" in sys.modules and isinstance(
+    return sys.modules.get("pandas") is not None and isinstance(
         value, sys.modules["pandas"].Series | sys.modules["pandas"].DataFrame
     )
 
@@ -59,7 +59,7 @@ def labels_of(value: Any) -> list[tuple[Any, ...]]:
 
 def has_own_arithmetic(value: object) -> bool:
     """Whether NumPy's operations must be left to the value, which has labels or units to look after."""
-    is_unit = "pint" in sys.modules and isinstance(value, sys.modules["pint"].Unit)
+    is_unit = sys.modules.get("pint") is not None and isinstance(value, sys.modules["pint"].Unit)
     return is_unit or is_quantity(value) or is_labelled(value)
 
 

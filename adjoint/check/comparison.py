@@ -11,7 +11,7 @@ from adjoint.check.methods import Methods
 from adjoint.check.partials import Suspect, check_partials
 from adjoint.model import Model
 from adjoint.runtime.workspace import new_query
-from blocks.display.tables import Table, Tabular
+from blocks.display.tables import Table, Tabular, cell_text
 from ceo.aliases import Floats
 from ceo.errors import InputError, listing
 
@@ -86,7 +86,7 @@ class GradientCheck(Tabular):
             for step, *e in zip(self.steps, *self.step_errors.values(), strict=True)
         ]
         return [
-            Table(f"Gradient of {self.of} = {self.value:.10g}", ("by", *methods), slopes),
+            Table(f"Gradient of {self.of} = {cell_text(self.value)}", ("by", *methods), slopes, digits=10),
             Table("Error of finite differences", ("relative step", *self.step_errors), scan),
             Table(
                 "Methods", ("method", "exact", "error", "seconds", "block evaluations"), costs, self.verdict
@@ -97,7 +97,7 @@ class GradientCheck(Tabular):
         """The error of finite differences against the step."""
         from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(6.4, 4), layout="constrained")
+        figure = Figure(figsize=(4.6, 3.9), layout="constrained")
         axes = figure.subplots()
         for name, errors in self.step_errors.items():
             axes.loglog(self.steps, np.maximum(errors, 1e-17), marker="o", label=f"{name} differences")
@@ -108,9 +108,9 @@ class GradientCheck(Tabular):
             label="exact methods",
         )
         axes.set(xlabel="relative step", ylabel="error of the gradient")
-        axes.set_title("Small steps drown in rounding, large ones in curvature")
+        axes.set_title("Small steps drown in rounding, large ones in curvature", fontsize="small")
         axes.grid(alpha=0.3)
-        axes.legend()
+        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
         return [figure]
 
 

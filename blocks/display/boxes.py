@@ -45,11 +45,6 @@ class Link(NamedTuple):
 Origins = dict[tuple[Origin, str], None]  # an ordered set of sources, each with the recycle on its way
 
 
-def enclosing(graph: Graph, name: str) -> list[str]:
-    """The units that a name lies in, the outermost first."""
-    return [name[:cut] for cut, sign in enumerate(name) if sign == "." and name[:cut] in graph.units]
-
-
 class BoxesAndArrows:
     """The boxes of a flowsheet, in the order declared, and its links. Units are closed unless `opened`."""
 
@@ -76,7 +71,7 @@ class BoxesAndArrows:
 
     def _box(self, box: Box) -> Box:
         if box.kind not in ("criterion", "arithmetic", "outlet"):
-            box.unit = "".join(enclosing(self.graph, box.name)[-1:])
+            box.unit = "".join(self.graph.enclosing(box.name)[-1:])
         self.boxes.append(box)
         return box
 
@@ -98,7 +93,7 @@ class BoxesAndArrows:
         members: dict[str, list[Instance]] = defaultdict(list)
         for name, instance in self.graph.blocks.items():
             if not instance.recording.starter:
-                closed = (unit for unit in enclosing(self.graph, name) if unit not in opened)
+                closed = (unit for unit in self.graph.enclosing(name) if unit not in opened)
                 members[next(closed, name)].append(instance)
         for name, instances in members.items():
             if name in self.graph.units:
@@ -117,7 +112,7 @@ class BoxesAndArrows:
         first, seen, inner = instances[0].first, set[int](), [w for i in instances for w in i.inputs]
         outputs = {}
         for port, value in self.graph.units[name].items():
-            if port in self.graph.unit_outputs[name]:
+            if port in self.graph.output_names(name):
                 outputs[port] = value
                 inner += value.wires
             else:

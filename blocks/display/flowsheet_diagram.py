@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from blocks.display import dot
-from blocks.display.boxes import PARTS, Box, BoxesAndArrows, Link, Origin, enclosing
+from blocks.display.boxes import PARTS, Box, BoxesAndArrows, Link, Origin
 from blocks.display.folding import fold
 from blocks.display.picture import Picture
 from blocks.display.tape_diagram import TapeDiagram
@@ -102,8 +102,7 @@ class Scene:
 
     def block(self, name: str) -> Picture:
         """One block's operations, on their own."""
-        operations = self.operations("b", name)
-        return operations.draw(dot.Diagram(operations.title(name), *self.legend)).picture()
+        return self.operations("b", name).alone(name, *self.legend).picture()
 
 
 class FlowsheetDiagram:
@@ -116,12 +115,12 @@ class FlowsheetDiagram:
         self.scene, graph = scene, scene.graph
         wanted = [*expand, *filter(None, [within])]
         self.opened = {
-            unit for name in wanted for unit in (*enclosing(graph, name), name) if unit in graph.units
+            unit for name in wanted for unit in (*graph.enclosing(name), name) if unit in graph.units
         }
         network = BoxesAndArrows(graph, self.opened)
         boxes, self.links = network.boxes, network.links
         if within:
-            inside = {box for box in boxes if within in enclosing(graph, box.name)}
+            inside = {box for box in boxes if within in graph.enclosing(box.name)}
             self.links = [link for link in self.links if {link.source.box, link.head} & inside]
             near = inside.union(*((link.source.box, link.head) for link in self.links))
             boxes = [box for box in boxes if box in near]
@@ -146,7 +145,7 @@ class FlowsheetDiagram:
             units = {box.unit for box in group}
             self._box(frames.get(units.pop(), whole) if len(units) == 1 else whole, key, group)
         for unit, frame in frames.items():  # the innermost first
-            frames.get("".join(enclosing(graph, unit)[-1:]), whole).nest(frame)
+            frames.get("".join(graph.enclosing(unit)[-1:]), whole).nest(frame)
         self._arrows(whole)
         return whole.picture()
 

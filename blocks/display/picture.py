@@ -18,14 +18,18 @@ class DrawingError(Error):
     """Graphviz is missing, or could not lay a graph out."""
 
 
+def printable(text: str) -> str:
+    """A text with an escape, such as \\x07, for each character that XML cannot hold."""
+    return _NOT_IN_XML.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
 def label_text(*lines: object) -> str:
     """A label in which Graphviz shows each argument as a line of plain text."""
 
     def escaped(line: str) -> str:
         line = line if len(line) <= LONGEST_LINE else line[: LONGEST_LINE - 1] + "…"
-        line = _NOT_IN_XML.sub(lambda found: ascii(found[0])[1:-1], line)
         # Graphviz reads backslashes and HTML entities even in plain labels.
-        return line.replace("\\", "\\\\").replace("&", "&amp;").replace("\n", "\\n")
+        return printable(line).replace("\\", "\\\\").replace("&", "&amp;").replace("\n", "\\n")
 
     return "\\n".join(escaped(str(line)) for line in lines)
 
@@ -69,6 +73,13 @@ class Picture:
         self.source = source
         self._svg: str | None = None
 
+    @classmethod
+    def of_svg(cls, svg: str) -> "Picture":
+        """One that is already laid out. It has no source, and can be saved only as SVG."""
+        picture = cls("")
+        picture._svg = svg
+        return picture
+
     def svg(self) -> str:
         """The picture as an `<svg>` element."""
         if self._svg is None:
@@ -79,6 +90,10 @@ class Picture:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the picture as SVG, PNG or DOT, as the name ends. The file is written whole or not at all."""
         kind = format_of(path)
+        if not self.source and kind != "svg":
+            raise InputError(
+                f"Cannot save a process flow diagram as {os.fspath(path)!r}. End the name in .svg."
+            )
         check_writable(path)
         if kind == "png":
             # At most 80 inches, or 8,800 pixels, each way.

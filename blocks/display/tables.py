@@ -3,13 +3,15 @@
 import base64
 import csv
 import html
+import importlib
 import io
+import math
 import numbers
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,18 +22,33 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_ROWS = 60  # on a screen; a CSV file always has every row
+MOST_ENTRIES = 8  # of an array, in one cell
+DIGITS = 6
 
 
-def cell_text(value: object) -> str:
+def number_text(value: float, digits: int = DIGITS) -> str:
+    """A number with no exponent while that is short. A purity such as 0.9999997 does not become 1."""
+    if 10 ** (digits - 1) <= abs(value) < 1e12:
+        return f"{value:.0f}"
+    if 0.999 < value < 1 - 1e-9:
+        digits = max(digits, 1 - math.floor(math.log10(1 - value)))
+    return f"{value + 0.0:.{digits}g}"
+
+
+def cell_text(value: object, digits: int = DIGITS) -> str:
     """One cell as people read it."""
     if value is None:
         return ""
     if isinstance(value, np.ndarray):
-        entries = [cell_text(entry) for entry in value.ravel()[:12].tolist()]
-        return ", ".join(entries) + (f", ... ({value.size} in all)" if value.size > 12 else "")
+        entries = [cell_text(entry, digits) for entry in value.ravel()[:MOST_ENTRIES].tolist()]
+        return ", ".join(entries) + (f", ... ({value.size} in all)" if value.size > MOST_ENTRIES else "")
     if isinstance(value, float | np.floating):
-        return f"{value + 0.0:.10g}"
+        return number_text(float(value), digits)
     return str(value)
+
+
+def _indented(text: str) -> str:
+    return "&emsp;" * text.startswith("  ") + html.escape(text.removeprefix("  "))
 
 
 def _csv_cell(value: object) -> object:
@@ -51,6 +68,7 @@ class Table:
     columns: Sequence[str]
     rows: Sequence[Sequence[object]]
     note: str = ""
+    digits: int = DIGITS  # that people are shown
 
     def _shown(self, most: int) -> tuple[list[list[str]], list[bool], str]:
         """The cells to show, which columns hold numbers, and the note."""
@@ -58,10 +76,30 @@ class Table:
         numeric = [any(isinstance(row[i], numbers.Number) for row in rows) for i in range(len(self.columns))]
         hidden = len(self.rows) - len(rows)
         note = f"... and {hidden} more rows. {self.note}".strip() if hidden else self.note
-        return [[cell_text(value) for value in row] for row in rows], numeric, note
+        return [[cell_text(value, self.digits) for value in row] for row in rows], numeric, note
+
+    def narrowed(self, columns: Sequence[int]) -> "Table":
+        """With only the first column and these."""
+        headings, *rows = ([row[k] for k in (0, *columns)] for row in (self.columns, *self.rows))
+        return Table(self.title, [*map(str, headings)], rows, self.note, self.digits)
+
+    def fitting(self, width: int) -> list[range]:
+        """The columns after the first, in runs that fit beside the first in lines of so many characters."""
+        lines = [self.columns, *self._shown(len(self.rows))[0]]
+        first, *others = (max(map(len, column)) + 2 for column in zip(*lines, strict=True))
+        runs, used = list[range](), width
+        for k, size in enumerate(others, 1):
+            if used + size > width:
+                runs, used = [*runs, range(k, k)], first
+            runs[-1], used = range(runs[-1].start, k + 1), used + size
+        return runs
 
     def __repr__(self) -> str:
-        cells, numeric, note = self._shown(MOST_ROWS)
+        return self.text()
+
+    def text(self, most: int = MOST_ROWS) -> str:
+        """The table for a terminal."""
+        cells, numeric, note = self._shown(most)
         lines = [list(self.columns), *cells]
         widths = [max(len(line[i]) for line in lines) for i in range(len(self.columns))]
         lines.insert(1, ["-" * width for width in widths])
@@ -80,7 +118,7 @@ class Table:
 
         def line(tag: str, texts: Sequence[str]) -> str:
             return "".join(
-                f'<{tag} style="text-align:{"right" if right else "left"}">{html.escape(text)}</{tag}>'
+                f'<{tag} style="text-align:{"right" if right else "left"}">{_indented(text)}</{tag}>'
                 for text, right in zip(texts, numeric, strict=True)
             )
 
@@ -96,6 +134,16 @@ class Table:
         text = io.StringIO()
         csv.writer(text).writerows([_csv_cell(value) for value in row] for row in (self.columns, *self.rows))
         return text.getvalue()
+
+    def to_pandas(self) -> Any:
+        """Every row as a pandas DataFrame, with numbers at full precision."""
+        try:
+            pandas = importlib.import_module("pandas")
+        except ImportError:
+            raise Error(
+                "`to_pandas` needs pandas. Install it with `pip install pandas`, or use `csv()`."
+            ) from None
+        return pandas.DataFrame([list(row) for row in self.rows], columns=list(self.columns))
 
     def _repr_html_(self) -> str:
         return self.html()

@@ -180,6 +180,10 @@ class TapeDiagram:
                 place, *label, fillcolor="white", color=dot.FAINT, fontsize=9, margin="0.1,0.04"
             )
 
+    def alone(self, name: str, *legend: str) -> dot.Diagram:
+        """The operations as a diagram of their own."""
+        return self.draw(dot.Diagram(self.title(name), *legend))
+
     def title(self, name: str) -> str:
         """The block's name and the size of its tape."""
         manner = ", folded by line of source" if self.folded else " (a hollow arrow is a second operand)"

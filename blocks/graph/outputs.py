@@ -17,8 +17,7 @@ class Outputs(PortGroup):
         self._graph, self._name = graph, name
 
     def _output_names(self) -> Sequence[str]:
-        units, blocks = self._graph.unit_outputs, self._graph.blocks
-        return list(units[self._name] if self._name in units else blocks[self._name].recording.outputs)
+        return list(self._graph.output_names(self._name))
 
     def __getitem__(self, port: str) -> Any:
         instance = self._graph.blocks.get(self._name)

@@ -5,7 +5,7 @@ parameters, recycles and the blocks' own scalars, and whose operations are the g
 """
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -42,6 +42,14 @@ class Instance(NamedTuple):
             return Wires(port.form, self.inputs[port.span])
         first = self.first + port.start - len(self.inputs)
         return Wires(port.form, range(first, first + port.form.size))
+
+
+class UnitType(NamedTuple):
+    """What a unit was made from. Its ports that are not `outputs` are inputs."""
+
+    name: str
+    outputs: tuple[str, ...]
+    built_in: bool
 
 
 class Bounded(NamedTuple):
@@ -83,7 +91,7 @@ class Graph:
     tape: Tape
     blocks: dict[str, Instance] = field(default_factory=dict)
     units: dict[str, dict[str, Wires]] = field(default_factory=dict)
-    unit_outputs: dict[str, tuple[str, ...]] = field(default_factory=dict)  # their other ports are inputs
+    unit_types: dict[str, UnitType] = field(default_factory=dict)
     decisions: dict[str, Bounded] = field(default_factory=dict)
     parameters: dict[str, Bounded] = field(default_factory=dict)
     recycles: dict[str, Recycle] = field(default_factory=dict)
@@ -114,6 +122,14 @@ class Graph:
         instance = self.blocks[owner]
         ports = instance.recording.inputs | instance.recording.unknowns | instance.recording.outputs
         return {name: instance.port(port) for name, port in ports.items()}
+
+    def output_names(self, owner: str) -> Collection[str]:
+        """Which ports of a block or a unit are outputs."""
+        return self.unit_types[owner].outputs if owner in self.units else self.blocks[owner].recording.outputs
+
+    def enclosing(self, name: str) -> list[str]:
+        """The units that a name lies in, the outermost first."""
+        return [name[:cut] for cut, sign in enumerate(name) if sign == "." and name[:cut] in self.units]
 
     def outputs(self) -> Iterator[tuple[str, Wires]]:
         """Every output port of every block, as "block.port"."""

@@ -97,6 +97,19 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--start", metavar="FILE.json", help="start from a result saved with --json")
 
 
+def add_units(parser: argparse.ArgumentParser) -> None:
+    """Add `--units`."""
+    from blocks.process.measures import SYSTEMS
+
+    parser.add_argument(
+        "--units",
+        type=lambda text: next((name for name in SYSTEMS if name.lower() == text.lower()), text),
+        choices=SYSTEMS,
+        help="of the stream and equipment tables; SI by default",
+    )
+
+
 def add_streams(parser: argparse.ArgumentParser) -> None:
-    """Add `--streams`."""
+    """Add `--streams` and `--units`."""
+    add_units(parser)
     parser.add_argument("--streams", type=Output, metavar="FILE.csv", help="save the stream table")

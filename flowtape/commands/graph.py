@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from adjoint import ConvergenceError
-from adjoint.drawing import draw
+from adjoint.drawing import VIEWS, draw
 from blocks import Flowsheet
 from blocks.display.picture import format_of
 from ceo.errors import InputError
@@ -30,6 +30,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="open this block or unit; may be repeated",
     )
+    parser.add_argument(
+        "--view",
+        choices=VIEWS,
+        default=VIEWS[0],
+        help="the computation graph, or a process flow diagram as SVG",
+    )
     parser.add_argument("--no-values", action="store_true", help="draw the wiring alone, and solve nothing")
 
 
@@ -53,12 +59,12 @@ def run(arguments: argparse.Namespace) -> Outcome:
     subject: Any = file.plant() if arguments.no_values else file.model()
     graph = subject.declared if isinstance(subject, Flowsheet) else subject.graph
     outcome = Outcome(graph.name, message=f"Wrote {output}", data={"file": output}, state=subject)
-    picture = draw(subject, arguments.expand)
+    picture = draw(subject, arguments.expand, view=arguments.view)
     with progress("Drawing"):
         if not arguments.no_values:
             try:
                 state = subject.simulate(point(graph, arguments))
-                picture = draw(state, arguments.expand)
+                picture = draw(state, arguments.expand, view=arguments.view)
                 outcome.state, outcome.criterion = state, state.criterion
             except ConvergenceError as error:
                 outcome = unsolved(subject, error)

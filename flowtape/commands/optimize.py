@@ -5,6 +5,8 @@ import warnings
 from typing import Any
 
 from adjoint import ConvergenceError, Model, State
+from blocks.process.measures import system
+from blocks.process.tables import process_tables
 from ceo.errors import Error, InputError
 from flowtape.cli.arguments import add_model, add_streams, count_up_to
 from flowtape.cli.failures import unsolved
@@ -13,7 +15,7 @@ from flowtape.cli.point import point
 from flowtape.cli.search import add_search, search_data, search_options
 from flowtape.cli.workers import add_workers, executor
 from flowtape.output.outcome import Outcome
-from flowtape.output.states import save_streams, state_data
+from flowtape.output.states import process_data, save_streams, state_data
 from flowtape.output.terminal import progress
 from optimize import multistart, solve
 from optimize.cases.multistart import MOST_STARTS
@@ -59,11 +61,13 @@ def run(arguments: argparse.Namespace) -> Outcome:
         result, interrupted = stop.result, True
     except ConvergenceError as error:
         return unsolved(model, error)
-    tables, data = result.tables(), search_data(result)
+    tables, data, units = result.tables(), search_data(result), arguments.units or "SI"
     state = model if result.state is None else result.priced_state()
     if isinstance(state, State):
         data = data | state_data(state, slopes=not interrupted)
-        save_streams(state, arguments.streams)
+        data |= process_data(state) if arguments.json else {}
+        save_streams(state, arguments.streams, units)
+        tables += process_tables(state.operating_point, system(units)) if arguments.units else []
     if arguments.sensitivities and result.success:
         try:
             found = result.sensitivities()
@@ -71,4 +75,4 @@ def run(arguments: argparse.Namespace) -> Outcome:
             data["sensitivities"] = {"criterion": found.criterion, "decisions": found.decisions}
         except Error as error:
             warnings.warn(f"There are no sensitivities. {error}", stacklevel=1)
-    return Outcome.of(model.graph.name, result, tables=tables, data=data, state=state)
+    return Outcome.of(model.graph.name, result, tables=tables, data=data, state=state, units=units)

@@ -101,5 +101,6 @@ def run(arguments: argparse.Namespace) -> Outcome:
         # The best design by a time limit is what was asked for; `status` and `gap` say how good it is.
         success=result.success or (result.status == Status.TIME_LIMIT and bool(result.splits)),
         data=data | {"nodes": result.nit, "column_solves": result.nfev},
+        state=result.state,
         pictures=pictures | ({"Search tree": result.draw_tree()} if result.tree else {}),
     )

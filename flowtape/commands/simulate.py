@@ -12,7 +12,7 @@ from flowtape.cli.failures import unsolved
 from flowtape.cli.models import open_model
 from flowtape.cli.point import point
 from flowtape.output.outcome import Outcome
-from flowtape.output.states import save_streams, state_data, stream_tables
+from flowtape.output.states import process_data, save_streams, state_data
 from flowtape.output.terminal import progress
 
 
@@ -31,12 +31,15 @@ def run(arguments: argparse.Namespace) -> Outcome:
             state = model.simulate(at)
     except ConvergenceError as error:
         return unsolved(model, error)
-    save_streams(state, arguments.streams)
-    tables, data = [*state.tables(), *stream_tables(state)], state_data(state)
+    units = arguments.units or "SI"
+    save_streams(state, arguments.streams, units)
+    tables, data = state.tables(units), state_data(state) | process_data(state)
     if data.get("gradient"):
         slopes = [
             (name, np.r_[slope.flows, slope.T, slope.P] if isinstance(slope, Stream) else slope)
             for name, slope in data["gradient"].items()
         ]
         tables.append(Table("Gradient of the criterion", ("by", "slope"), slopes))
-    return Outcome(model.graph.name, criterion=state.criterion, tables=tables, data=data, state=state)
+    return Outcome(
+        model.graph.name, criterion=state.criterion, tables=tables, data=data, state=state, units=units
+    )

@@ -32,6 +32,7 @@ class Outcome:
     figures: Callable[[], Sequence[Figure]] = list  # called only for a report
     pictures: Mapping[str, Picture] = field(default_factory=dict)  # for the report, by title
     state: Any = None  # a State, or a Model if there is none: the report shows its flowsheet and streams
+    units: str = "SI"  # in which the report opens
     check: Any = None  # the gradient comparison, if the command made it; if not, the report does
     interrupted: bool = False  # by Ctrl-C; the outcome is the best so far
     warnings: Sequence[str] = ()  # that hold at the result; those of `state` unless others are given

@@ -17,12 +17,6 @@ def _ports(graph: Graph) -> dict[str, Wires]:
     return units | dict(graph.outputs())
 
 
-def stream_tables(state: State) -> list[Table]:
-    """The table of the plant's `Stream`s, if it has any."""
-    table = state.stream_table()
-    return [table] if table.rows else []
-
-
 def port_table(state: State) -> Table:
     """Each entry of each port, with its shadow price where there is one."""
     graph = state.graph
@@ -34,8 +28,8 @@ def port_table(state: State) -> Table:
         warnings.warn(f"There are no slopes at this state. {error}", stacklevel=1)
     rows = [
         (label, *(column[wire] for column in columns.values()))
-        for name, (form, wires) in _ports(graph).items()
-        for label, wire in zip(form.labels(name), wires, strict=True)
+        for name, value in _ports(graph).items()
+        for label, wire in zip(state.operating_point.labels(name, value.form), value.wires, strict=True)
     ]
     return Table("Ports", ("port", *columns), rows)
 
@@ -46,10 +40,29 @@ def save_csv(table: Table, path: str) -> None:
     write_whole(path, text if text.isascii() else "\ufeff" + text)
 
 
-def save_streams(state: State, path: str | None) -> None:
+def save_streams(state: State, path: str | None, units: str) -> None:
     """Write what `--streams` asks for, if anything."""
     if path:
-        save_csv((stream_tables(state) or [port_table(state)])[0], path)
+        table = state.stream_table(units)
+        save_csv(table if table.rows else port_table(state), path)
+
+
+def process_data(state: State) -> dict[str, Any]:
+    """The keys of the JSON object for a plant of streams."""
+    point = state.operating_point
+    streams = {
+        pipe.name: {"number": pipe.number, "components": [c.name for c in pipe.components]} | found._asdict()
+        for pipe, found in point.streams.items()
+    }
+    equipment = {}
+    for part in point.process.equipment if streams else ():
+        heats, power, _ = point.energy(part)
+        equipment[part.name] = {
+            "type": part.type,
+            "duty": sum(heats.values()) if heats else None,
+            "power": power,
+        }
+    return {"streams": streams, "equipment": equipment} if streams else {}
 
 
 def state_data(state: State, slopes: bool = True) -> dict[str, Any]:

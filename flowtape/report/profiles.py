@@ -1,7 +1,11 @@
-"""Plots of what happens inside a plant: columns' profiles, exchangers' curves, and trajectories."""
+"""Plots of what happens inside a plant: columns' profiles, exchangers' curves, and trajectories.
+
+Each is a small figure of its own, so that a narrow screen can put them under each other.
+"""
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterator
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
@@ -11,32 +15,45 @@ import numpy as np
 from adjoint import State
 from blocks.dynamics import InitialValueProblem
 from blocks.graph.ports import Form
+from blocks.process.measures import UnitSystem
+from blocks.process.tables import component_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_PLOTS = 24  # each takes some tenths of a second
-MOST_LINES = 10  # in one panel; more would have no colours of their own
-MOST_PANELS = 9
+MOST_PLOTS = 72  # each takes about a tenth of a second
+MOST_LINES = 10  # in one plot; more would have no colours of their own
+MOST_TRAJECTORIES = 9  # plots of one block
+TRACE = 1e-4  # a mole fraction that never passes this would lie on the axis
 
 
-def _panels(title: str, count: int) -> tuple[Figure, list[Any]]:
+def _axes(title: str, **labels: str) -> Any:
     from matplotlib.figure import Figure
 
-    across = min(count, 3)
-    down = -(-count // across)
-    figure = Figure(figsize=(1 + 3.2 * across, 0.6 + 2.6 * down), layout="constrained")
-    figure.suptitle(title, parse_math=False)
-    panels = [figure.add_subplot(down, across, k + 1) for k in range(count)]
-    for axes in panels:
-        axes.grid(alpha=0.3)
-        axes.ticklabel_format(useOffset=False)
-    return figure, panels
+    figure = Figure(figsize=(3.9, 3.3), layout="constrained")
+    figure.suptitle(textwrap.fill(title, 40, max_lines=2), parse_math=False, fontsize="medium")
+    axes = figure.add_subplot(**labels)
+    axes.grid(alpha=0.3)
+    axes.ticklabel_format(useOffset=False)
+    axes.locator_params(axis="x", nbins=5)
+    return axes
+
+
+def _with_legend(axes: Any) -> Any:
+    """The figure. Its legend goes beneath, where it hides no line."""
+    labels = [textwrap.shorten(line.get_label(), 36, placeholder="…") for line in axes.lines]
+    across = max(1, min(4, 44 // (max(map(len, labels)) + 6)))
+    legend = axes.figure.legend(
+        axes.lines, labels, loc="outside lower center", ncols=across, frameon=False, fontsize="small"
+    )
+    for text in legend.texts:
+        text.set_parse_math(False)
+    return axes.figure
 
 
 def _series(name: str, values: Any) -> Iterator[tuple[str, list[str], Any]]:
-    """A panel's title, labels and columns: one for a vector, and one for each of a matrix's first rows."""
-    if values.ndim > 2 and values.shape[1] <= MOST_PANELS - 3:
+    """A plot's title, labels and columns: one for a vector, and one for each of a matrix's first rows."""
+    if values.ndim > 2 and values.shape[1] <= MOST_TRAJECTORIES - 3:
         for k in range(values.shape[1]):
             yield from _series(f"{name}[{k}]", values[:, k])
         return
@@ -51,62 +68,58 @@ def _trajectories(state: State) -> Iterator[Figure]:
         if not isinstance(problem, InitialValueProblem):
             continue
         ports = [*sorted(problem.controls), *block.recording.outputs]
-        series = [
-            (port in problem.controls, *each)
-            for port in ports
-            for each in _series(port, state[f"{name}.{port}"])
-        ][:MOST_PANELS]
-        figure, panels = _panels(f"Trajectories of {name}", len(series))
-        for axes, (held, title, labels, columns) in zip(panels, series, strict=True):
+        series = ((port, *each) for port in ports for each in _series(port, state[f"{name}.{port}"]))
+        for port, title, labels, columns in islice(series, MOST_TRAJECTORIES):
+            axes, held = _axes(f"Trajectory in {name}", xlabel="t", ylabel=title), port in problem.controls
             rows = np.vstack([columns, columns[-1:]]) if held else columns
             style = {"drawstyle": "steps-post"} if held else {"marker": "." * (len(rows) < 30)}
             for label, column in zip(labels, rows.T, strict=True):
                 axes.plot(problem.times, column, label=label, **style)
-            axes.set(xlabel="t", ylabel=title)
-            if len(labels) > 1:
-                axes.legend(fontsize="x-small")
-        yield figure
+            yield _with_legend(axes) if len(labels) > 1 else axes.figure
 
 
-def _columns(state: State) -> Iterator[Figure]:
-    for name in (name for name, ports in state.graph.units.items() if ports.keys() >= {*"TLVxy", "bottoms"}):
-        figure, (warmth, flows, liquid) = _panels(f"Profiles of {name}", 3)
-        stages = np.arange(len(T := state[f"{name}.T"]))
-        warmth.plot(T, stages, marker=".")
-        for port, label in (("L", "liquid"), ("V", "vapour")):
-            flows.plot(state[f"{name}.{port}"], stages, label=label)
-        x = state[f"{name}.x"]
-        for k in sorted(np.argsort(-x.max(axis=0))[:MOST_LINES]):
-            liquid.plot(x[:, k], stages, label=f"x[{k}]")
-        for axes, label in ((warmth, "T, K"), (flows, "flow, mol/s"), (liquid, "liquid mole fraction")):
-            axes.set(xlabel=label, ylim=(stages[-1], 0))
+def _columns(state: State, units: UnitSystem) -> Iterator[Figure]:
+    point = state.operating_point
+    for name, column in point.columns.items():
+        T, L, V, x, _ = point.profiles(column).values()
+        trays = np.arange(len(T)) + (not column.column.heated[0])
+        titles = ("Temperatures", "Flows", "Compositions")
+        labels = (f"T, {units.T.label}", f"flow, {units.flow.label}", "liquid mole fraction")
+        warmth, flows, liquid = every = [
+            _axes(f"{title} in {name}", xlabel=label, ylabel="tray, from the top")
+            for title, label in zip(titles, labels, strict=True)
+        ]
+        warmth.plot(units.T.of(T), trays, marker=".")
+        flows.plot(units.flow.of(L), trays, label="liquid")
+        flows.plot(units.flow.of(V), trays, label="vapour")
+        names, most = component_names(column.outlets["bottoms"]), x.max(axis=0)
+        for k in sorted(np.argsort(-most)[: min(MOST_LINES, max((most > TRACE).sum(), 1))]):
+            liquid.plot(x[:, k], trays, label=names[k])
+        for axes in every:
+            axes.invert_yaxis()
             axes.yaxis.get_major_locator().set_params(integer=True)
-        warmth.set_ylabel("stage, from the top")
-        flows.legend(fontsize="x-small")
-        liquid.legend(fontsize="x-small")
-        yield figure
+        yield from (warmth.figure, _with_legend(flows), _with_legend(liquid))
 
 
-def _exchangers(state: State) -> Iterator[Figure]:
-    for name in (name for name, ports in state.graph.units.items() if ports.keys() >= {"UA", "approach"}):
-        if not {f"{name}.order", f"{name}.sizing"} <= state.graph.blocks.keys():  # a unit of the user's own
+def _exchangers(state: State, units: UnitSystem) -> Iterator[Figure]:
+    for part in state.operating_point.process.equipment:
+        if not (part.built_in and part.kind == "exchanger"):
             continue
-        figure, (curves, gap) = _panels(f"Temperatures in {name}", 2)
-        heat, gaps = (
-            state[f"{name}.order.places"] * state[f"{name}.duty"] / 1e3,
-            state[f"{name}.order.differences"],
-        )
-        hot = np.sort(state[f"{name}.sizing.hot_T"][: heat.size])  # it rises with the heat
-        curves.plot(heat, hot, "C3", label="hot")
-        curves.plot(heat, hot - gaps, "C0", label="cold")
-        curves.legend(fontsize="x-small")
-        gap.plot(heat, gaps, "k", marker=".")
-        for axes, label in ((curves, "T, K"), (gap, "difference, K")):
-            axes.set(xlabel="heat from the cold end, kW", ylabel=label)
-        gap.set_ylim(bottom=0)
-        yield figure
+        name, along = part.name, f"heat from the cold end, {units.heat.label}"
+        heat = units.heat.of(state[f"{name}.order.places"] * state[f"{name}.duty"])
+        gaps = state[f"{name}.order.differences"]
+        hot = np.sort(state[f"{name}.sizing.hot_T"][: gaps.size])  # it rises with the heat
+        curves = _axes(f"Temperatures in {name}", xlabel=along, ylabel=f"T, {units.T.label}")
+        curves.plot(heat, units.T.of(hot), "C3", label="hot")
+        curves.plot(heat, units.T.of(hot - gaps), "C0", label="cold")
+        gap = _axes(f"Approach in {name}", xlabel=along, ylabel=f"difference, {units.difference.label}")
+        gap.plot(heat, units.difference.of(gaps), "k", marker=".")
+        gap.set_ylim(bottom=min(0, gap.get_ylim()[0]))
+        yield from (_with_legend(curves), gap.figure)
 
 
-def profile_figures(state: State) -> list[Figure]:
+def profile_figures(state: State, units: UnitSystem) -> list[Figure]:
     """The first so many plots."""
-    return list(islice(chain(_columns(state), _exchangers(state), _trajectories(state)), MOST_PLOTS))
+    return list(
+        islice(chain(_columns(state, units), _exchangers(state, units), _trajectories(state)), MOST_PLOTS)
+    )

@@ -119,19 +119,20 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
             "optimality error": np.array([row.optimality for row in history]),
         }
         errors = {label: np.where(row > 0, row, np.nan) for label, row in errors.items() if (row > 0).any()}
-        figure = Figure(figsize=(9 if errors else 5, 3.4), layout="constrained")
-        panels = figure.subplots(1, 2 if errors else 1, squeeze=False, sharex=True)[0]
+        figures = [Figure(figsize=(3.9, 3.3), layout="constrained") for _ in range(1 + bool(errors))]
+        panels = [figure.subplots() for figure in figures]
         panels[0].plot(iterations, [row.fun for row in history], ".-")
         panels[0].set_ylabel("criterion")
         for label, values in errors.items():
             panels[1].semilogy(iterations, values, ".-", label=label)
-            panels[1].legend()
-        for panel in panels:
+        if errors:
+            figures[1].legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
+        for figure, panel, title in zip(figures, panels, ("History", "Errors"), strict=False):
+            figure.suptitle(f"{title} of the search", fontsize="medium")
             panel.set_xlabel("iteration")
-            panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+            panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
             panel.grid(alpha=0.3)
-        figure.suptitle("History of the search")
-        return [figure]
+        return figures
 
 
 def _shown(limits: list[Limit]) -> Iterator[Limit | tuple[object, ...]]:

@@ -9,7 +9,8 @@ import subprocess
 import pytest
 
 from adjoint import Model
-from blocks import Flowsheet, block, unit
+from blocks import Flowsheet, Stream, block, unit, units
+from blocks.thermo import Component, Raoult
 from flowtape.__main__ import main
 from flowtape.output.outcome import Outcome
 from flowtape.report import write_report
@@ -107,7 +108,7 @@ def step(x):
 
 
 @unit
-def tower(fs, x):
+def train(fs, x):
     for k in range(40):
         x = fs.add(f"tray {k}", step, x=x).y
     return {"out": x}
@@ -121,18 +122,105 @@ def report(fs, path):
     return path
 
 
+# Texts in a picture that lie on each other or outside it, and anything that needs scrolling sideways.
+FAULTS = """{
+    const faults = [], root = document.querySelector("dialog[open]") ?? document.querySelector("main");
+    for (const svg of root.querySelectorAll("svg")) {
+        const frame = svg.getBoundingClientRect();
+        const boxes = [...svg.querySelectorAll("text")].map((text) => [text, text.getBoundingClientRect()]);
+        boxes.forEach(([text, a], k) => {
+            if (a.left < frame.left || a.right > frame.right || a.top < frame.top || a.bottom > frame.bottom)
+                faults.push(`${text.textContent} is cut off`);
+            for (const [other, b] of boxes.slice(k + 1))
+                if (Math.min(a.right, b.right) - Math.max(a.left, b.left) > a.height / 4
+                    && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > a.height / 2)
+                    faults.push(`${text.textContent} lies on ${other.textContent}`);
+        });
+    }
+    for (const box of [document.documentElement, root, ...root.querySelectorAll(".table, .picture")])
+        if (box.scrollWidth > box.clientWidth + 1) faults.push(`${box.textContent.slice(0, 40)} scrolls`);
+    faults;
+}"""
+
+
+def faults(browser):
+    """At the width of a laptop and of a phone."""
+    found = []
+    for width in (375, 1280):
+        browser.call(
+            "Emulation.setDeviceMetricsOverride", width=width, height=900, deviceScaleFactor=1, mobile=False
+        )
+        browser.value("window.dispatchEvent(new Event('resize'))")
+        found += browser.value(FAULTS)
+    return found
+
+
 def test_the_report_of_a_search(browser, tmp_path):
     assert main(["optimize", "williams-otto", "--report", str(tmp_path / "r.html")]) == 0
     browser.open(tmp_path / "r.html")
-    assert browser.text("nav") == "ResultFlowsheetStreamsGradient check"
-    assert "121.10876" in browser.text(".verdict") and "equality" in browser.text("#s0")
+    assert browser.text("nav") == "FlowsheetResultPortsGradient check"
+    assert "121.109" in browser.text(".verdict") and "equality" in browser.text("#s1")
     assert "finite-difference" in browser.text("#s3")
-    assert browser.value("[...document.images].map((image) => image.naturalWidth > 0)") == [True, True]
-    assert browser.text("dialog[open]") is None
-    browser.click("[data-opens]", "reactor")
+    assert browser.value("[...document.images].map((image) => image.naturalWidth > 0)") == [True] * 3
+    assert browser.text("dialog[open]") is None and faults(browser) == []
+    browser.click("#process .unit", "reactor")
     assert "exp" in browser.text("dialog[open] svg") and "∂" in browser.text("dialog[open] svg")
     browser.click("dialog button", "Close")
     assert browser.text("dialog[open]") is None and browser.troubles() == []
+
+
+def test_the_report_of_a_plant_of_streams(browser, tmp_path):
+    assert main(["optimize", "hda", "--units", "metric", "--report", str(tmp_path / "r.html")]) == 0
+    browser.open(tmp_path / "r.html")
+    assert faults(browser) == []
+
+    def seen(selector):
+        return browser.value(f"document.querySelector({json.dumps(selector)}).innerText")
+
+    assert "621.85" in seen("#s2") and "1151.33" not in seen("#s2")  # the furnace's 895 K, in °C and °F
+    browser.value("{ const units = document.querySelector('select'); units.value = 'US'; applyChoices(); }")
+    assert "1151.33" in seen("#s2") and "621.85" not in seen("#s2")
+    assert seen("#s1").index("benzene_price") < seen("#s1").index("power_price")
+
+    colours = (
+        "new Set([...document.querySelectorAll('.pipe')].map((pipe) => getComputedStyle(pipe).color)).size"
+    )
+    assert browser.value(colours) == 2
+    browser.click(".switch", "shadow price")
+    assert browser.value(colours) > 5 and "mol/s" in seen(".legend")
+    browser.click(".pipe > text", "13")
+    assert browser.text("dialog h3") == "Stream 13: column.distillate" and "0.9997" in seen("dialog")
+    assert faults(browser) == []
+    browser.click("dialog button", "Close")
+
+    browser.click(".unit", "compressor")
+    assert "power, hp" in seen("dialog")
+    browser.click("dialog button", "Computation graph")
+    browser.click("dialog svg [data-opens]", "compressor.inlet")
+    assert "operations" in browser.text("dialog svg") and faults(browser) == []
+    browser.click("dialog button", "Close")
+    browser.click(".switch", "Computation graph")
+    assert "Dashed pipes" not in seen("#s0") and faults(browser) == [] and browser.troubles() == []
+
+
+def test_names_stay_text_in_a_plant_of_streams(browser, tmp_path):
+    fs, thermo = (
+        Flowsheet(ODD),
+        Raoult([Component(ODD, antoine=(9, 1000, -40), cp_gas=70, cp_liquid=120, latent_heat=2e4)]),
+    )
+    back = fs.recycle(ODD, Stream([0], 300, 1e6))
+    fresh = Stream([fs.parameter(ODD + "?", 2.0)], 300, 1e6)
+    mixed = fs.add(ODD, units.mixer, **{ODD: fresh}, back=back, P=1e6, thermo=thermo).out
+    split = fs.add("$a^$ " * 20, units.splitter, feed=mixed, fraction=0.5)
+    fs.connect(split.first, back)
+    fs.minimize(split.second.total)
+    browser.open(report(fs, tmp_path / "r.html"))
+    assert faults(browser) == []
+    for selector, text in ((".unit", ODD), (".pipe > text", "1"), (".pipe > text", "3")):
+        browser.click(selector, text)
+        assert ODD in browser.text("#panel") and faults(browser) == []
+        browser.click("dialog button", "Close")
+    assert browser.value("window.ran") is None and browser.troubles() == []
 
 
 def test_names_stay_text(browser, tmp_path):
@@ -145,19 +233,19 @@ def test_names_stay_text(browser, tmp_path):
 
 
 def test_two_thousand_blocks_fold_and_can_be_searched(browser, tmp_path):
-    fs = Flowsheet("towers")
+    fs = Flowsheet("trains")
     x = fs.decision("x", 0.0)
     for k in range(50):
-        x = fs.add(f"tower {k}", tower, x=x).out
+        x = fs.add(f"train {k}", train, x=x).out
     fs.minimize(x)
     browser.open(report(fs, tmp_path / "r.html"))
     assert browser.value("document.querySelectorAll('[data-opens]').length") == 3
     browser.click("[data-opens]", "48 ×")
     browser.click("dialog [data-opens]", "38 × step")
-    assert browser.text("dialog h3") == "tower 1.tray 1" and "= 42" in browser.text("dialog svg")
+    assert browser.text("dialog h3") == "train 1.tray 1" and "= 42" in browser.text("dialog svg")
     browser.click("dialog button", "Back")
-    assert browser.text("dialog h3") == "tower 1"
+    assert browser.text("dialog h3") == "train 1"
     browser.click("dialog button", "Close")
     browser.click("#s2 input", "")
-    browser.call("Input.insertText", text="tower 49.tray 39")
-    assert browser.text("#s2 tbody") == "tower 49.tray 39.y20001" and browser.troubles() == []
+    browser.call("Input.insertText", text="train 49.tray 39")
+    assert browser.text("#s2 tbody") == "train 49.tray 39.y20001" and browser.troubles() == []

@@ -1,0 +1,33 @@
+"""Which parameters matter most."""
+
+import math
+
+from adjoint import State
+from blocks.display.flowsheet_diagram import Scene
+from blocks.display.tables import Table
+
+LONGEST_BAR = 10  # characters
+
+
+def parameter_ranking(state: State, scene: Scene) -> Table:
+    """Each entry of each parameter, by what 1 % more of it would add to the criterion."""
+    rows = [
+        (label, value, slope, slope * abs(value) / 100)
+        for name, entry in (state.graph.parameters.items() if scene.prices is not None else ())
+        for label, value, slope in zip(
+            entry.form.labels(name),
+            *(array[list(entry.wires)].tolist() for array in (scene.values, scene.prices)),
+            strict=True,
+        )
+        if math.isfinite(slope)
+    ]
+    rows.sort(key=lambda row: -abs(row[3]))
+    largest = (rows and abs(rows[0][3])) or 1.0
+    optimal = state.prices_include_constraints
+    note = "The decisions follow, and the same limits stay active." if optimal else "The decisions are held."
+    return Table(
+        f"Parameters by their effect on the {'optimum' if optimal else 'criterion'}",
+        ("parameter", "value", "slope", "effect of 1 % more", ""),
+        [(*row, "█" * round(LONGEST_BAR * abs(row[3]) / largest)) for row in rows],
+        note * bool(rows),
+    )

@@ -1,0 +1,114 @@
+"""What the report says of an outcome, section by section."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+from adjoint import State, check_gradient
+from adjoint.drawing import scene_of
+from blocks.display.tables import Table, figure_html
+from blocks.process.diagram import can_draw
+from blocks.process.measures import system
+from blocks.process.piping import process_of
+from blocks.process.tables import process_tables
+from ceo.errors import Error
+from flowtape.output.outcome import Outcome
+from flowtape.output.states import port_table, saved_point
+from flowtape.report import markup
+from flowtape.report.computation import Computation
+from flowtape.report.process import FlowDiagram
+from flowtape.report.profiles import profile_figures
+from flowtape.report.ranking import parameter_ranking
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_CHECKED = 100  # decisions: differences converge the plant again for each, which nobody asked to wait for
+
+
+def _figures(figures: Iterable[Figure]) -> str:
+    return "".join(map(figure_html, figures))
+
+
+class _Flowsheet:
+    """The section with the plant's pictures, which are laid out from the moment that this is made."""
+
+    def __init__(self, subject: Any, executor: Executor) -> None:
+        self._point, self._warning = subject.operating_point if isinstance(subject, State) else None, ""
+        try:
+            self.scene = scene_of(subject)
+        except Error as error:  # a state may have values and yet no slopes
+            if not isinstance(subject, State):
+                raise
+            self.scene = scene_of(subject.model)
+            self._warning = markup.note(f"Drawn without shadow prices: {error}", "warning")
+        self.process = self._point.process if self._point else process_of(self.scene.graph)
+        self._computation = Computation(self.scene, executor, self._point)
+
+    def html(self, units: str) -> str:
+        graph, templates = self._computation.html()
+        graph += markup.note("Click a block to open its operations, or a unit to open its blocks.")
+        if can_draw(self.process):
+            diagram = FlowDiagram(self.process, self.scene, self._point, self._computation.panel_of)
+            switches = markup.switch("priced", "Colour by shadow price") * bool(diagram.prices)
+            switches += markup.switch("computing", "Computation graph")
+            process = diagram.html(system(units))
+            graph = f'<p>{switches}</p><div id="process">{process}</div><div id="graph">{graph}</div>'
+        return self._warning + graph + templates
+
+
+def _gradient_check(outcome: Outcome) -> str:
+    check, state = outcome.check, outcome.state
+    if check is None:
+        count = state.model.x0.size or sum(entry.form.size for entry in state.graph.parameters.values())
+        if state.criterion is None or not count or outcome.interrupted:
+            return ""
+        if count > MOST_CHECKED:
+            return markup.note(f"Left out for {count:,} slopes. Run `flowtape check` for it.")
+        point = saved_point(state)
+        try:
+            check = check_gradient(state.model, point["decisions"] | point["parameters"])
+        except Error as error:
+            return markup.note(f"The gradient could not be checked here: {error}", "warning")
+    return markup.tables(check.tables()) + _figures(check.figures())
+
+
+def _of_state(outcome: Outcome, state: State) -> dict[str, str]:
+    point = state.operating_point
+    return {
+        "Streams": markup.in_each_system(lambda units: process_tables(point, units)) * bool(point.streams),
+        "Profiles": _figures(profile_figures(state, system(outcome.units))),
+        "Ports": markup.tables([port_table(state)]),
+        "Gradient check": _gradient_check(outcome),
+    }
+
+
+def _result(outcome: Outcome, flowsheet: _Flowsheet | None) -> str:
+    """The command's own tables and plots, less those that have a section of their own."""
+    if outcome.check is not None:
+        return ""
+    tables: list[Table] = list(outcome.tables)
+    if flowsheet and isinstance(state := outcome.state, State):
+        profiles = (f"Profiles of {name}" for name in state.operating_point.columns)
+        elsewhere = {"Streams", "Equipment", "Balances", "Ports", *profiles}
+        tables = [table for table in tables if table.title not in elsewhere]
+        tables.append(parameter_ranking(state, flowsheet.scene))
+    return markup.tables(tables) * any(table.rows or table.note for table in tables) + _figures(
+        outcome.figures()
+    )
+
+
+def sections_of(outcome: Outcome) -> dict[str, str]:
+    """The HTML of each section, by its title. A process flow diagram comes first."""
+    with ThreadPoolExecutor(os.cpu_count()) as executor:  # each thread waits for one run of Graphviz
+        pictures = {title: executor.submit(picture.svg) for title, picture in outcome.pictures.items()}
+        flowsheet = None if outcome.state is None else _Flowsheet(outcome.state, executor)
+        sections = {"Flowsheet": ""} if flowsheet and can_draw(flowsheet.process) else {}
+        sections["Result"] = _result(outcome, flowsheet)
+        later = _of_state(outcome, outcome.state) if isinstance(outcome.state, State) else {}
+        sections |= {title: markup.framed(svg.result()) for title, svg in pictures.items()}
+        sections["Flowsheet"] = flowsheet.html(outcome.units) if flowsheet else ""
+    return {title: content for title, content in (sections | later).items() if content}
