@@ -22,7 +22,7 @@ from adjoint.steady.prices import wire_prices
 from adjoint.steady.zero_flow import empty_inlets
 from blocks.display.flowsheet_diagram import Scene
 from blocks.display.picture import Picture
-from blocks.display.tables import Table, Tabular
+from blocks.display.tables import Precise, Table, Tabular
 from blocks.graph.ports import Form
 from blocks.graph.wiring import UnknownName
 from blocks.process.measures import system
@@ -281,7 +281,9 @@ class State(Tabular, NamedValues):
     def tables(self, units: str = "SI") -> list[Table]:
         """The criterion and the named values; the streams, equipment and balances; and the other outputs."""
         graph, point = self.graph, self.operating_point
-        summary: list[tuple[str, object]] = [] if self.criterion is None else [("criterion", self.criterion)]
+        summary: list[tuple[str, object]] = (
+            [] if self.criterion is None else [("criterion", Precise(self.criterion))]
+        )
         summary += [("method", self.method), ("iterations", self.iterations)]
         kinds = ("decision", "parameter", "recycle", "constraint", "specification")
 

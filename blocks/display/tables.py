@@ -26,6 +26,10 @@ MOST_ENTRIES = 8  # of an array, in one cell
 DIGITS = 6
 
 
+class Precise(float):
+    """A number that is shown with ten digits: a criterion, since two runs often differ only in those."""
+
+
 def number_text(value: float, digits: int = DIGITS) -> str:
     """A number with no exponent while that is short. A purity such as 0.9999997 does not become 1."""
     if 10 ** (digits - 1) <= abs(value) < 1e12:
@@ -43,7 +47,7 @@ def cell_text(value: object, digits: int = DIGITS) -> str:
         entries = [cell_text(entry, digits) for entry in value.ravel()[:MOST_ENTRIES].tolist()]
         return ", ".join(entries) + (f", ... ({value.size} in all)" if value.size > MOST_ENTRIES else "")
     if isinstance(value, float | np.floating):
-        return number_text(float(value), digits)
+        return number_text(float(value), 10 if isinstance(value, Precise) else digits)
     return str(value)
 
 

@@ -11,12 +11,12 @@ from blocks.thermo import Component, Raoult
 from optimize import Separation
 
 HOURS = 8000  # a year
-# Antoine's constants for log10(Pa) and K; heat capacities of liquid and gas; latent heat at 298.15 K.
+# Antoine's constants for log10(Pa) and K; heat capacities of liquid and gas; latent heat at 298.15 K; g/mol.
 PROPERTIES = {
-    "propane": ((8.92828, 803.997, -26.11), 120.0, 73.6, 14790),
-    "isobutane": ((9.00272, 947.54, -24.28), 142.5, 96.65, 19230),
-    "n-butane": ((8.93266, 935.773, -34.361), 142.89, 98.49, 21020),
-    "n-pentane": ((8.97786, 1064.84, -41.136), 167.19, 120.04, 26430),
+    "propane": ((8.92828, 803.997, -26.11), 120.0, 73.6, 14790, 44.096),
+    "isobutane": ((9.00272, 947.54, -24.28), 142.5, 96.65, 19230, 58.122),
+    "n-butane": ((8.93266, 935.773, -34.361), 142.89, 98.49, 21020, 58.122),
+    "n-pentane": ((8.97786, 1064.84, -41.136), 167.19, 120.04, 26430, 72.149),
 }
 # The pressure of each split in Pa, and the most trays in each of its sections.
 COLUMNS = {
@@ -45,8 +45,10 @@ def annual_cost(column: Any, heating_price: Any, cooling_price: Any) -> Any:
 def separation() -> Separation:
     """The problem. Each column recovers 98 % of both its keys."""
     components = [
-        Component(name, antoine=antoine, cp_liquid=liquid, cp_gas=gas, latent_heat=latent)
-        for name, (antoine, liquid, gas, latent) in PROPERTIES.items()
+        Component(
+            name, antoine=antoine, cp_liquid=liquid, cp_gas=gas, latent_heat=latent, molar_mass=mass / 1e3
+        )
+        for name, (antoine, liquid, gas, latent, mass) in PROPERTIES.items()
     ]
     return Separation(
         Raoult(components),

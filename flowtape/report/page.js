@@ -44,17 +44,21 @@ function addZoom(frame) {
 // A table that is too wide becomes several, each of which repeats its first column.
 function inParts(table, room) {
   const widths = [...table.rows[0].cells].map((cell) => cell.offsetWidth);
-  const runs = [];
-  let used = Infinity;
-  widths.forEach((width, column) => {
-    if (column === 0) return;
-    if (used + width > room) {
-      runs.push([0]);
-      used = widths[0];
+  const within = (limit) => {
+    const runs = [];
+    let used = Infinity;
+    for (let column = 1; column < widths.length; used += widths[column++]) {
+      if (used + widths[column] > limit) {
+        runs.push([0]);
+        used = widths[0];
+      }
+      runs.at(-1).push(column);
     }
-    runs.at(-1).push(column);
-    used += width;
-  });
+    return runs;
+  };
+  let limit = room; // the parts are made as even as their number allows
+  while (limit > room / 2 && within(limit - 20).length === within(room).length) limit -= 20;
+  const runs = within(limit);
   return runs.map((run, k) => {
     const part = table.cloneNode(true);
     for (const row of part.rows) row.replaceChildren(...run.map((column) => row.cells[column]));

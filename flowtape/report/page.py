@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import resources
 
 from blocks.display.files import write_whole
-from blocks.display.tables import cell_text
+from blocks.display.tables import Precise, cell_text
 from blocks.process.measures import SYSTEMS
 from flowtape.output.outcome import FORMAT, Outcome
 from flowtape.output.terminal import progress
@@ -33,7 +33,9 @@ def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -
         for k, (title, content) in enumerate(sections)
     )
     verdict = "Interrupted" if outcome.interrupted else "Done" if outcome.success else "Failed"
-    criterion = "" if outcome.criterion is None else f"criterion <b>{cell_text(outcome.criterion)}</b>"
+    criterion = (
+        "" if outcome.criterion is None else f"criterion <b>{cell_text(Precise(outcome.criterion))}</b>"
+    )
     return f"""<!doctype html>
 <html lang="en">
 <head>

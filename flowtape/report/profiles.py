@@ -82,19 +82,19 @@ def _columns(state: State, units: UnitSystem) -> Iterator[Figure]:
     point = state.operating_point
     for name, column in point.columns.items():
         T, L, V, x, _ = point.profiles(column).values()
-        trays = np.arange(len(T)) + (not column.column.heated[0])
+        stages = np.arange(len(T))
         titles = ("Temperatures", "Flows", "Compositions")
         labels = (f"T, {units.T.label}", f"flow, {units.flow.label}", "liquid mole fraction")
         warmth, flows, liquid = every = [
-            _axes(f"{title} in {name}", xlabel=label, ylabel="tray, from the top")
+            _axes(f"{title} in {name}", xlabel=label, ylabel="stage, from the top")
             for title, label in zip(titles, labels, strict=True)
         ]
-        warmth.plot(units.T.of(T), trays, marker=".")
-        flows.plot(units.flow.of(L), trays, label="liquid")
-        flows.plot(units.flow.of(V), trays, label="vapour")
+        warmth.plot(units.T.of(T), stages, marker=".")
+        flows.plot(units.flow.of(L), stages, label="liquid")
+        flows.plot(units.flow.of(V), stages, label="vapour")
         names, most = component_names(column.outlets["bottoms"]), x.max(axis=0)
         for k in sorted(np.argsort(-most)[: min(MOST_LINES, max((most > TRACE).sum(), 1))]):
-            liquid.plot(x[:, k], trays, label=names[k])
+            liquid.plot(x[:, k], stages, label=names[k])
         for axes in every:
             axes.invert_yaxis()
             axes.yaxis.get_major_locator().set_params(integer=True)

@@ -6,7 +6,19 @@ from adjoint import State
 from blocks.display.flowsheet_diagram import Scene
 from blocks.display.tables import Table
 
-LONGEST_BAR = 10  # characters
+LONGEST_BAR = 8  # characters
+
+
+def _labels(state: State, name: str) -> list[str]:
+    """The entries of a parameter that holds the flows of a stream go by their components."""
+    form, wires = state.graph.parameters[name][:2]
+    for pipe in state.operating_point.process.pipes:
+        if pipe.components and list(pipe.value.wires[:-2]) == list(wires[: -2 if form.stream else None]):
+            return [
+                *(f"{name}: {c.name}" for c in pipe.components),
+                *form.labels(name)[len(pipe.components) :],
+            ]
+    return form.labels(name)
 
 
 def parameter_ranking(state: State, scene: Scene) -> Table:
@@ -15,7 +27,7 @@ def parameter_ranking(state: State, scene: Scene) -> Table:
         (label, value, slope, slope * abs(value) / 100)
         for name, entry in (state.graph.parameters.items() if scene.prices is not None else ())
         for label, value, slope in zip(
-            entry.form.labels(name),
+            _labels(state, name),
             *(array[list(entry.wires)].tolist() for array in (scene.values, scene.prices)),
             strict=True,
         )

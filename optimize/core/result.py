@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from adjoint import State
-from blocks.display.tables import Table, Tabular
+from blocks.display.tables import Precise, Table, Tabular
 from ceo.aliases import Floats
 
 if TYPE_CHECKING:
@@ -91,6 +91,7 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
             "nfev": "evaluations",
         }
         rows = [(label, self[key]) for key, label in labels.items() if self.get(key) is not None]
+        rows = [(label, Precise(value) if label == "criterion" else value) for label, value in rows]
         return Table("Search", ("quantity", "value"), rows, note=self.remarks())
 
     def remarks(self) -> str:

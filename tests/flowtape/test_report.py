@@ -159,7 +159,7 @@ def test_the_report_of_a_search(browser, tmp_path):
     assert main(["optimize", "williams-otto", "--report", str(tmp_path / "r.html")]) == 0
     browser.open(tmp_path / "r.html")
     assert browser.text("nav") == "FlowsheetResultPortsGradient check"
-    assert "121.109" in browser.text(".verdict") and "equality" in browser.text("#s1")
+    assert "121.10876" in browser.text(".verdict") and "equality" in browser.text("#s1")
     assert "finite-difference" in browser.text("#s3")
     assert browser.value("[...document.images].map((image) => image.naturalWidth > 0)") == [True] * 3
     assert browser.text("dialog[open]") is None and faults(browser) == []

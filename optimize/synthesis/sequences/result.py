@@ -10,7 +10,7 @@ import numpy as np
 from adjoint.drawing import Picture
 from blocks import Flowsheet
 from blocks.display.dot import BLUE, GREEN, GREY, RED, Diagram
-from blocks.display.tables import Table
+from blocks.display.tables import Precise, Table
 from ceo.errors import InputError
 from optimize.core.result import Result, Status
 from optimize.synthesis.sequences.splits import LETTERS, Split, count_sequences
@@ -78,7 +78,7 @@ class SequenceResult(Result):
             "method": self["method"],
             "status": self["status"],
             "sequence": ", ".join(self["splits"]) or None,
-            "annual cost": self["fun"] if self["splits"] else None,
+            "annual cost": Precise(self["fun"]) if self["splits"] else None,
             "local bound": self["bound"],
             "nodes": self["nit"] or None,
             "column solves": self["nfev"] or None,
@@ -94,22 +94,22 @@ class SequenceResult(Result):
                 "split",
                 "rectifying",
                 "stripping",
-                "P, Pa",
+                "P, kPa",
                 "reflux ratio",
-                "reboiler, W",
-                "condenser, W",
+                "reboiler, kW",
+                "condenser, kW",
             )
             rows = [
                 (
                     str(split),
                     *trays,
-                    *map(_short, (c.P, c.reflux_ratio, c.reboiler_duty, c.condenser_duty)),
+                    *(c.P / 1e3, c.reflux_ratio, c.reboiler_duty / 1e3, c.condenser_duty / 1e3),
                     cost,
                 )
                 for split, trays, cost, c in self["columns"]
             ]
             products = [
-                (letter, self._content(letter), _short(flows.sum()), _short(flows[own].sum() / flows.sum()))
+                (letter, self._content(letter), flows.sum(), flows[own].sum() / flows.sum())
                 for (letter, flows), own in zip(self.products.items(), problem.products, strict=True)
             ]
             tables.append(Table("Columns", (*headings, "cost"), rows))
@@ -202,7 +202,7 @@ class SequenceResult(Result):
 
         if not self["history"] or not self["splits"]:
             return []
-        figure = Figure(figsize=(6, 3.4), layout="constrained")
+        figure = Figure(figsize=(4.2, 3.4), layout="constrained")
         panel = figure.subplots()
         for field, label in (("fun", "best design"), ("bound", "local bound")):
             points = [(row.column_solves, getattr(row, field)) for row in self["history"]]
@@ -210,12 +210,8 @@ class SequenceResult(Result):
                 panel.step(*zip(*points, strict=True), where="post", label=label)
         panel.set(xlabel="column solves", ylabel="annual cost", title="History of the search")
         panel.grid(alpha=0.3)
-        panel.legend()
+        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
         return [figure]
-
-
-def _short(value: float) -> float:
-    return float(f"{value:.7g}")
 
 
 def _money(value: float) -> str:
