@@ -38,6 +38,8 @@ from ceo.native.virtual_machine import run
 DOUBTFUL, CLEARLY_UNSTABLE = 1e-5, -1e-6
 _MOST_PURE_TRIALS, _MOST_TRIAL_STEPS = 4, 200
 _LEAST_ACTIVITY = 0.01  # a liquid rich in a component needs nearly 1; the estimate may be ten times too low
+_BEYOND_ESTIMATE = 100.0  # Pa; an estimated vapour pressure below this may be off by powers of ten
+_SAME_FORM = 0.1  # a trial liquid with less contrast to the vapour may be that vapour
 
 
 @routine
@@ -91,7 +93,7 @@ def _separation(m: FlashWork, split: Floats) -> float:
     for k in range(3):
         if (
             (k != 0 or split[LIQUID] > 0)
-            and (k != 1 or abs(m.kinds[0]) < 0.1)
+            and (k != 1 or abs(m.kinds[0]) < _SAME_FORM)
             and (k != 2 or split[m.second] > 0)
         ):
             apart = 0.0
@@ -140,6 +142,41 @@ def _try_liquid(m: FlashWork, split: Floats, limit: float) -> bool:
 
 
 @routine
+def _find_activities(m: FlashWork) -> None:
+    """Each component's fugacity over that of its pure liquid: from the estimate, where that is sound."""
+    size, activity = m.size, m.activity
+    for i in range(size):
+        activity[i] = m.fugacities[i] * math.exp(m.log_phi[i])
+    run(m, ESTIMATE)
+    for i in range(size):
+        m.volatility[i] = math.exp(m.log_k[i])
+        activity[i] /= m.volatility[i]
+    for i in range(size):
+        if activity[i] > 0 and m.volatility[i] * m.work[1] < _BEYOND_ESTIMATE:
+            clear(m.x, size)
+            m.x[i] = 1.0
+            run(m, K_VALUES)
+            activity[i] = m.fugacities[i] * math.exp(-m.log_k[i])
+
+
+@routine
+def _try_rich_in(m: FlashWork, split: Floats, limit: float, pure: int) -> bool:
+    """As `_try_liquid`, from a pure component."""
+    size = m.size
+    clear(m.x, size)
+    m.x[pure] = 1.0
+    if _try_liquid(m, split, limit):
+        return True
+    # Near a gas's critical point that trial ends as a vapour, and a liquid may lie beyond it.
+    near_boiling = m.volatility[pure] > 0.5 and m.volatility[pure] < 2
+    if not (near_boiling and m.kinds[0] < _SAME_FORM and split[LIQUID] > 0):
+        return False
+    for i in range(size):
+        m.x[i] = (m.fractions[i] + 2 * m.x[i]) / 3
+    return _try_liquid(m, split, limit)
+
+
+@routine
 def other_liquid(m: FlashWork, split: Floats, limit: float) -> bool:
     """Whether another liquid would form, after `tangent_plane`. Its composition is left in x.
 
@@ -149,25 +186,21 @@ def other_liquid(m: FlashWork, split: Floats, limit: float) -> bool:
     size, activity, m.distance = m.size, m.activity, math.inf
     if not m.can_demix:
         return False
+    _find_activities(m)
     for i in range(size):
-        activity[i] = m.fugacities[i] * math.exp(m.log_phi[i])
-    run(m, ESTIMATE)
-    for i in range(size):
-        m.volatility[i] = math.exp(m.log_k[i])
-        activity[i] /= m.volatility[i]
         rich = max(m.fractions[i], m.fractions[2 * size + i]) if split[LIQUID] > 0 else 0.0
         m.x[i] = activity[i] * (1 - rich) / (1 + m.volatility[i])
     if size > _MOST_PURE_TRIALS and normalize(m.x, size) > 0 and _try_liquid(m, split, limit):
         return True
-    for count in range(min(size, _MOST_PURE_TRIALS)):
+    dense = split[m.second] > 0 and m.kinds[1] > 0  # two liquids, and the true vapour may have been left out
+    for count in range(size if dense else min(size, _MOST_PURE_TRIALS)):
         pure = 0
         for i in range(size):
             pure = i if activity[i] > activity[pure] else pure
-        if not activity[pure] > (_LEAST_ACTIVITY if count > 1 else 0.0):
+        if not activity[pure] > (_LEAST_ACTIVITY if count > 1 and not dense else 0.0):
             break
-        clear(m.x, size)
-        m.x[pure], activity[pure] = 1.0, -1.0
-        if _try_liquid(m, split, limit):
+        activity[pure] = -1.0
+        if _try_rich_in(m, split, limit, pure):
             return True
     copy(m.x, m.suspect, size)
     return m.distance < limit
