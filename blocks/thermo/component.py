@@ -1,7 +1,7 @@
 """A pure component: its constants, and the correlations that use them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
@@ -11,8 +11,9 @@ import numpy as np
 import ceo
 from blocks.thermo.data.curves import polynomial
 from blocks.thermo.data.formulas import atoms_of
+from blocks.thermo.data.ranking import ESTIMATED
 from blocks.thermo.data.standard_state import P_STANDARD, T_STANDARD, R
-from blocks.thermo.data.substance import constants_of
+from blocks.thermo.data.substance import constants_of, is_melt
 from ceo.aliases import Scalar, Vector
 from ceo.errors import InputError, suggestion
 
@@ -168,6 +169,20 @@ class Component:
         own = Component.lookup(self.cas)  # some constants of this one may be decisions
         T = 0.65 * own.Tc  # near the boiling point
         return bool(own.gas_enthalpy(T) - own.liquid_enthalpy(T) < 0.87 * own.saturation(T)[1])
+
+    def unsound_estimates(self, keys: Iterable[str]) -> list[str]:
+        """If it is a metal, a salt or the like, those of these constants that only suit molecular liquids."""
+        found = constants_of(self.cas) if self.sources and self.cas else {}
+        if not is_melt(self.atoms() or {}, found.get("triple_point", math.nan), found.get("Tc", math.nan)):
+            return []
+        # A cubic rests on the critical point. With no latent heat, the vapour pressure's slope stands in.
+        return [
+            key
+            for key in keys
+            if (key in ("Tc", "Pc", "omega") and key in self.sources)
+            or (key in ("cp_liquid", "latent_heat") and getattr(self, key) is None)
+            or (key != "cp_gas" and self.sources.get(key, "").startswith(ESTIMATED))
+        ]
 
     def volume_of_liquid(self, T: Scalar) -> Scalar:
         """In m3/mol. It expands by Yamada and Gunn's form of the Rackett equation."""

@@ -194,6 +194,13 @@ def liquid_heat_capacities(cas: str, Tc: float) -> Iterator[Correlation]:
     yield from _at_25_celsius(cas, "Cpl")
 
 
+def melt_heat_capacities(cas: str, melts: float) -> Iterator[Correlation]:
+    """In J/(mol K). Below the melting point JANAF's liquid turns to a glass, so that part is left out."""
+    if table := entry("chemicals/Heat Capacity/JANAF_1998_liq_Cp.json", cas):
+        T, values = table
+        yield Correlation("JANAF", partial(np.interp, xp=T, fp=values), max(T[0], melts), T[-1])
+
+
 def _middle(values: list[float]) -> float:
     known = sorted(filter(math.isfinite, values))
     return known[len(known) // 2] if known else math.nan

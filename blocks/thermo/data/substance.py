@@ -4,7 +4,7 @@ The estimates are from Poling, Prausnitz and O'Connell, The Properties of Gases 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,9 @@ from blocks.thermo.data.standard_state import T_STANDARD, R
 from blocks.thermo.data.tables import looked_up
 
 ATMOSPHERE = 101325.0  # Pa
-_MOLTEN = 30.0  # J/(mol K): liquid metals, sulfur and phosphorus lie within about 15 % of this near melting
+_MOLTEN = 30.0  # J/K for a mole of atoms: a rough figure for molten metals and salts
+# K. An inorganic substance whose melting or critical point is higher is held together by ions or as a metal.
+_REFRACTORY_TT, _REFRACTORY_TC = 600.0, 1100.0
 _TROUTON = 11.0  # d ln P / d ln T at a boiling point, roughly
 # Of Tc. Nearer to it the heat capacity soars, and a model with an ideal vapour is wrong.
 _WARMEST_LIQUID = 0.9
@@ -37,6 +39,13 @@ def clipped_heat(cp: Sequence[Any], limits: Any, T: float) -> float:
         - polynomial(integral, T_STANDARD)
         + polynomial(cp, inside) * (T - inside)
     )
+
+
+def is_melt(atoms: Mapping[str, float], Tt: float, Tc: float) -> bool:
+    """Whether a liquid is a metal, a salt or the like. Estimates from the critical point fail for those."""
+    condensed_element = sum(atoms.values()) == 1 and Tc > T_STANDARD  # the noble gases have a lower Tc
+    refractory = Tt > _REFRACTORY_TT or Tc > _REFRACTORY_TC
+    return condensed_element or (refractory and not {"C", "H"} <= atoms.keys())
 
 
 def _fitted(T: list[float], values: list[float], degree: int) -> tuple[float, ...]:
@@ -195,25 +204,29 @@ class _Substance:
         )
         return self._gas_heat(T + 0.5) - self._gas_heat(T - 0.5) + R * excess
 
+    def _liquid_heat_capacities(self, high: float) -> list[Correlation]:
+        if is_melt(atoms := self.identity.atoms, self.Tt, self.Tc):
+            # The other tables count a molten element by atoms or by molecules, as they please.
+            by_atoms = partial(polynomial, [_MOLTEN * sum(atoms.values())])
+            measured = curves.melt_heat_capacities(self.cas, self.Tt)
+            return [*measured, Correlation(f"{ESTIMATED} from its atoms", by_atoms, 0.0, high)]
+        known = [
+            *curves.liquid_heat_capacities(self.cas, self.Tc),
+            *curves.melt_heat_capacities(self.cas, self.Tt),
+            Correlation(f"{ESTIMATED} by Rowlinson", self._rowlinson, 0.0, high),
+        ]
+        # A lone figure at 25 °C may have no other to be held against.
+        rough = known[-1].at(T_STANDARD).value
+        return [c for c in known if c.high - c.low > 1 or not abs(c.at(T_STANDARD).value / rough - 1) > 0.4]
+
     def _liquid_enthalpy(self) -> None:
         """The liquid's heat capacity, and the latent heat at 298.15 K that is the true one near boiling."""
         if "cp_gas" not in self.fields or self.pressure is None or not math.isfinite(self.Tc + self.omega):
             return
         low, high = self.Tt if self.Tt < 0.8 * self.Tc else 0.4 * self.Tc, _WARMEST_LIQUID * self.Tc
         low = min(max(low, 0.25 * self.Tc), T_STANDARD)
-        known = [
-            *curves.liquid_heat_capacities(self.cas, self.Tc),
-            Correlation(f"{ESTIMATED} by Rowlinson", self._rowlinson, 0.0, high),
-        ]
-        if sum(self.identity.atoms.values()) == 1 and self.Tb > T_STANDARD:
-            # The tables count a molten element by atoms or by molecules, as they please, and no estimate
-            # suits it.
-            known = [Correlation(f"{ESTIMATED} for a molten element", lambda _: _MOLTEN, 0.0, high)]
-        # A lone figure at 25 °C may have no other to be held against.
-        rough = known[-1].at(T_STANDARD).value
-        known = [c for c in known if c.high - c.low > 1 or not abs(c.at(T_STANDARD).value / rough - 1) > 0.4]
         grid = sorted([*np.linspace(low, high, 30).tolist(), *[T_STANDARD] * 3 * (low <= T_STANDARD < high)])
-        T, values, source = stitched(known, grid, 0.025)
+        T, values, source = stitched(self._liquid_heat_capacities(high), grid, 0.025)
         boiling = min(
             max(self.Tb if self.Tb > 0 else 0.7 * self.Tc, self.Tt if self.Tt < high else low), high
         )
