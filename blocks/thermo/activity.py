@@ -7,6 +7,7 @@ import numpy as np
 
 import ceo
 from blocks.thermo import henry as henrys_law
+from blocks.thermo import miscibility
 from blocks.thermo.component import Component
 from blocks.thermo.data.standard_state import R
 from blocks.thermo.model import Phase, PropertyModel, is_liquid, vector
@@ -127,6 +128,9 @@ class Raoult(PropertyModel):
         self._check_range("vapor_pressure_range", "vapour pressure", T, present)
         self._check_range("cp_liquid_range", "liquid heat capacity", T, present)
         henrys_law.check_range(self, T, ceo.where(liquid, x, 0.0))
+
+    def _check_miscibility(self, T: Scalar, x: Vector) -> None:
+        miscibility.check(self, T, x)
 
     def solvent_pairs(self, pairs: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
         """Those of the pairs that need parameters."""

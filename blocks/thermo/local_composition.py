@@ -1,6 +1,7 @@
 """NRTL and UNIQUAC: liquids with two parameters for each pair, from a table or fitted to UNIFAC."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,12 @@ class _Fitted(Raoult):
     def _binary(self, pair: Pair, b: Floats) -> Raoult:
         """This model for one pair alone, with these two entries of b."""
         raise NotImplementedError
+
+    def second_opinion(self, pair: Pair) -> UNIFAC | None:
+        """UNIFAC for one pair alone, if it has the groups."""
+        with suppress(MissingProperty):
+            return UNIFAC([self.components[k] for k in pair])
+        return None
 
     def _complete(self, b: PairMatrix, estimate: bool, remedy: str) -> None:
         missing = self.solvent_pairs(b.missing)

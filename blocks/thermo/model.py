@@ -26,6 +26,7 @@ from ceo.variable import as_ndarray, wrapped
 Phase = Literal["liquid", "vapor"]
 WATER = "7732-18-5"
 _GAS_TC = 310.0  # K: carbon dioxide and ethane count as permanent gases
+_TRACE = 1e-3  # a mole fraction that has little effect on a liquid's heats
 
 
 class PropertyModel(Tabular):
@@ -172,7 +173,7 @@ class PropertyModel(Tabular):
             if (limits := getattr(component, key)) is not None:
                 caution(
                     ceo.where(amount > 0, (limits[0] <= T) & (limits[1] >= T), 1.0),
-                    f"The {title} of {_literal(component.name)} is extrapolated to {{T:.6g}} K: its "
+                    f"The {title} of {literal(component.name)} is extrapolated to {{T:.6g}} K: its "
                     f"correlation holds from {limits[0]:g} to {limits[1]:g} K.",
                     T=T,
                 )
@@ -191,25 +192,43 @@ class PropertyModel(Tabular):
             ):
                 caution(
                     (water < 0.5) | (x[k] <= 0),
-                    f"{type(self).__name__} cannot describe {_literal(component.name)} dissolved in water: "
+                    f"{type(self).__name__} cannot describe {literal(component.name)} dissolved in water: "
                     "its solubility may be many times off. Use an activity model with "
-                    f"henry=[{_literal(repr(component.name))}] if that matters.",
+                    f"henry=[{literal(repr(component.name))}] if that matters.",
                 )
 
     def check_freezing(self, T: Scalar, x: Vector) -> None:
-        """Inside a block, warn if a liquid holds more of a component than its ideal solubility."""
+        """Inside a block, warn if a liquid would freeze, or is otherwise not what the model describes."""
+        self._check_melts(x)
+        self._check_miscibility(T, x)
         for component, share in zip(self.components, x, strict=True):
             if (melts := component.triple_point) is not None:
                 heat = component.fusion_enthalpy  # without it, only a nearly pure liquid is known to freeze
                 limit = 0.99 if heat is None else ceo.exp(heat / R / melts - heat / R / T)
                 caution(
                     (melts <= T) | (share <= limit),
-                    f"At {{T:.6g}} K {_literal(component.name)} would freeze out of the liquid: its triple "
+                    f"At {{T:.6g}} K {literal(component.name)} would freeze out of the liquid: its triple "
                     f"point is {melts:.6g} K. No solid is modelled, so the phases and duties here are "
                     "approximate.",
                     T=T,
                     melts=melts,
                 )
+
+    def _check_melts(self, x: Vector) -> None:
+        for component, share in zip(self.components, x, strict=True):
+            if keys := component.unsound_estimates(self.uses):
+                name = literal(repr(component.name))
+                caution(
+                    share < _TRACE,
+                    f"The liquid {name} is like a metal or a salt, and {type(self).__name__} estimates it "
+                    f"from {listing(keys)} as if it were made of molecules: its heats, volume or boiling "
+                    "point may be off by half or more. Use Raoult, and give what you know as "
+                    f"Component.lookup({name}, cp_liquid=..., latent_heat=..., antoine=..., "
+                    "liquid_volume=...).",
+                )
+
+    def _check_miscibility(self, T: Scalar, x: Vector) -> None:
+        """Warn where the model's word on a second liquid is in doubt. Only activity models can tell."""
 
     @once_on_a_tape
     def _of_each(self, correlation: str, T: Scalar) -> Vector:
@@ -311,6 +330,6 @@ def _keys_for(name: str) -> Iterator[str]:
         yield constants_of(name)["cas"]
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     """A text that stays as it is in a message with fields."""
     return text.replace("{", "{{").replace("}", "}}")

@@ -8,6 +8,8 @@ import pytest
 from scipy.optimize import brentq
 
 import ceo
+from adjoint import RangeWarning
+from blocks import Stream, units
 from blocks.thermo import Component, PengRobinson, Raoult, SoaveRedlichKwong
 
 CASES = json.loads(Path(__file__).with_name("property_cases.json").read_text())
@@ -153,3 +155,38 @@ def test_a_table_with_a_heat_capacity_of_zero_is_passed_over():
 def test_a_molten_element_has_the_heat_capacity_of_its_atoms(name, T, cp):
     element = Component.lookup(name)
     assert element.liquid_enthalpy(T + 1) - element.liquid_enthalpy(T) == pytest.approx(cp, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "T", "cp"),
+    [
+        ("lead", 700, 30.3), ("iron", 1900, 46.0), ("magnesium", 1000, 34.3), ("sodium hydroxide", 700, 85.5),
+        ("potassium chloride", 1100, 73.6), ("iodine", 400, 80.7),
+    ],
+)  # fmt: skip
+def test_molten_metals_and_salts_have_their_measured_heat_capacity(name, T, cp):
+    melt = Component.lookup(name)
+    assert melt.liquid_enthalpy(T + 1) - melt.liquid_enthalpy(T) == pytest.approx(cp, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "T"),
+    [
+        (Raoult, "copper", 1500),
+        (Raoult, "sodium sulfate", 1200),
+        (Raoult, "potassium iodide", 1000),
+        (PengRobinson, "lead", 700),
+    ],
+)
+def test_a_melt_that_is_estimated_as_a_molecular_liquid_is_reported(kind, name, T):
+    with pytest.warns(RangeWarning) as caught:
+        units.phases(Stream([1], T, 1e5), thermo=kind([name]))
+    assert any("like a metal or a salt" in str(each.message) for each in caught)
+
+
+def test_a_melt_whose_constants_are_given_is_not_reported():
+    lead = Component.lookup(
+        "lead", cp_liquid=30.0, latent_heat=190e3, antoine=(9.9, 9701, 0), liquid_volume=1.9e-5
+    )
+    assert lead.unsound_estimates(Raoult.uses) == []
+    assert Component.lookup("NFM").unsound_estimates(Raoult.uses) == []

@@ -74,7 +74,16 @@ MIXTURES = {
 }
 
 
-def least_distance(logs, T, P, phases, rng):
+def fugacities_of(thermo):
+    """The logarithms of the fugacity coefficients of many compositions, as a liquid and as a vapour."""
+    size, kinds = len(thermo.components), ("liquid", "vapor")
+    both, _ = record(
+        lambda T, P, x: [thermo.log_fugacity_coefficients(T, P, x, k) for k in kinds], [(), (), (size,)]
+    )
+    return lambda T, P, x: evaluate(both, [T, P, *x.T]).reshape(2, size, -1).transpose(0, 2, 1)
+
+
+def least_distance(logs, T, P, phases, rng, steps=8):
     """The lowest tangent-plane distance that plain substitution reaches from many trial phases."""
     size = phases.shape[1]
     with np.errstate(all="ignore"):
@@ -83,7 +92,7 @@ def least_distance(logs, T, P, phases, rng):
     plane, least = potentials[phases.argmax(axis=0), range(size)], 0.0
     for kind in range(2):
         w = np.vstack([np.eye(size) + 1e-9, rng.dirichlet(np.full(size, 0.5), 30)])
-        for _ in range(8):
+        for _ in range(steps):
             w /= w.sum(axis=1, keepdims=True)
             phi = logs(T, P, w)[kind]
             least, w = min(least, (w * (np.log(w) + phi - plane)).sum(axis=1).min()), np.exp(plane - phi)
@@ -116,15 +125,26 @@ def test_random_wet_mixtures_are_stable_and_are_found_again_from_their_enthalpy(
     phases = batch.values[:, 1:].reshape(-1, 3, size)
     assert len(sound) > 190 and (phases[:, 1:].sum(axis=2) > 0).all(axis=1).sum() > 30
 
-    kinds = ("liquid", "vapor")
-    both, _ = record(
-        lambda T, P, x: [thermo.log_fugacity_coefficients(T, P, x, k) for k in kinds], [(), (), (size,)]
-    )
-
-    def logs(T, P, x):
-        return evaluate(both, [T, P, *x.T]).reshape(2, size, -1).transpose(0, 2, 1)
-
+    logs = fugacities_of(thermo)
     assert min(least_distance(logs, *rows[k, size : size + 2], phases[k], rng) for k in sound[:30]) > -1e-6
+
+
+@pytest.mark.filterwarnings("ignore:.*no kij")
+@pytest.mark.parametrize(
+    ("names", "flows", "T", "P"),
+    [
+        ("N2 C1 C2 C3 hexane decane", [13, 254, 601, 70, 27, 34], 77.3, 2e4),
+        ("N2 C1 C3 3-methylpentane methanol H2", [19, 124, 563, 224, 55, 15], 122.7, 2.18e6),
+        ("H2 N2 C1 CO2 H2S toluene", [53, 463, 136, 23, 45, 281], 117.666, 2.6686e6),
+        ("N2 C1 C2 C3", [324, 239, 231, 206], 131.316, 3.2559e6),
+        ("C1 C2 hexane", [760, 118, 122], 196.329, 4.81577e6),
+    ],
+)
+def test_a_cold_liquid_is_found_beside_a_heavy_component_or_a_nearly_critical_gas(names, flows, T, P):
+    thermo = PengRobinson(names.split())
+    found = units.phases(Stream(flows, T, P), thermo=thermo, decants=True)
+    phases = np.array([found[key] for key in ("vapor", "light", "heavy")])
+    assert least_distance(fugacities_of(thermo), T, P, phases, np.random.default_rng(0), 40) > -1e-6
 
 
 def test_water_and_hexane_are_two_liquids_at_room_temperature():
@@ -193,3 +213,34 @@ def test_an_estimated_pair_that_is_miscible_stays_so_when_cold():
     thermo = NRTL(["water", "isopropanol"], estimate=True)
     parted = units.decanter(Stream([3, 1], 298.15, 1e5), T=298.15, thermo=thermo)
     assert sorted([parted["light"].total, parted["heavy"].total]) == pytest.approx([0, 4])
+
+
+def decanter_warnings(thermo, flows, T):
+    fs = Flowsheet()
+    fs.add("decanter", units.decanter, feed=Stream(flows, T, 3e5), T=T, thermo=thermo)
+    return [text for text in Model(fs).simulate().warnings if "in doubt" in text]
+
+
+@pytest.mark.parametrize(
+    ("kind", "names", "share", "T", "reason"),
+    [
+        # Ethyl acetate splits from water between 0.016 and 0.85, and cyclohexanol too. The others mix.
+        (NRTL, ["ethyl acetate", "water"], 0.7, 298.15, "solubilities"),
+        (NRTL, ["ethyl acetate", "water"], 0.04, 298.15, "solubilities"),
+        (models.UNIQUAC, ["cyclohexanol", "water"], 0.3, 298.15, "one liquid"),
+        (NRTL, ["THF", "water"], 0.25, 298.15, "known to mix"),
+        (UNIFAC, ["water", "THF"], 0.5, 298.15, "known to mix"),
+        (models.UNIQUAC, ["1-propanol", "water"], 0.25, 298.15, "UNIFAC does not"),
+        (NRTL, ["hexane", "ethanol"], 0.6, 298.15, "UNIFAC does not"),
+    ],
+)
+def test_a_pair_that_misses_or_invents_a_split_is_reported(kind, names, share, T, reason):
+    (text,) = decanter_warnings(kind(names), [share, 1 - share], T)
+    assert reason in text and "plot_txy" in text
+
+
+def test_a_split_is_not_doubted_where_it_is_sound_or_was_given():
+    assert not decanter_warnings(models.UNIQUAC(["water", "1-butanol"]), [7, 3], 330.0)
+    assert not decanter_warnings(NRTL(["ethanol", "water"]), [1, 1], 298.15)
+    assert not decanter_warnings(NRTL(["ethyl acetate", "water"]), [1, 999], 298.15)
+    assert not decanter_warnings(NRTL(["THF", "water"], b=600, alpha=0.2), [1, 1], 298.15)
