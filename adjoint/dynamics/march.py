@@ -22,7 +22,7 @@ from adjoint.dynamics.records import (
     Integration,
     Schedule,
 )
-from adjoint.dynamics.step import rise, solve_stages, step_error, transform
+from adjoint.dynamics.step import rise, solve_stages, step_error, time_at, transform
 from ceo.native.language import LANES, interrupted, routine, where
 
 # The error estimate is that of the polynomial inside a step, of order 5. At the ends of steps the order is 9,
@@ -38,6 +38,9 @@ FEW_CHANGES, MANY_CHANGES = 4, 64
 CRAWL = 1e-8  # of a step of the states
 MOST_CRAWLING = 2000  # derivatives that take so many steps this short are lost
 SHORTEST = 1e-100  # of a segment
+REACH = 1.2  # a step is lengthened by up to this factor to end its piece, which spares a tiny last one
+SAFETY, MOST_GROWTH, RETREAT = 0.85, 8.0, 0.3  # of a step's length: a margin, a cap, and a cut on failure
+SLOW_NEWTON = 7  # iterations; a longer step would not converge
 
 
 @routine
@@ -120,21 +123,27 @@ def accept(run: Integration, h: float, last: bool) -> None:
 
 
 @routine
-def pass_switch(run: Integration, h: float, left: float) -> bool:
-    """Accept an attempt up to its switch, and go on from just beyond. True at the piece's end."""
+def pass_switch(run: Integration, h: float, left: float) -> int:
+    """Accept an attempt up to its switch, where the bounds must still hold, and move to just beyond."""
     after, at_hand = min(run.after, left / h), run.before <= 0
-    before, last = after / 2 if at_hand else min(run.before, after), run.after * h >= left
+    before, beyond = after / 2 if at_hand else min(run.before, after), run.probe
     for i in range(run.size):
         a, scale = run.trial[5 * i :], 0.0 if at_hand else 1.0
         moves = i < run.differential or not at_hand
-        run.points[4 * run.size + i] = run.w[i] + (rise(a, after) if moves else 0.0)
+        beyond[i] = run.w[i] + (rise(a, after) if moves else 0.0)
+        run.points[4 * run.size + i] = run.w[i] + rise(a, before)
         for k in range(5):
             scale *= before
             a[k] *= scale
-    accept(run, before * h, last)
+    accept(run, before * h, run.after * h >= left)
+    run.clock[4] = time_at(run, run.position)
+    if not at_hand and check_bounds(run) != DONE:
+        return OUT_OF_BOUNDS
+    for i in range(run.size):
+        run.w[i] = beyond[i]
     run.position += (after - before) * h
     run.previous = 0.0
-    return last
+    return DONE
 
 
 @routine
@@ -146,88 +155,122 @@ def sketch(run: Integration) -> None:
 
 
 @routine
+def spend(run: Integration) -> int:
+    """Count one attempt against the limits, and look for Ctrl-C now and then."""
+    if run.steps.capacity > 0 and run.steps.count == run.steps.capacity:
+        return FULL
+    run.steps_left -= 1
+    if run.steps_left < 0:
+        return TOO_MANY_STEPS
+    run.work += run.factors.starts[run.size] + run.forcing.entries + 20
+    if run.work > WORK_BETWEEN_SIGNALS:
+        run.work = 0
+        if interrupted():
+            return INTERRUPTED
+    return DONE
+
+
+@routine
+def meets_switch(run: Integration, h: float, good: bool, aimed: bool, solved: bool) -> bool:
+    """Whether a switch lies within an attempt, or a little beyond a good one."""
+    run.steps.sudden[2 * run.steps.count + 1] = 0.0
+    if run.regime_call.kernel == 0:
+        return False
+    if not solved:
+        sketch(run)
+    left = run.pieces.length[run.piece] - run.position
+    reach = min((2.0 if aimed else 1 + STRETCH) if good else 1.0, left / h)
+    return find_switch(run, h, reach, FEW_CHANGES if good else MANY_CHANGES)
+
+
+@routine
+def growth_for(error: float) -> float:
+    """The factor for a step's length that would bring its error a little within the tolerance."""
+    return float(SAFETY * max(error, 1e-12) ** (-1 / 6))  # the error goes with the sixth power of h
+
+
+@routine
+def lengthen(run: Integration, h: float, error: float, least: float, failed: bool) -> None:
+    """Choose the next step after one that was accepted. A recent failure, or slow Newton steps, hold it."""
+    growth = growth_for(error)
+    wanted = h * min(max(growth, 0.5), 1.0 if failed or run.iterations >= SLOW_NEWTON else MOST_GROWTH)
+    run.h = max(wanted, run.h) if h < run.h and growth > 1 else wanted
+    run.h = min(max(run.h, least), run.longest)
+    if run.after_stop == 0:
+        run.after_stop = run.h
+    run.previous, run.widest = h, max(run.widest, h)
+
+
+@routine
+def shorten(run: Integration, h: float, error: float, solved: bool, failed: bool) -> None:
+    """Choose the next attempt after one that was rejected."""
+    run.h = h * (min(max(growth_for(error), 0.1), 0.8) if solved else RETREAT)
+    if failed:  # a second failure shows that the error is not in its asymptotic range
+        run.h = min(run.h, RETREAT * h)
+    run.previous = run.previous if solved else 0.0
+
+
+@routine
 def cross(run: Integration) -> int:
     """Step from one end of the current piece to the other."""
-    length, failure = run.pieces.length[run.piece], DONE
-    crawled = 0
+    length, failed, crawled = run.pieces.length[run.piece], False, 0
     aim = 0.0  # the length that should end just short of a switch
     while True:
-        if run.steps.capacity > 0 and run.steps.count == run.steps.capacity:
-            return FULL
-        run.steps_left -= 1
-        if run.steps_left < 0:
-            return TOO_MANY_STEPS
-        if run.kind != STATES and run.h < CRAWL * length:
-            crawled += 1
-            if crawled > MOST_CRAWLING:
-                return TOO_FAST
-        run.work += run.factors.starts[run.size] + run.forcing.entries + 20
-        if run.work > WORK_BETWEEN_SIGNALS:
-            run.work = 0
-            if interrupted():
-                return INTERRUPTED
+        status = spend(run)
+        if status != DONE:
+            return status
+        crawled += int(run.kind != STATES and run.h < CRAWL * length)
+        if crawled > MOST_CRAWLING:
+            return TOO_FAST
 
-        left = length - run.position
-        last = left <= 1.2 * run.h
-        h = left if last else min(run.h, left / 2)
-        aimed = aim > 0
-        h, last, aim = aim if aimed else h, last and not aimed, 0.0
-        ratio = h / run.previous if h < 3 * run.previous else 0.0
-        status, error = solve_stages(run, h, ratio), math.inf
+        left, aimed = length - run.position, aim > 0
+        last = left <= REACH * run.h and not aimed
+        h, aim = aim if aimed else left if last else min(run.h, left / 2), 0.0
+        status, error = solve_stages(run, h, h / run.previous if h < 3 * run.previous else 0.0), math.inf
         if status == DONE:
             error = step_error(run, h)
-            status = TOO_FAST if math.isfinite(error) else NOT_FINITE
+            status = TOO_FAST if math.isfinite(error) else NOT_FINITE  # what to report if no step will do
         if status == NOT_FINITE:
             run.met_infinity = 1
+        solved, good = status == TOO_FAST, error <= 1
+
         if LANES == 1 and run.kind == STATES:
-            good = error <= 1
-            run.steps.sudden[2 * run.steps.count + 1] = 0.0
-            if run.regime_call.kernel != 0:
-                if status != TOO_FAST:
-                    sketch(run)
-                reach = min((2.0 if aimed else 1 + STRETCH) if good else 1.0, left / h)
-                if find_switch(run, h, reach, FEW_CHANGES if good else MANY_CHANGES):
-                    if (good and abs(run.after - 1) <= STRETCH) or is_at_hand(run):
-                        if pass_switch(run, h, left):
-                            return DONE
-                        failure = settle(run)
-                        if failure != DONE:
-                            return failure
-                        continue
-                    beyond = good and run.after > 1
-                    aim = (1 - STRETCH / 2) * (run.before - 1 if beyond else run.before) * h
-                    if not beyond and aim > 0:
-                        run.h = run.h if good else min(run.h, h / 2)  # the estimate may be far too short
-                        continue
-                    error = error if beyond else max(error, 2.0)
-            if error <= 1 and h < SHORT_SHARE * run.widest:
+            if meets_switch(run, h, good, aimed, solved):
+                if (good and abs(run.after - 1) <= STRETCH) or is_at_hand(run):
+                    status, failed = pass_switch(run, h, left), False
+                    if status != DONE or run.after * h >= left:
+                        return status
+                    status = settle(run)
+                    if status != DONE:
+                        return status
+                    continue
+                good = good and run.after > 1  # a step that holds a switch is never accepted
+                aim = (1 - STRETCH / 2) * (run.before - 1 if good else run.before) * h
+                if not good and aim > 0:
+                    run.h = run.h if error <= 1 else min(run.h, h / 2)  # the estimate may be far too short
+                    continue
+                error = error if good else max(error, 2.0)
+            if good and h < SHORT_SHARE * run.widest:
                 note_sudden_change(run, h)
+
         shortest = max(RESOLUTION * run.position, SHORTEST * length)
         # A derivative that a kink starts from zero never meets a relative tolerance across that kink.
-        at_kink = run.kind != STATES and status == TOO_FAST and h <= FINEST * length and error > 1
-        growth = 0.85 * max(error, 1e-12) ** (-1 / 6)  # the error goes with the sixth power of h
-        if error <= 1 or at_kink:
+        at_kink = run.kind != STATES and solved and not good and h <= FINEST * length
+        if good or at_kink:
             accept(run, h, last)
-            wanted = h * min(max(growth, 0.5), 8.0 if failure == DONE and run.iterations < 7 else 1.0)
-            run.h = max(wanted, run.h) if h < run.h and growth > 1 else wanted
-            run.h = min(max(run.h, 2 * h if at_kink else shortest), run.longest)
-            if run.after_stop == 0:
-                run.after_stop = run.h
-            run.previous, run.widest, failure = h, max(run.widest, h), DONE
+            lengthen(run, h, error, 2 * h if at_kink else shortest, failed)
             if run.kind == STATES and check_bounds(run) != DONE:
                 return OUT_OF_BOUNDS
             if last:
                 return DONE
         elif h <= shortest:
             return status
+        # No step mends a start that is off. The derivatives of algebraic states jump at every kink.
+        elif not failed and run.differential < run.size and solve_algebraic(run) == UNSOLVED:
+            return UNSOLVED
         else:
-            # No step mends a start that is off. The derivatives of algebraic states jump at every kink.
-            if failure == DONE and run.differential < run.size and solve_algebraic(run) == UNSOLVED:
-                return UNSOLVED
-            # After one failure, a second shows that the error is not in its asymptotic range.
-            run.h = h * (min(max(growth, 0.1), 0.8) if status == TOO_FAST else 0.3)
-            run.h = min(run.h, 0.3 * h) if failure != DONE else run.h
-            run.previous, failure = run.previous if status == TOO_FAST else 0.0, status
+            shorten(run, h, error, solved, failed)
+        failed = not (good or at_kink)
 
 
 @routine

@@ -252,3 +252,14 @@ def test_coordination_agrees_with_the_whole_optimum():
     fs.minimize(cost)
     by_parts = coordinate(Model(fs), {"first": ["a"], "second": ["b"]})
     assert by_parts.success and by_parts.fun == close(solve(Model(fs)).fun, 1e-5)
+
+
+@pytest.mark.parametrize("end", [1.001, 2])
+def test_a_bound_is_checked_in_a_step_that_ends_at_a_switch(end):
+    def rhs(t, y, p):
+        z = unknown("z", 1.0, lower=0)
+        equation("own", z - np.where(y < 1.001, 1 - y, 1))  # it is negative just before the switch
+        return p
+
+    with pytest.raises(ceo.Error, match="z has left its bounds"):
+        model_of(rhs, [0, end], 0, 1.0, lambda run: run.y[-1]).simulate()
