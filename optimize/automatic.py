@@ -1,11 +1,13 @@
 """The search when no method is named: the one that suits the problem, and the other if that cannot go on."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from optimize.core.driver import Monitor, Stop
+from optimize.core.driver import FEASIBLE_ENOUGH, Monitor, Stop
 from optimize.core.problem import NoStart, Problem, Termination
 from optimize.core.result import Status
 from optimize.descent.certificate import certified
@@ -17,20 +19,30 @@ from optimize.interior.newton_system import NewtonSystem
 LARGE = 50  # variables; with more, finding the active set costs SQP more than its fewer iterations save
 # Iterations in which each method has all but always finished, if it is going to.
 TURNS = {"sqp": 200, "interior-point": 1000}
-_RUNS: dict[str, Callable[..., Termination]] = {"sqp": sqp, "interior-point": interior_point}
+_NEARLY_FEASIBLE = 1e-4  # a violation; SQP goes on from such a point, and does not start again
+_GAIN = 1e-6  # of the criterion; an optimum that is better by less is the same one
+_Run = Callable[[Problem, Monitor], Termination]
 
 
-def _rank(end: Termination) -> tuple[bool, float, float]:
-    done = end.status in (Status.CONVERGED, Status.UNBOUNDED)
-    return not done, 0.0 if done else max(end.point.violation, 1e-6), end.point.f
+def _is_done(end: Termination) -> bool:
+    return end.status in (Status.CONVERGED, Status.UNBOUNDED)
 
 
-def _turn(name: str, problem: Problem, monitor: Monitor, **options: Any) -> Termination:
+def _rank(end: Termination) -> tuple[float, float]:
+    return 0.0 if _is_done(end) else max(end.point.violation, FEASIBLE_ENOUGH), end.point.f
+
+
+def _has_iterations(monitor: Monitor) -> bool:
+    """Whether the user's limit leaves room for another method, whose start is logged as an iteration."""
+    return len(monitor.history) <= monitor.max_iterations
+
+
+def _within(most: float, run: _Run, problem: Problem, monitor: Monitor) -> Termination:
     """One method's run, which has its own limit of iterations beside the user's."""
-    whole, monitor.method = monitor.max_iterations, name
-    monitor.max_iterations = min(whole, len(monitor.history) + TURNS[name])
+    whole = monitor.max_iterations
+    monitor.max_iterations = min(whole, len(monitor.history) + most)
     try:
-        return certified(_RUNS[name])(problem, monitor, **options)
+        return run(problem, monitor)
     except Stop as stop:
         if stop.status is not Status.ITERATION_LIMIT or monitor.max_iterations == whole:
             raise
@@ -65,34 +77,45 @@ def _is_convex_quadratic(problem: Problem) -> bool:
     return system.factorise(np.zeros(problem.n))
 
 
+def _suits_interior_point(problem: Problem) -> bool:
+    large = problem.n > LARGE and not problem.session.has_loops
+    return large and (problem.m > 0 or _has_sparse_hessian(problem)) and not _is_convex_quadratic(problem)
+
+
+def _improves(other: Termination, end: Termination) -> bool:
+    gains = other.point.f < end.point.f - _GAIN * max(abs(end.point.f), 1.0)
+    return gains and other.status is Status.CONVERGED
+
+
 def automatic(problem: Problem, monitor: Monitor, *, tol: float = 1e-8, hessian: str = "auto") -> Termination:
     """SQP for small problems and for plants with loops, and else the interior-point method."""
     session, start = problem.session, problem.x0
-    options: dict[str, dict[str, Any]] = {
-        "sqp": {"tol": tol, "hessian": hessian},
-        "interior-point": {"tol": tol},
+    runs: dict[str, _Run] = {
+        "sqp": partial(certified(sqp), tol=tol, hessian=hessian),
+        "interior-point": partial(certified(interior_point), tol=tol),
     }
+
+    def turn(name: str, most: float) -> Termination:
+        monitor.method = name
+        return _within(most, runs[name], problem, monitor)
+
     costly = session.slow_to_compile and session.has_loops
     if hessian not in ("auto", "exact") or not session.exact_hessian or costly:
-        monitor.method = "sqp"
-        return certified(sqp)(problem, monitor, **options["sqp"])
-    large = problem.n > LARGE and not session.has_loops and (problem.m > 0 or _has_sparse_hessian(problem))
-    large = large and not _is_convex_quadratic(problem)
+        return turn("sqp", math.inf)
+    large = _suits_interior_point(problem)
     first, second = ("interior-point", "sqp") if large else ("sqp", "interior-point")
-    ends = {first: (end := _turn(first, problem, monitor, **options[first]))}
-    if _rank(end)[0] or (first == "sqp" and _never_left(problem, monitor, end)):
-        problem.x0 = end.point.x if large and end.point.violation < 1e-4 else start.copy()
-        try:
-            other = _turn(second, problem, monitor, **options[second])
-            gains = other.point.f < end.point.f - 1e-6 * max(abs(end.point.f), 1.0)
-            ends |= {second: other} if _rank(end)[0] or (gains and other.status is Status.CONVERGED) else {}
-        except NoStart:
-            pass
+    ends = {first: (end := turn(first, TURNS[first]))}
+    if _has_iterations(monitor) and (not _is_done(end) or (not large and _never_left(problem, monitor, end))):
+        problem.x0 = end.point.x if large and end.point.violation < _NEARLY_FEASIBLE else start.copy()
+        with suppress(NoStart):
+            other = turn(second, TURNS[second])
+            if not _is_done(end) or _improves(other, end):
+                ends[second] = other
     monitor.method, best = min(ends.items(), key=lambda entry: _rank(entry[1]))
-    if best.status is Status.ITERATION_LIMIT or (
-        "sqp" in ends and _rank(best)[0] and ends["sqp"].status is Status.ITERATION_LIMIT
-    ):
-        monitor.method = "sqp"
-        problem.restart_at(ends.get("sqp", best).point)
-        return certified(sqp)(problem, monitor, **options["sqp"])
-    return best
+    own = ends.get("sqp", best)
+    if _is_done(best) or Status.ITERATION_LIMIT not in (best.status, own.status):
+        return best
+    if not _has_iterations(monitor):
+        return best
+    problem.restart_at(own.point)  # a turn ran out, and SQP takes all that is left
+    return turn("sqp", math.inf)

@@ -5,7 +5,7 @@ from typing import Any
 
 from flowtape.cli.arguments import count, positive
 from optimize.core.result import Result
-from optimize.solving import METHODS, PATHS
+from optimize.methods import METHODS, PATHS
 
 OPTIONS = ("method", "path", "tol", "max_iterations", "time_limit")
 

@@ -13,7 +13,7 @@ from ceo import InputError
 from flowtape import fit_pyrolysis
 from flowtape.examples import birch
 from optimize import Separation, coordinate, fit, multistart, solve, sweep, synthesize_sequence
-from optimize.solving import METHODS
+from optimize.methods import METHODS
 
 
 @block
@@ -92,3 +92,28 @@ def test_every_search_stops_alike(name):
     for wrong in ({"time_limit": -1}, {"callback": 3}):
         with pytest.raises(InputError, match=f"{next(iter(wrong))} = "):
             search(**wrong)
+
+
+@block
+def ridge(x, back):
+    return {"out": 0.5 * back + x.sum(), "cost": np.abs(x[0] - x[1] ** 2) + np.sum((x - 2) ** 4)}
+
+
+def looped(size, hopeless):
+    fs = Flowsheet()
+    x, back = fs.decision("x", np.linspace(-1, 1, size), -3, 3), fs.recycle("back", 0.0)
+    unit = fs.add("unit", ridge, x=x, back=back)
+    fs.connect(unit.out, back)
+    fs.minimize(unit.cost + np.sin(unit.out))
+    fs.constrain("far", unit.out**2 + np.sum(x**2), upper=-1 if hopeless else 9)
+    return Model(fs)
+
+
+@pytest.mark.parametrize("hopeless", [False, True])
+@pytest.mark.parametrize("size", [2, 60])
+def test_the_limit_of_iterations_holds_over_all_paths_and_methods(size, hopeless):
+    model = looped(size, hopeless)
+    for limit in (*range(0, 40, 3), 150, 160):
+        rows = []
+        solve(model, max_iterations=limit, callback=rows.append)
+        assert sum(row.iteration > 0 for row in rows) <= limit
