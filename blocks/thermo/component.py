@@ -172,8 +172,8 @@ class Component:
 
     def unsound_estimates(self, keys: Iterable[str]) -> list[str]:
         """If it is a metal, a salt or the like, those of these constants that only suit molecular liquids."""
-        found = constants_of(self.cas) if self.sources and self.cas else {}
-        if not is_melt(self.atoms() or {}, found.get("triple_point", math.nan), found.get("Tc", math.nan)):
+        Tt, Tc = (each if isinstance(each, float) else math.nan for each in (self.triple_point, self.Tc))
+        if not (self.sources and is_melt(self.atoms() or {}, Tt, Tc)):
             return []
         # A cubic rests on the critical point. With no latent heat, the vapour pressure's slope stands in.
         return [

@@ -65,13 +65,13 @@ def _splits(log_gammas: Floats) -> Floats:
     """The outermost liquids at each T, or NaN. Between them the Gibbs energy leaves its convex hull."""
     energies = _X * (log_gammas[0] + np.log(_X)) + (1 - _X) * (log_gammas[1] + np.log1p(-_X))
     ends = np.full((_T.size, 2), np.nan)
-    for row, slopes in zip(ends, np.diff(energies) / np.diff(_X), strict=True):
-        if (np.diff(slopes) < 0).any():
-            from scipy.optimize import isotonic_regression
-
-            corners = isotonic_regression(slopes, weights=np.diff(_X)).blocks
-            ties = np.flatnonzero(np.diff(corners) > 1)
-            row[:] = _X[corners[[ties[0], ties[-1] + 1]]]
+    below, apart = np.tri(_X.size, k=-1, dtype=bool), _X[:, None] - _X + np.eye(_X.size)
+    for row, energy in zip(ends, energies, strict=True):
+        chords = (energy[:, None] - energy) / apart
+        steepest = np.where(below, chords, -np.inf).max(axis=1)
+        flattest = np.where(below.T, chords, np.inf).min(axis=1)
+        if (inside := np.flatnonzero(steepest > flattest)).size:  # a chord passes under these
+            row[:] = _X[inside[0] - 1], _X[inside[-1] + 1]
     return ends
 
 
