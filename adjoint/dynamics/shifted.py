@@ -14,6 +14,7 @@ from __future__ import annotations
 import heapq
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,12 @@ def analyse(size: int, entries: Sequence[tuple[int, int]]) -> Pattern:
     return Pattern(*(np.array(part, np.int32) for part in parts))
 
 
+@lru_cache(8)
+def _known(size: int, entries: bytes) -> Pattern:
+    """All the runs of a block, in every workspace, share a pattern or its transpose."""
+    return analyse(size, [(i, j) for i, j in np.frombuffer(entries, np.int32).reshape(-1, 2).tolist()])
+
+
 class Factors(Record):
     """The three factorisations. The diagonal holds reciprocals."""
 
@@ -93,8 +100,8 @@ class Factors(Record):
 
 def factors_for(entries: Ints, differential: int, moved_to: Ints) -> Factors:
     """Room for the factors of a matrix with these (row, column), whose rows are moved as given."""
-    rows = moved_to.tolist()
-    pattern = analyse(len(rows), [(rows[row], column) for row, column in sorted(entries.tolist())])
+    rows, columns = entries[np.lexsort(entries.T[::-1])].T
+    pattern = _known(moved_to.size, np.column_stack([moved_to[rows], columns]).astype(np.int32).tobytes())
     return Factors(
         differential=differential,
         origin=np.argsort(moved_to).astype(np.int32),
