@@ -81,6 +81,14 @@ def _is_rate(tokens: list[str]) -> bool:
     return any(unit in SPELLINGS and power == "-1" for unit, power in pairwise(tokens))
 
 
+def _by_symbol(text: str) -> list[str]:
+    """The quantity of a heading such as t, T or m/m0, in which case matters."""
+    symbol = re.sub(r"[^\w/]", "", text)
+    if re.fullmatch(r"([mw])(/\1_?[0o])?", symbol.lower()):
+        return ["mass"]
+    return {"t": ["time"], "T": ["temperature"]}.get(symbol, [])
+
+
 @lru_cache(maxsize=1024)
 def heading(text: str) -> Heading:
     """Read one heading."""
@@ -94,10 +102,7 @@ def heading(text: str) -> Heading:
         return any(pattern.fullmatch(word) for word in others)
 
     names = [quantity for quantity, pattern in _NAMES.items() if says(pattern)]
-    if not names and not units:
-        symbol = re.sub(r"[^\w/]", "", text)
-        names = {"t": ["time"], "T": ["temperature"]}.get(symbol, [])
-        names = names or (["mass"] if re.fullmatch(r"([mw])(/\1_?[0o])?", symbol.lower()) else [])
+    names = names if names or units else _by_symbol(text)
     agreed = [quantity for quantity in names if quantity in units]
     if units and not agreed and {"temps", "tg", "tga"} & set(words):
         names = []  # these also head temperatures

@@ -11,6 +11,9 @@ from optimize.core.problem import Iterate, Point, top
 from optimize.descent.scaling import CLOSEST, ROUNDING
 from optimize.descent.subproblem import Direction, Subproblem
 
+ARMIJO = 1e-4  # of the predicted fall, which a step must achieve
+CLEAR_GAIN = 100.0  # times the rounding of the merit
+
 
 class Move(NamedTuple):
     """An accepted step."""
@@ -59,7 +62,7 @@ class MeritSearch:
         share = first = min(1.0, self.radius / (direction.length or 1.0))
         wall = False  # whether the last refusal was for want of a steady state
         while True:
-            wanted = noise_level if share == 1 and fall <= noise_level else noise - 1e-4 * share * fall
+            wanted = noise_level if share == 1 and fall <= noise_level else noise - ARMIJO * share * fall
             x = self.problem.clip(point.x + share * direction.d)
             trial = self.problem.evaluate(x)
             plain, failed = change(trial), trial is None
@@ -78,12 +81,7 @@ class MeritSearch:
                 self.cut = share < 0.2 * first and not wall
                 if wall:  # failed points are the costly ones, so the next step starts where this one ended
                     self.radius = 2 * share * direction.length
-                # Measured from the last gain, so that undoing a rise within the blur counts for nothing.
-                record = self._record or point
-                ahead = 0.0 if record is point else merit - record.f - float(weights.dot(abs(record.excess)))
-                gained = ahead + rise < -100 * noise
-                self._record = there.point if gained else record
-                return Move(there, share, gained)
+                return Move(there, share, self._gained(point, there.point, merit, rise, noise))
             wall = failed or rise <= wanted
             if wall and self.problem.retreat(x, point.x):
                 wall = False
@@ -95,6 +93,14 @@ class MeritSearch:
                 return None
             if share * direction.length < 1e-14 or share < 1e-8 * first:
                 return None
+
+    def _gained(self, start: Point, end: Point, merit: float, rise: float, noise: float) -> bool:
+        """Measured from the last gain, so that undoing a rise within the noise counts for nothing."""
+        record = self._record or start
+        ahead = 0.0 if record is start else merit - record.f - float(self.weights.dot(abs(record.excess)))
+        gained = ahead + rise < -CLEAR_GAIN * noise
+        self._record = end if gained else record
+        return gained
 
     def corrected(self, trial: Point, tangent: Floats, direction: Direction, most: float) -> Point | None:
         """A trial point brought back to where the held constraints have the values `tangent`."""

@@ -32,6 +32,7 @@ from optimize.descent.subproblem import (
 PATIENCE = 10  # iterations without a measurable gain before the search has stalled
 MOST_BFGS_ITERATIONS = 150  # after these the exact Hessian is worth its compilation
 MOST_POOR_STEPS = 8  # hard cuts in close succession, which show a kink
+NO_STEP = 1e-9  # of the variables' sizes; the error that is left with so short a step may be rounding
 SADDLE_PROBES = (0.5, -0.5, 0.05, -0.05, 0.005, -0.005)  # of the variables' sizes
 RESTARTS = (1e-2, 0.5)  # how far to jump from a point where the violation will not fall
 
@@ -76,9 +77,7 @@ class SQP:
         here: Iterate,
         exact_in_reserve: bool = False,
     ) -> None:
-        self.exact_in_reserve = (
-            exact_in_reserve  # whether to turn to the exact Hessian if BFGS does not finish
-        )
+        self.exact_in_reserve = exact_in_reserve  # for when BFGS does not finish
         self.problem, self.monitor, self.tol, self.kind, self.here = problem, monitor, tol, kind, here
         self.dense = isinstance(here.jacobian, np.ndarray)
         self.multipliers = np.zeros(problem.m)
@@ -97,10 +96,8 @@ class SQP:
             self.line.radius = 0.5  # a first step on no curvature at all should not leave the neighbourhood
         self.local_phase = False
         self.poor_steps = 0.0  # a fading count of steps that had to be cut hard
-        self.indefinite_steps, self.step_length = (
-            0,
-            0.0,
-        )  # full steps in a row on an indefinite Hessian; the last one's length
+        self.indefinite_steps = 0  # full steps in a row on an indefinite Hessian
+        self.step_length = 0.0  # of the last step
 
     def run(self) -> Termination:
         """Iterate until the optimality conditions hold, or until it is clear why they will not."""
@@ -111,27 +108,21 @@ class SQP:
             if self.local_phase:  # Newton's method has all but arrived, so spare one more Hessian if it has
                 error = scaling.optimality(point, here.slope(self.multipliers), self.multipliers)
                 if error <= tol and scaling.feasible(point, tol):
-                    self.monitor.record(point, error, last=True)
-                    return Termination(
-                        point, Status.CONVERGED, termination.OPTIMAL, self.multipliers, exact=True
-                    )
+                    return self._converged(error, self.multipliers)
             hessian = self._hessian()
             direction = self.subproblem.solve(here, hessian, self.multipliers, self.line.damping)
             multipliers = self.multipliers if direction is None else direction.multipliers
             error = scaling.optimality(point, here.slope(multipliers), multipliers)
-            if error > tol and direction is not None and direction.length < 1e-9:
+            if error > tol and direction is not None and direction.length < NO_STEP:
                 error = self._error_beyond_rounding(hessian, multipliers, ROUNDING)
 
             if error <= tol and scaling.feasible(point, tol):
                 if self.memory is None and not confirmed and self._stale(multipliers):
                     self.multipliers, confirmed = multipliers, True
                     continue
-                better = self._leave_saddle(direction)
-                self.monitor.record(
-                    point, error, last=better is None, note="" if better is None else "saddle"
-                )
-                if better is None:
-                    return Termination(point, Status.CONVERGED, termination.OPTIMAL, multipliers, exact=True)
+                if (better := self._leave_saddle(direction)) is None:
+                    return self._converged(error, multipliers)
+                self.monitor.record(point, error, note="saddle")
                 self._advance(Move(better, 1.0, True), multipliers)
                 continue
             self.monitor.record(point, error, note=self._note())
@@ -151,9 +142,8 @@ class SQP:
                 idle += 1
             if idle >= 2 and (outcome := self._converged_within_noise(hessian, direction, multipliers)):
                 return outcome
-            if self.exact_in_reserve and (
-                idle >= PATIENCE or len(self.monitor.history) > MOST_BFGS_ITERATIONS
-            ):
+            spent = idle >= PATIENCE or len(self.monitor.history) > MOST_BFGS_ITERATIONS
+            if self.exact_in_reserve and spent:
                 self.kind, self.memory, self.exact_in_reserve = "exact", None, False
                 idle, self.poor_steps, self.line.damping = 0, 0.0, 0.0
             if idle >= PATIENCE or self.line.radius < CLOSEST:
@@ -167,6 +157,10 @@ class SQP:
                 self.multipliers = multipliers
                 if idle >= 2:
                     self.memory = self._new_memory()
+
+    def _converged(self, error: float, multipliers: Floats) -> Termination:
+        self.monitor.record(self.here.point, error, last=True)
+        return Termination(self.here.point, Status.CONVERGED, termination.OPTIMAL, multipliers, exact=True)
 
     def _note(self) -> str:
         """What this iteration needs beyond a plain Newton step, for the log."""

@@ -22,6 +22,9 @@ from optimize.interior.line_search import Filter, Landing, restoring_steps
 FIRST_MU = 0.1
 SOLVED = 10.0  # times mu: the error at which one barrier problem gives way to the next
 NEAR = 1e-6  # the scaled error below which the end is tested for
+SATISFIED = 1e-2 * NEAR  # a residual that no step needs to lessen
+TINY_STEP, SMALL_VIOLATION = 1e-14, 1e-4  # with both so small, a step is lost in rounding
+MERIT_NOISE = 1e-9  # of the merit: a rise that the plant's own convergence may explain
 PATIENCE = 12  # iterations near the end that bring no progress
 SQUEEZED = 1e8  # a scaled multiplier
 RESTARTS = 3  # after a stall: from the start, and then from where it stalled
@@ -151,24 +154,15 @@ class InteriorPoint:
         if (direction := self._direction(dual + push)) is None:
             return False, None
         step, change = direction
-        landing, tiny = None, top(abs(step) / (1 + abs(now.v))) < 1e-14 and now.violation < 1e-4
+        landing, tiny = (
+            None,
+            top(abs(step) / (1 + abs(now.v))) < TINY_STEP and now.violation < SMALL_VIOLATION,
+        )
         if not tiny:
             landing = self.filter.search(now, step, dual + push, float((slope + push) @ step), mu)
-        if tiny or (
-            landing is None and top(abs(now.residuals)) < 1e-2 * NEAR
-        ):  # the merit drowns in rounding
-            share, tiny = barrier.longest(now.gaps, step, 0.99), True
-            trial = barrier.evaluate(now.v + share * step)
-            there = self.problem.differentiate(trial and trial.point, sparse=True)
-            level = trial and there and trial.violation < 10 * now.violation + 1e-2 * NEAR
-            level = (
-                level
-                and trial
-                and barrier.merit(trial, mu) < (merit := barrier.merit(now, mu)) + 1e-9 * (1 + abs(merit))
-            )
-            landing = (
-                Landing(trial, there, share) if level and trial and there else Landing(now, self.here, share)
-            )
+            tiny = landing is None and top(abs(now.residuals)) < SATISFIED  # the merit drowns in rounding
+        if tiny:
+            landing = self._unjudged_step(step)
         if landing is not None:
             moves = (mu - self.z * barrier.sides * step[barrier.bounded]) / now.gaps - self.z
             self.now, self.here, self.y = landing.trial, landing.here, self.y + landing.share * change
@@ -176,6 +170,17 @@ class InteriorPoint:
             centre = mu / self.now.gaps
             self.z = np.minimum(np.maximum(self.z, centre / CENTRED), centre * CENTRED)
         return tiny, landing
+
+    def _unjudged_step(self, step: Floats) -> Landing:
+        """Take a step whose gain cannot be measured, unless it clearly does harm. Then only y and z move."""
+        barrier, now = self.barrier, self.now
+        share, merit = barrier.longest(now.gaps, step, 0.99), barrier.merit(now, self.mu)
+        trial = barrier.evaluate(now.v + share * step)
+        if trial and (there := self.problem.differentiate(trial.point, sparse=True)):
+            level = barrier.merit(trial, self.mu) < merit + MERIT_NOISE * (1 + abs(merit))
+            if level and trial.violation < 10 * now.violation + SATISFIED:
+                return Landing(trial, there, share)
+        return Landing(now, self.here, share)
 
     def _restore(self, error: float) -> Termination | None:
         """Lessen the violation alone, until the filter admits a point. Returns the end if it will not."""

@@ -42,6 +42,7 @@ SIZE, CONSTANTS, CAN_DEMIX, SOUGHT_PLACE, WORK = range(5)
 TASK, TARGET, SCALE, GUESS, AIM = range(5)  # the parts of the aim, and their number
 _MET = 1e-5  # of the scale; a search that misses by more has ended at a jump
 _MOST_WORK = 300_000  # substitutions; a search that needs more is closing in on a critical point
+_NEWTON_STEPS = 12  # from the right phases it takes far fewer
 _HIGHEST_P = 1e9  # Pa
 
 
@@ -137,6 +138,21 @@ def _accept(m: FlashWork, best: Floats, root: Floats) -> bool:
 
 
 @routine
+def _propose(m: FlashWork, best: Floats, may_boil: bool) -> bool:
+    """Whether Newton's method, from the phases of `best`, meets the specification at a `candidate`."""
+    candidate, for_property = m.candidate, m.z[m.size + TASK] == FOR_PROPERTY
+    copy(candidate, best, m.length)
+    if may_boil:
+        _add_first_bubble(m, candidate)  # the liquid may boil all at one temperature
+    if not (best[CONVERGED] > 0 and (candidate[PAIRED] > 0 or for_property)):
+        return False
+    solved = newton(m, candidate, _NEWTON_STEPS)
+    if not solved and for_property and _drop_vanishing_phase(m, candidate):
+        solved = newton(m, candidate, _NEWTON_STEPS)
+    return solved and is_distinct(m, candidate)
+
+
+@routine
 def _find_condition(m: FlashWork, best: Floats) -> bool:
     """The T or P that meets the specification, from that of `best`. Returns whether it was met.
 
@@ -161,14 +177,7 @@ def _find_condition(m: FlashWork, best: Floats) -> bool:
             miss = _miss(m, best)
             following = secant_step(m, u, miss, 15.0 if m.sought == 0 else 1.0, reach)
 
-        copy(candidate, best, m.length)
-        if best[VAPOR] == 0 and m.high < math.inf and (proposed or count > 2):
-            _add_first_bubble(m, candidate)  # the liquid may boil all at one temperature
-        solvable = best[CONVERGED] > 0 and (candidate[PAIRED] > 0 or aim[TASK] == FOR_PROPERTY)
-        proposed = solvable and newton(m, candidate, 12)
-        if solvable and not proposed and aim[TASK] == FOR_PROPERTY and _drop_vanishing_phase(m, candidate):
-            proposed = newton(m, candidate, 12)
-        proposed = proposed and is_distinct(m, candidate)
+        proposed = _propose(m, best, best[VAPOR] == 0 and m.high < math.inf and (proposed or count > 2))
         if proposed and candidate[PAIRED] > 0 and _is_stable(m, candidate):
             return _accept(m, best, candidate)
         root = 1 + sign * math.log(candidate[SOUGHT] / guess)
@@ -179,11 +188,8 @@ def _find_condition(m: FlashWork, best: Floats) -> bool:
         else:
             proposed = False
         u = following
-        if (
-            abs(u - 1) > span
-            or m.substitutions > _MOST_WORK
-            or (m.sought == 1 and u < 1 - math.log(_HIGHEST_P / guess))
-        ):
+        beyond = abs(u - 1) > span or (m.sought == 1 and u < 1 - math.log(_HIGHEST_P / guess))
+        if beyond or m.substitutions > _MOST_WORK:
             break
     return best[CONVERGED] > 0 and abs(miss) < _MET and aim[TASK] == FOR_PROPERTY
 
