@@ -4,12 +4,11 @@ import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 
 from adjoint import Model
-from benchmarks.harness import Row, race
+from benchmarks.harness import Row, peak_megabytes, race
 from blocks import Flowsheet, ode
 from flowtape.examples import absorber_desorber as loop
 from optimize import coordinate, solve
@@ -35,16 +34,6 @@ def chain(count):
         costs.append(y[-1, 1])
     fs.minimize(sum(costs))
     return Model(fs)
-
-
-def peak_megabytes():
-    """The most memory that this process has held."""
-    status = Path("/proc/self/status")
-    if status.exists():  # Linux's getrusage would count the parent's too
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def fresh_process():

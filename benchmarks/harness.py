@@ -1,6 +1,7 @@
 """Timing by turns, and the row that every benchmark reports."""
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,3 +39,13 @@ def race(*runners: Callable[[], object], repeats: int = 20) -> tuple[float, ...]
     for _ in range(repeats):
         least = [min(best, seconds(runner)) for best, runner in zip(least, runners, strict=True)]
     return tuple(least)
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held. On Linux `ru_maxrss` would count the parent's too."""
+    if sys.platform != "linux":
+        import resource
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    with open("/proc/self/status") as file:
+        return next(int(line.split()[1]) for line in file if line.startswith("VmHWM")) * 1024 / 1e6

@@ -144,12 +144,16 @@ def sparse_search(quick):
     residuals = casadi.vertcat(*tank_step(c, T, *earlier, coolant, h, casadi.exp))
     cost = h * casadi.sum1(tank_cost(c, T, coolant))
     peer = Ipopt(x, cost, residuals, x0=model.x0, lbx=model.bounds.lb, ubx=model.bounds.ub)
+    return _beside_ipopt(f"Sparse search, {3 * n:,} variables", model, peer, 0.5, quick)
+
+
+def _beside_ipopt(work, model, peer, target, quick):
     result = solve(model)
     # IPOPT stops with its barrier still holding each of the many variables a little off its bound.
     assert result.success and math.isclose(result.fun, peer(), rel_tol=1e-5)
     ours, theirs = race(lambda: solve(model), peer, repeats=1 if quick else 5)
     note = f"{result.nit} iterations against {peer.iterations()}"
-    return [Row(f"Sparse search, {3 * n:,} variables", ours, theirs, "IPOPT", target=0.5, note=note)]
+    return [Row(work, ours, theirs, "IPOPT", target=target, note=note)]
 
 
 def column_search(quick):
@@ -170,11 +174,7 @@ def column_search(quick):
             f"{side[0]}bg": np.append(np.zeros(11 * n), ends) for side, ends in plants.DIABATIC_LIMITS.items()
         },
     )
-    result = solve(model)
-    assert result.success and math.isclose(result.fun, peer(), rel_tol=1e-5)
-    ours, theirs = race(lambda: solve(model), peer, repeats=1 if quick else 5)
-    note = f"{result.nit} iterations against {peer.iterations()}"
-    return [Row(f"Diabatic column, {n} decisions", ours, theirs, "IPOPT", target=1.0, note=note)]
+    return _beside_ipopt(f"Diabatic column, {n} decisions", model, peer, 1.0, quick)
 
 
 def _public_problem(case):

@@ -29,6 +29,7 @@ from ceo.variable import (
     HOOKS,
     LOGICAL,
     Array,
+    Dispatched,
     Truth,
     Var,
     as_ndarray,
@@ -235,7 +236,7 @@ def scalar_count(tape: Tape, cells: Cells) -> int:
     return sum(node >= 0 and node not in home(tape).sizes for node in nodes)
 
 
-class LongArray(NDArrayOperatorsMixin):
+class LongArray(Dispatched, NDArrayOperatorsMixin):
     """An array of variables and numbers that behaves as a NumPy array of objects would."""
 
     __slots__ = ("cells", "tape")
@@ -314,12 +315,6 @@ class LongArray(NDArrayOperatorsMixin):
 
     def __repr__(self) -> str:
         return f"Array(variables of shape {self.shape})"
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return HOOKS["ufunc"](ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        return HOOKS["function"](function, arguments, options)
 
     def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
         """Variables stay floats, with the values that the type would give them."""

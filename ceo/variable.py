@@ -55,7 +55,19 @@ def no_number() -> NumberWanted:
     )
 
 
-class Var(Traced):
+class Dispatched:
+    """What NumPy's functions hand to `numpy_dispatch`."""
+
+    __slots__ = ()
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return HOOKS["ufunc"](ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        return HOOKS["function"](function, arguments, options)
+
+
+class Var(Dispatched, Traced):
     """A scalar on a tape. It takes Python's operators and NumPy's functions."""
 
     __slots__ = ("node", "tape")
@@ -168,12 +180,6 @@ class Var(Traced):
     real = T = property(sum)
     imag = 0.0
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return HOOKS["ufunc"](ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        return HOOKS["function"](function, arguments, options)
-
 
 numbers.Number.register(Var)  # for `np.isscalar`
 
@@ -188,7 +194,7 @@ def _by_function(name: str) -> Any:
     return lambda self, *arguments, **options: getattr(np, name)(self, *arguments, **options)
 
 
-class Array(np.ndarray[Any, np.dtype[np.object_]]):
+class Array(Dispatched, np.ndarray[Any, np.dtype[np.object_]]):
     """A NumPy array that may hold variables. Comparisons, `where` and `linalg` on it are recorded."""
 
     def __getitem__(self, key: Any) -> Any:
@@ -221,12 +227,6 @@ class Array(np.ndarray[Any, np.dtype[np.object_]]):
     def sort(self, axis: Any = -1, *_: Any, **__: Any) -> None:
         """Sort in place."""
         self[...] = np.sort(self, axis)
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return HOOKS["ufunc"](ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        return HOOKS["function"](function, arguments, options)
 
 
 def innermost_tape(scalars: Iterable[Any]) -> Tape | None:
