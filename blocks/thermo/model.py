@@ -197,7 +197,7 @@ class PropertyModel(Tabular):
                     f"henry=[{literal(repr(component.name))}] if that matters.",
                 )
 
-    def check_freezing(self, T: Scalar, x: Vector) -> None:
+    def check_liquid(self, T: Scalar, x: Vector) -> None:
         """Inside a block, warn if a liquid would freeze, or is otherwise not what the model describes."""
         self._check_melts(x)
         self._check_miscibility(T, x)

@@ -62,7 +62,7 @@ def warn_about(thermo: PropertyModel, found: Phases, flows: Vector, flowing: Sca
     thermo.check_range(found.T, where(flowing, flows, 0.0), found.liquid_fraction > 0)
     present = [where(flowing & (liquid.fraction > 0), liquid.x, 0.0) for liquid in found.liquids]
     richest = reduce(maximum, present)
-    thermo.check_freezing(found.T, richest)
+    thermo.check_liquid(found.T, richest)
     thermo.check_dissolved_gases(richest)
 
 

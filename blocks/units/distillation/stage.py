@@ -87,7 +87,7 @@ def stage(
         P=given.P,
     )
     thermo.check_range(T, running * x)
-    thermo.check_freezing(T, running * x)
+    thermo.check_liquid(T, running * x)
     thermo.check_dissolved_gases(running * x)
     # Only plain unknowns go to the neighbours, so that the recycles between stages add no equations.
     rising = own._replace(y=y_star) if ideal else own
