@@ -14,7 +14,7 @@ from blocks.process.operating_point import Conditions, OperatingPoint
 
 LINE = 110  # characters in a terminal
 MOST_STREAMS = 500  # on a page
-CLOSED = 1e-7  # a balance's gap, over all that passes, that the solver's tolerance explains
+CLOSED = 1e-6  # a balance's gap, over all that passes, that the solver's tolerance explains
 
 
 @dataclass(frozen=True, repr=False)

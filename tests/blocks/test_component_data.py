@@ -190,3 +190,7 @@ def test_a_melt_whose_constants_are_given_is_not_reported():
     )
     assert lead.unsound_estimates(Raoult.uses) == []
     assert Component.lookup("NFM").unsound_estimates(Raoult.uses) == []
+
+
+def test_a_melting_point_that_the_sources_dispute():
+    assert Component.lookup("sulfur").triple_point == pytest.approx(388.36, abs=1)  # monoclinic

@@ -48,6 +48,14 @@ def is_melt(atoms: Mapping[str, float], Tt: float, Tc: float) -> bool:
     return condensed_element or (refractory and not {"C", "H"} <= atoms.keys())
 
 
+def _melting_point(known: Sequence[Figure]) -> Figure | None:
+    """Where no two sources come within 10 %, the highest: the warning of a solid must not come late."""
+    best = choose(known, 0.01)
+    if best is None or sum(abs(other.value - best.value) < 0.1 * best.value for other in known) > 1:
+        return best
+    return max(known, key=lambda figure: figure.value)
+
+
 def _fitted(T: list[float], values: list[float], degree: int) -> tuple[float, ...]:
     """The coefficients of the polynomial with the least relative errors."""
     scale, degree = max(T), min(degree, len(T) - 1)
@@ -85,7 +93,9 @@ class _Substance:
         self.Tc = self._take("Tc", choose(figures(self.cas, "Tc"), 0.007))
         self.Pc = self._take("Pc", choose(figures(self.cas, "Pc"), 0.04))
         self.Tb = (choose(figures(self.cas, "Tb"), 0.003) or Figure("", math.nan)).value
-        self.Tt = self._take("triple_point", choose(figures(self.cas, "Tt") + figures(self.cas, "Tm"), 0.01))
+        self.Tt = self._take(
+            "triple_point", _melting_point(figures(self.cas, "Tt") + figures(self.cas, "Tm"))
+        )
         self._take("fusion_enthalpy", choose([f for f in figures(self.cas, "Hfus") if f.value > 0], 0.1))
         self._take("formation_enthalpy", choose(figures(self.cas, "Hfg"), absolute=3000.0))
         self._take("standard_entropy", choose(figures(self.cas, "S0g"), 0.02))
