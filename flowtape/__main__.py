@@ -1,10 +1,13 @@
 """The `flowtape` command."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
 
 _ROOT = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def _put_our_packages_first() -> None:
@@ -20,9 +23,17 @@ def _put_our_packages_first() -> None:
     sys.path.sort(key=hides)
 
 
+def _collect_seldom() -> None:
+    """Modules and tapes live to the end, and searching them for cycles takes a sixth of a short run."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status: 0 done, 1 no solution, 2 bad input, 130 interrupted."""
     _put_our_packages_first()
+    if arguments is None:  # the process is ours
+        _collect_seldom()
     try:
         from flowtape.dispatch import dispatch
 

@@ -161,13 +161,22 @@ def _image(svg: bytes, title: str) -> str:
 
 def figure_html(figure: "Figure") -> str:
     """A plot as an image that needs no other file."""
+    from matplotlib.ticker import LogFormatter
+
     for axes in figure.axes:  # a name with two dollar signs is not a formula
         legend = axes.get_legend()
         for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *(legend.texts if legend else ())):
             text.set_parse_math(False)
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() == "log":  # powers of ten would load the parser of formulas, which is slow
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(LogFormatter())
     data = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
+        if engine := figure.get_layout_engine():  # left to `savefig`, it would draw the whole figure twice
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(data, format="svg", metadata={"Date": None})
     title = figure.get_suptitle() or next((axes.get_title() for axes in figure.axes), "") or "Plot"
     return _image(data.getvalue(), title)

@@ -78,9 +78,15 @@ class Computation:
         ):
             tape = TapeDiagram("b", recording)
             if tape.folded:
-                picture = tape.alone(recording.name).picture()
+                names = (
+                    recording.name,
+                    *recording.inputs,
+                    *recording.outputs,
+                    *dict.fromkeys(tape.tape.sources),
+                )
+                recipe = recording.fingerprint and f"picture {names} {recording.fingerprint}"
                 self._of_type[recording] = self._draw(
-                    lambda: remembered(f"picture {picture.source}", picture.svg)
+                    lambda: remembered(recipe, lambda: tape.alone(recording.name).picture().svg())
                 )
         return self._of_type.get(recording) or self._draw(self._scene.block(name).svg)
 
