@@ -20,6 +20,7 @@ from adjoint.steady.cautions import announce, cautions
 from adjoint.steady.fallbacks import METHODS
 from adjoint.steady.prices import wire_prices
 from adjoint.steady.zero_flow import empty_inlets
+from adjoint.value_tables import freed_decisions, named_values, output_ports
 from blocks.display.flowsheet_diagram import Scene
 from blocks.display.picture import Picture
 from blocks.display.tables import Precise, Table, Tabular
@@ -280,49 +281,16 @@ class State(Tabular, NamedValues):
 
     def tables(self, units: str = "SI") -> list[Table]:
         """The criterion and the named values; the streams, equipment and balances; and the other outputs."""
-        graph, point = self.graph, self.operating_point
-        summary: list[tuple[str, object]] = (
-            [] if self.criterion is None else [("criterion", Precise(self.criterion))]
-        )
-        summary += [("method", self.method), ("iterations", self.iterations)]
-        kinds = ("decision", "parameter", "recycle", "constraint", "specification")
-
-        def row(form: Form, wires: Sequence[int]) -> object:
-            return self._by_wire[list(wires)] if form.shape else float(self._by_wire[wires[0]])
-
-        named = [
-            (name, kind, row(entry.form, entry.wires))
-            for kind, table in zip(kinds, graph.values, strict=True)
-            for name, entry in table.items()
-            if kind != "recycle" or not (entry.inner or entry.form.stream)
-        ]
-        outputs = [(name, wires) for name, wires in graph.outputs() if not graph.enclosing(name)]
-        outputs += [
-            (f"{unit}.{port}", its[port])
-            for unit, its in graph.units.items()
-            for port in graph.output_names(unit)
-            if unit not in point.columns or not its[port].form.shape
-        ]
-        ports = [(name, row(*wires)) for name, wires in outputs if not wires.form.stream]
+        graph, values, point, measures = self.graph, self._by_wire, self.operating_point, system(units)
+        summary: list[tuple[str, object]] = [("method", self.method), ("iterations", self.iterations)]
+        summary[:0] = [] if self.criterion is None else [("criterion", Precise(self.criterion))]
         warned = "\n".join(f"Warning: {text}" for text in self.warnings)
         tables = [
             Table(f"Steady state of {graph.name!r}", ("", "value"), summary, warned),
-            Table("Named values", ("name", "kind", "value"), named),
-            *freed_decisions(self),
-            *process_tables(point, system(units)),
-            *(profile_table(point, column, system(units), "x") for column in point.columns.values()),
-            Table("Ports", ("port", "value"), ports, "These are in SI units." * bool(point.streams)),
+            named_values(graph, values),
+            *freed_decisions(self.model.compiled.layout, values),
+            *process_tables(point, measures),
+            *(profile_table(point, column, measures, "x") for column in point.columns.values()),
+            output_ports(graph, values, point),
         ]
         return [table for table in tables if table.rows]
-
-
-def freed_decisions(state: State) -> list[Table]:
-    """A table of the decisions that specifications have moved, if there are any."""
-    layout, values = state.model.compiled.layout, state._by_wire
-    rows = [
-        (layout.label(wire), float(values[wire]), entry.form.label(name, k), float(values[entry.wires[k]]))
-        for name, entry in state.graph.specifications.items()
-        for k, wire in enumerate(entry.varied)
-    ]
-    note = "A value that you set for one of these is only the first guess."
-    return [Table("Freed decisions", ("name", "value", "specification", "target"), rows, note)] * bool(rows)

@@ -313,12 +313,7 @@ class Flowsheet(Tabular):
             (name, b.recording.name, ", ".join(b.recording.inputs), ", ".join(b.recording.outputs))
             for name, b in graph.blocks.items()
         ]
-        kinds = ("decision", "parameter", "recycle", "constraint", "specification")
-        values = [
-            (name, kind, str(entry.form))
-            for kind, table in zip(kinds, graph.values, strict=True)
-            for name, entry in table.items()
-        ]
+        values = [(name, kind, str(entry.form)) for name, kind, entry in graph.named_values()]
         return [
             Table(f"Flowsheet {self.name!r}", ("block", "type", "inputs", "outputs"), blocks),
             Table("Named values", ("name", "kind", "form"), values),

@@ -12,7 +12,7 @@ from adjoint import ConvergenceError, Model, RangeWarning, State
 from adjoint.full_space import FullSpaceProblem
 from adjoint.runtime.compiled_plant import by_name
 from adjoint.session import Session
-from adjoint.state import freed_decisions
+from adjoint.value_tables import freed_decisions
 from blocks.display.tables import Table
 from ceo.aliases import Floats
 from ceo.errors import InputError
@@ -88,7 +88,9 @@ class Optimum(Result):
     def tables(self) -> list[Table]:
         """The tables of every result, and the decisions that specifications have moved."""
         state = self["state"]
-        return super().tables() + (freed_decisions(state) if isinstance(state, State) else [])
+        if not isinstance(state, State):
+            return super().tables()
+        return super().tables() + freed_decisions(state.model.compiled.layout, state.wire_values())
 
     @contextmanager
     def reopened(self) -> Iterator[Session]:

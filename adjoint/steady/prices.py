@@ -82,8 +82,8 @@ def _prices_of_closed_wires(space: Workspace, dual: Floats | None) -> dict[int, 
     flows = new_query(NO_SLOTS, np.concatenate([inlet.flows for inlet in empty]), NO_SLOTS)
     flows.weights[:] = np.random.default_rng(0).uniform(1, 2, flows.y_count)
     swept(space, flows)
-    inner = tuple(f"{unit}." for unit in graph.units)  # what passes inside a unit is not shown
-    shown = {wire for name, port in graph.outputs() if not name.startswith(inner) for wire in port.wires}
+    # What passes inside a unit is not shown.
+    shown = {wire for name, port in graph.outputs() if not graph.enclosing(name) for wire in port.wires}
     shown |= {wire for ports in graph.units.values() for port in ports.values() for wire in port.wires}
     shown |= {wire for table in graph.values[:3] for entry in table.values() for wire in entry.wires}
     acting = (space.adjoints[:count] != 0) | (layout.is_unknown[layout.slot_of[:count]] & (by_wire == 0))

@@ -31,7 +31,7 @@ _MANY = 50  # variables; before so many are moved one by one, see whether the pl
 def empty_inlets(space: Workspace) -> list[Inlet]:
     """The inlets that have no flow at the present values."""
     inlets, values = space.program.inlets, space.values
-    candidates = (inlets[k] for k in np.flatnonzero(abs(values[space.program.first_flows]) <= NO_FLOW))
+    candidates = (inlets[k] for k in (abs(values[space.program.first_flows]) <= NO_FLOW).nonzero()[0])
     return [inlet for inlet in candidates if (abs(values[inlet.flows]) <= NO_FLOW).all()]
 
 

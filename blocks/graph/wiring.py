@@ -115,6 +115,12 @@ class Graph:
         """The tables of the values that have a name of their own."""
         return self.decisions, self.parameters, self.recycles, self.constraints, self.specifications
 
+    def named_values(self) -> Iterator[tuple[str, str, Any]]:
+        """Each entry of those tables, after its name and its kind."""
+        kinds = ("decision", "parameter", "recycle", "constraint", "specification")
+        for kind, table in zip(kinds, self.values, strict=True):
+            yield from ((name, kind, entry) for name, entry in table.items())
+
     def ports(self, owner: str) -> dict[str, Wires]:
         """The ports of a block or a unit. An output hides an unknown or an input of the same name."""
         if owner in self.units:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
 from scipy.sparse.linalg import splu
 
 from ceo.aliases import Floats, Matrix
@@ -33,4 +32,5 @@ def tangent_space(normals: Floats) -> Floats:
     if not normals.size:
         return np.eye(normals.shape[1])
     lengths = np.linalg.norm(normals, axis=1, keepdims=True)
-    return np.asarray(null_space(normals / np.where(lengths > 0, lengths, 1.0), rcond=DEPENDENT))
+    _, singular, axes = np.linalg.svd(normals / np.where(lengths > 0, lengths, 1.0))
+    return np.asarray(axes[np.count_nonzero(singular > DEPENDENT * singular[0]) :].T)

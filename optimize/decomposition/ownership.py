@@ -15,8 +15,7 @@ def group_blocks(graph: Graph, parts: Mapping[str, Iterable[str]] | None) -> dic
     """The blocks of each subsystem. By default every block or unit added to the flowsheet is one."""
 
     def outermost(block: str) -> str:
-        prefixes = (block[:k] for k, character in enumerate(block) if character == ".")
-        return next((prefix for prefix in prefixes if prefix in graph.units), block)
+        return [*graph.enclosing(block), block][0]
 
     groups: dict[str, list[str]] = {}
     if parts is None:

@@ -12,15 +12,14 @@ from blocks.graph.ports import PortValues
 from blocks.graph.stream import Stream
 from blocks.parts import Builder, block
 from blocks.thermo import PropertyModel
-from blocks.thermo.model import vector
 from blocks.units.common.checks import specified, unit_operation
 from blocks.units.heat_exchange.curves import CompositeCurve, End, StreamCurve, add_end, add_outlet_end
 from blocks.units.heat_exchange.profile import (
     Side,
+    add_order,
     add_profile,
     add_size,
     check_zones,
-    in_order,
     rating,
     transfer,
 )
@@ -85,9 +84,7 @@ def exchanger(
         StreamCurve(fs, "cold", cold.flows, cold_in, cold_out, thermo),
     )
     profile = add_profile(*sides, zones)
-    ordered = fs.add(
-        "order", in_order, places=vector(profile.places), differences=vector(profile.differences)
-    )
+    ordered = add_order(fs, profile)
     hot_T, cold_T = hot_out.T, cold_out.T
     if UA is not None:
         # Rating needs no profile while a side is empty, and that side leaves as its first drop would.
@@ -198,8 +195,6 @@ def multistream_exchanger(
 
     sides, duty = (side("hot", hot), side("cold", cold)), sum(heats[name] for name in hot)
     profile = add_profile(*sides, zones)
-    ordered = fs.add(
-        "order", in_order, places=vector(profile.places), differences=vector(profile.differences)
-    )
+    ordered = add_order(fs, profile)
     streams = {f"{name}_out": Stream(given[name].flows, outlets[name].T, inlets[name].P) for name in signs}
     return streams | {"duty": duty} | add_size(fs, *sides, profile, ordered, zones, duty=duty, flowing=duty)

@@ -106,6 +106,11 @@ def _sizing(
     return {"UA": duty * _resistance(places, ceo.maximum(differences, where(approach > -_TOUCH, 1e-12, 0.1)))}
 
 
+def add_order(fs: Builder, profile: Temperatures) -> Any:
+    """Add the block that sorts the `places` of a profile, with their `differences`."""
+    return fs.add("order", in_order, places=vector(profile.places), differences=vector(profile.differences))
+
+
 def add_size(
     fs: Builder, hot: Side, cold: Side, profile: Temperatures, ordered: Any, zones: int, **given: Scalar
 ) -> PortValues:
