@@ -183,8 +183,9 @@ class _Search:
                 one = self.descend(rough, starts.single(rough), scouting=True)
                 start = starts.copies(_channels(one), self.count)
             exact = self.settle(rough, starts.fanned(start)).point.f <= EXACT**2 * runs.loss.size
-            if not (exact and self.result()["determined"]):
-                self.grow(rough)
+            if exact and (found := self.result())["determined"]:
+                return found
+            self.grow(rough)
         return self.result()
 
     def settle(self, rough: Runs, start: Floats) -> Termination:
