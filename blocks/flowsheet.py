@@ -8,6 +8,7 @@ import numpy as np
 from blocks.display.flowsheet_diagram import FlowsheetDiagram, Scene
 from blocks.display.picture import Picture
 from blocks.display.tables import Table, Tabular
+from blocks.graph import substances
 from blocks.graph.errors import FlowsheetError
 from blocks.graph.outputs import Outputs
 from blocks.graph.ports import SCALAR, Form, form_of, limits, nodes_of, spread
@@ -125,9 +126,18 @@ class Flowsheet(Tabular):
             )
         ports, settings = block.bind(name, inputs)
         self._note_labels(name, **ports)
+        components = (
+            substances.check_feeds(graph, name, ports, settings) if is_built_in(block.function) else ()
+        )
         if isinstance(block, Unit):
             self._add_unit(name, block, ports, settings)
-            return Outputs(graph, name)
+        else:
+            self._add_block(name, block, ports, settings)
+        substances.note_outlets(graph, name, components)
+        return Outputs(graph, name)
+
+    def _add_block(self, name: str, block: Block, ports: dict[str, Any], settings: dict[str, Any]) -> None:
+        graph = self.declared
         for key, setting in settings.items():
             if inside := self._variables_inside(setting):
                 ports[key] = inside
@@ -148,7 +158,6 @@ class Flowsheet(Tabular):
         own = graph.tape.inputs(recording.width - len(wires))
         self._typical.note(own.start, recording)
         graph.blocks[name] = Instance(name, recording, wires, own.start, settings)
-        return Outputs(graph, name)
 
     def _variables_inside(self, setting: Any) -> list[Var]:
         """The variables in a setting such as a property model. They make one more input."""
@@ -226,6 +235,7 @@ class Flowsheet(Tabular):
                 f"The recycle {name!r} is {entry.form}, but is connected to {form}{origin}. "
                 "Give the recycle a guess of the same form as its source."
             )
+        substances.check_recycle(graph, name, source)
         graph.recycles[name] = entry._replace(source=source)
 
     def constrain(

@@ -5,7 +5,7 @@ from scipy.sparse import csc_array, diags_array
 from scipy.sparse.linalg import splu
 
 from adjoint.native.records import ITERATION_LIMIT, JACOBIAN, NOT_FINITE, SINGULAR, UNDETERMINED
-from adjoint.plan.layout import RECYCLE, SPECIFICATION
+from adjoint.plan.layout import RECYCLE, SPECIFICATION, Layout
 from adjoint.plan.loop import LoopPattern
 from adjoint.runtime import faults
 from adjoint.runtime.errors import ConvergenceError
@@ -68,6 +68,14 @@ def _dependent(matrix: csc_array) -> tuple[np.ndarray, np.ndarray] | None:
     return left > 1e-6 * left.max(), right > 1e-6 * right.max()
 
 
+def _named(layout: Layout, slot: int) -> str:
+    """The quoted name of a scalar, with its component if it is a flow of a recycle."""
+    label, graph = layout.label(slot), layout.graph
+    recycle, _, place = label.removesuffix("]").rpartition(".flows[")
+    component = recycle in graph.recycles and graph.substances.get(graph.recycles[recycle].wires[int(place)])
+    return f"{label!r} ({component.name})" if component else repr(label)
+
+
 def loop_error(space: Workspace, loop: LoopPattern, status: int, tried: list[str]) -> ConvergenceError:
     """The error for a loop whose last iterate is in the workspace."""
     layout, values = space.layout, space.values
@@ -77,11 +85,11 @@ def loop_error(space: Workspace, loop: LoopPattern, status: int, tried: list[str
     worst = np.argsort(-np.abs(residuals) / (terms + np.abs(residuals) + 1e-300), kind="stable")
 
     def equations(chosen: np.ndarray) -> str:
-        texts = [f"{layout.label(loop.residual[i])!r} (residual {residuals[i]:.6g})" for i in chosen[:_SHOWN]]
+        texts = [f"{_named(layout, loop.residual[i])} (residual {residuals[i]:.6g})" for i in chosen[:_SHOWN]]
         return ", ".join(texts) + (f" and {len(chosen) - _SHOWN} more" if len(chosen) > _SHOWN else "")
 
     def unknowns(chosen: np.ndarray) -> str:
-        texts = [f"{layout.label(loop.slot[i])!r} = {z[i]:.6g}" for i in chosen[:_SHOWN]]
+        texts = [f"{_named(layout, loop.slot[i])} = {z[i]:.6g}" for i in chosen[:_SHOWN]]
         return ", ".join(texts) + (f" and {len(chosen) - _SHOWN} more" if len(chosen) > _SHOWN else "")
 
     ending = _ENDINGS.get(status, "no step reduces the error")
@@ -104,7 +112,10 @@ def loop_error(space: Workspace, loop: LoopPattern, status: int, tried: list[str
         if not kinds & {RECYCLE, SPECIFICATION}:
             remedies.append("replace an equation that the others imply")
         elif SPECIFICATION not in kinds:
-            lines.append("What has a residual there builds up without limit; what has none is never set.")
+            lines.append(
+                "One whose equation has a residual builds up without limit. One with none is fixed by "
+                "nothing."
+            )
             if (
                 any(".flows[" in layout.label(slot) for slot in loop.slot[columns])
                 and not abs(residuals[rows]).max() > 1e-9 * abs(z[columns]).max()
@@ -132,7 +143,7 @@ def loop_error(space: Workspace, loop: LoopPattern, status: int, tried: list[str
         lines.append(f"A trial point failed. {raised.headline}")
     lines += [
         f"Tried: {', '.join(tried)}.",
-        f"What to do: {'; '.join(remedies)}. `error.last` holds the last iterate.",
+        f"What to do: {'; '.join(remedies)}. In Python, `error.last` has the last iterate.",
     ]
     error = ConvergenceError("\n  ".join(lines), faults.last_iterate(space))
     error.__cause__ = None if raised is None else raised.__cause__

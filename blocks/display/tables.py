@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+from unicodedata import east_asian_width
 
 import numpy as np
 
@@ -49,6 +50,11 @@ def cell_text(value: object, digits: int = DIGITS) -> str:
     if isinstance(value, float | np.floating):
         return number_text(float(value), 10 if isinstance(value, Precise) else digits)
     return str(value)
+
+
+def _width(text: str) -> int:
+    """In the cells of a terminal, where a Chinese character takes two."""
+    return len(text) if text.isascii() else sum(1 + (east_asian_width(sign) in "WF") for sign in text)
 
 
 def _indented(text: str) -> str:
@@ -105,11 +111,11 @@ class Table:
         """The table for a terminal."""
         cells, numeric, note = self._shown(most)
         lines = [list(self.columns), *cells]
-        widths = [max(len(line[i]) for line in lines) for i in range(len(self.columns))]
+        widths = [max(_width(line[i]) for line in lines) for i in range(len(self.columns))]
         lines.insert(1, ["-" * width for width in widths])
         body = [
             "  ".join(
-                text.rjust(width) if right else text.ljust(width)
+                (str.rjust if right else str.ljust)(text, width + len(text) - _width(text))
                 for text, width, right in zip(line, widths, numeric, strict=True)
             ).rstrip()
             for line in lines

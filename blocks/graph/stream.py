@@ -23,6 +23,7 @@ class Stream:
     P: Scalar
 
     labels: ClassVar[Sequence[tuple[Any, ...]]] = ()  # of its flows, if they came as a pandas Series
+    components: ClassVar[Sequence[Any]] = ()  # if a property model made it
     __array_ufunc__ = None  # arithmetic on a whole stream has no meaning
 
     def __post_init__(self) -> None:

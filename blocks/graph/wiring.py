@@ -97,6 +97,7 @@ class Graph:
     recycles: dict[str, Recycle] = field(default_factory=dict)
     constraints: dict[str, Bounded] = field(default_factory=dict)
     specifications: dict[str, Specification] = field(default_factory=dict)
+    substances: dict[int, Any] = field(default_factory=dict)  # the component on a wire, where that is known
     labels: LabelOrders = field(default_factory=LabelOrders)
     caught: tuple[str, ...] = ()  # our errors in the arithmetic between blocks, after which the user went on
     criterion: int | None = None
@@ -132,6 +133,14 @@ class Graph:
     def output_names(self, owner: str) -> Collection[str]:
         """Which ports of a block or a unit are outputs."""
         return self.unit_types[owner].outputs if owner in self.units else self.blocks[owner].recording.outputs
+
+    def inputs(self, owner: str) -> dict[str, Wires]:
+        """The input ports of a block or a unit."""
+        if block := self.blocks.get(owner):
+            return {name: block.port(port) for name, port in block.recording.inputs.items()}
+        return {
+            port: value for port, value in self.units[owner].items() if port not in self.output_names(owner)
+        }
 
     def enclosing(self, name: str) -> list[str]:
         """The units that a name lies in, the outermost first."""

@@ -49,6 +49,7 @@ class Equipment:
     kind: str
     ports: dict[str, Wires] = field(default_factory=dict)
     built_in: bool = False
+    derived: bool = False  # it has no stream ports: the T and P of its outlets are set outside it
     model: tuple[Any, Sequence[int]] | None = None  # its property model, and the wires of the variables in it
     column: Any = None  # the `ColumnLayout` of a rigorous column
     inlets: dict[str, "Pipe"] = field(default_factory=dict)
@@ -83,6 +84,11 @@ class Pipe:
     receivers: list[str] = field(default_factory=list)
     recycle: str = ""
     model: tuple[Any, Sequence[int]] | None = None
+
+    @property
+    def flows(self) -> Sequence[int]:
+        """The wires of its flows."""
+        return self.value.wires[: -2 if self.value.form.stream else None]
 
     @property
     def components(self) -> Sequence[Any]:

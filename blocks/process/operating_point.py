@@ -10,18 +10,20 @@ import numpy as np
 from blocks.graph.ports import Form
 from blocks.graph.stream import NO_FLOW
 from blocks.graph.wiring import Graph
-from blocks.process.equipment import ARITHMETIC, Equipment, Pipe
+from blocks.process.equipment import Equipment, Pipe
 from blocks.process.piping import process_of
 from ceo.aliases import Floats
 from ceo.errors import Error
+
+CLOSED = 1e-6  # a balance's gap, over all that passes, that the solver's tolerance explains
 
 
 class Conditions(NamedTuple):
     """A stream in SI units. What its property model cannot give is None."""
 
     flows: Floats
-    T: float
-    P: float
+    T: float | None = None
+    P: float | None = None
     vapor_fraction: float | None = None
     mass_flow: float | None = None
     enthalpy: float | None = None  # W
@@ -94,11 +96,14 @@ class OperatingPoint:
     @cached_property
     def streams(self) -> dict[Pipe, Conditions]:
         """Each `Stream`, flashed at its T and P as a unit that took it would flash it."""
-        return {pipe: self._conditions(pipe) for pipe in self.process.pipes if pipe.value.form.stream}
+        pipes = self.process.pipes
+        return (
+            {pipe: self._conditions(pipe) for pipe in pipes} if pipes and pipes[0].value.form.stream else {}
+        )
 
     def _conditions(self, pipe: Pipe) -> Conditions:
-        *flows, T, P = self.values(pipe).tolist()
-        found = Conditions(np.array(flows), T, P)
+        size, values = len(pipe.flows), self.values(pipe)
+        found = Conditions(values[:size], *values[size:].tolist())
         if pipe.model is None:
             return found
         from blocks.thermo.flash import flash_tp
@@ -115,6 +120,7 @@ class OperatingPoint:
         if present.sum() <= NO_FLOW:
             return found._replace(enthalpy=0.0)
         with suppress(Error), np.errstate(all="ignore"):
+            T, P = found.T or 0.0, found.P or 0.0
             phases = flash_tp(thermo, present / present.sum(), T, P) if T > 0 and P > 0 else None
             if phases is not None and phases.converged:
                 # A saturated stream shows a trace of the other phase by rounding.
@@ -131,6 +137,12 @@ class OperatingPoint:
         ]
         return None if None in sides[0] + sides[1] else math.fsum(sides[0]) - math.fsum(sides[1])
 
+    def _conserves(self, part: Equipment) -> bool:
+        """Whether as much leaves as enters. If not, the difference in enthalpy is no heat."""
+        quantity = "total" if self.gained(part, "mass_flow") is None else "mass_flow"
+        entering = sum(getattr(self.streams[pipe], quantity) for pipe in part.inlets.values())
+        return bool(abs(self.gained(part, quantity) or 0.0) <= CLOSED * entering)
+
     def energy(self, part: Equipment) -> Energy:
         """From the ports `duty`, `power` and a column's duties, which a user's own block may have too."""
         signs = {"": ("duty", 1), "condenser": ("condenser_duty", -1), "reboiler": ("reboiler_duty", 1)}
@@ -139,7 +151,8 @@ class OperatingPoint:
             del signs[""]
         values = {key: (self.scalar(part, port), sign) for key, (port, sign) in signs.items()}
         heats = {key: sign * value for key, (value, sign) in values.items() if value is not None}
-        holds_conditions = part.type == ARITHMETIC or (part.type == "separator" and "recovery" in part.ports)
-        if holds_conditions and self.streams and (heat := self.gained(part, "enthalpy")) is not None:
-            return Energy({"": heat}, implied=True)
+        holds_conditions = part.derived or (part.type == "separator" and "recovery" in part.ports)
+        if holds_conditions and not heats and self.streams and self._conserves(part):
+            heat = self.gained(part, "enthalpy")
+            return Energy({}) if heat is None else Energy({"": heat}, implied=True)
         return Energy(heats, self.scalar(part, "power"))

@@ -1,14 +1,18 @@
 """Finding the equipment and the pipes in the wires of a flowsheet."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from blocks.graph.ports import Form
+from blocks.graph.substances import is_property_model
 from blocks.graph.wiring import Graph, Instance, Wires
 from blocks.process.equipment import ARITHMETIC, Equipment, Pipe, Process, kind_of
 from blocks.process.plain_ports import plain_process
 from ceo.operations import COPY
+
+_NO_FLOWS = re.compile(r"[xyzwk](_|$)|.*(fraction|composition|recover|rate|extent)", re.IGNORECASE)  # ports
 
 
 def process_of(graph: Graph) -> Process:
@@ -19,7 +23,7 @@ def process_of(graph: Graph) -> Process:
 
 def _models(block: Instance) -> Iterator[tuple[Any, Sequence[int]]]:
     for key, setting in block.settings.items():
-        if hasattr(type(setting), "k_values") and hasattr(setting, "components"):
+        if is_property_model(setting):
             port = block.recording.inputs.get(key)
             yield setting, block.port(port).wires if port else ()
 
@@ -69,16 +73,9 @@ class _Piping:
         return self.sections.issuperset(self.graph.enclosing(name))
 
     def _streams(self, owner: str, leaving: bool) -> dict[str, Wires]:
-        graph, outputs = self.graph, self.graph.output_names(owner)
-        block = graph.blocks.get(owner)
-        ports = graph.ports(owner)
-        if block and not leaving:  # an output may have the name of an input
-            ports, outputs = {key: block.port(port) for key, port in block.recording.inputs.items()}, ()
-        found = {}
-        for port, value in ports.items():
-            if (port in outputs) == leaving and (stream := self._as_stream(owner, port, value)):
-                found[port] = stream
-        return found
+        graph, ports = self.graph, self.graph.ports(owner)
+        side = {port: ports[port] for port in graph.output_names(owner)} if leaving else graph.inputs(owner)
+        return {port: found for port, value in side.items() if (found := self._as_stream(owner, port, value))}
 
     def _as_stream(self, owner: str, port: str, value: Wires) -> Wires | None:
         """A port as a stream. A column takes plain flows as a liquid at its bubble point."""
@@ -133,8 +130,9 @@ class _Piping:
                 self._pipe(f"{part.name}.{port}", value).enter(part, port)
         pipes = self._named()
         for pipe in [pipe for pipe in pipes if pipe.targets and not pipe.source]:
-            if maker := self._maker(pipe):
+            if (maker := self._maker(pipe)) and maker not in equipment:
                 equipment.insert(equipment.index(pipe.targets[0].equipment), maker)
+        pipes += [pipe for part in equipment if part.derived for pipe in self._plain_products(part)]
         self._share_models(equipment, pipes)
         for number, pipe in enumerate(pipes, 1):
             pipe.number = number
@@ -165,24 +163,17 @@ class _Piping:
 
     def _behind(self, wires: Sequence[int]) -> tuple[set[int], dict[Equipment, None]]:
         """The scalars of outlets that these wires are computed from, and the other parts on the way."""
-        found, between, seen, pending = set(), dict[Equipment, None](), set(), list(wires)
+        found, between, pending = set[int](), dict[Equipment, None](), [wires]
         while pending:
-            wire = self._root(pending.pop())[0]
-            if wire not in seen:
-                seen.add(wire)
-                part = self.made_by.get(wire)
-                if part is None:
-                    pending += self.graph.tape.arguments[wire]
-                elif part.outlets:
+            for wire in sorted(self._read_by(pending.pop()) & self.made_by.keys()):
+                part = self.made_by[wire]
+                if part.outlets and not part.derived:
                     found.add(wire)
                 elif part not in between:
                     between[part] = None
-                    outputs = self.graph.output_names(part.name)
-                    block = self.graph.blocks.get(part.name)
-                    inputs = (
-                        w for port, value in part.ports.items() if port not in outputs for w in value.wires
+                    pending.append(
+                        [w for value in self.graph.inputs(part.name).values() for w in value.wires]
                     )
-                    pending += block.inputs if block else inputs
         return found, between
 
     def _maker(self, pipe: Pipe) -> Equipment | None:
@@ -191,26 +182,48 @@ class _Piping:
         A stream goes into it if nothing else takes that stream and most of its flows count. A feed that is
         only set in ratio to a stream, or that makes up for the loss of one component, does neither.
         """
-        flows = pipe.value.wires[:-2]
+        flows = pipe.flows
         found, between = self._behind(flows)
         loose = [
             other
             for other in self.pipes.values()
             if other.source
-            and all(target.equipment.type == ARITHMETIC for target in other.targets)
-            and 2 * len(found.intersection(other.value.wires[:-2]))
-            > min(len(flows), other.value.form.shape[0])
+            and all(target.equipment.derived for target in other.targets)
+            and 2 * len(found.intersection(other.flows)) > min(len(flows), other.value.form.shape[0])
         ]
         if not loose:
             return None
-        maker = Equipment(f"before {pipe.name}", ARITHMETIC, ARITHMETIC)
-        if len(between) == 1:
-            (block,) = between
-            maker.name, maker.kind, maker.ports = block.name, block.kind, block.ports
+        # Streams that are made of the same one leave the same maker.
+        maker = next((target.equipment for other in loose for target in other.targets), None)
+        if maker is None:
+            only = next(iter(between)) if len(between) == 1 else None
+            maker = only or Equipment(f"before {pipe.name}", ARITHMETIC, ARITHMETIC)
+            maker.derived = True
         for other in loose:
-            other.enter(maker, other.name)
+            if other.name not in maker.inlets:
+                other.enter(maker, other.name)
         pipe.leave(maker, pipe.name)
         return maker
+
+    def _plain_products(self, part: Equipment) -> Iterator[Pipe]:
+        """The further flows that a block of plain ports gives out, and that no stream is made of."""
+        used = {wire for pipe in part.outlets.values() for wire in self._read_by(pipe.flows)}
+        shapes = {Form(pipe.value.form.shape) for pipe in part.inlets.values()}
+        for port in self.graph.output_names(part.name) if part.ports else ():
+            value = part.ports[port]
+            if value.form in shapes and used.isdisjoint(value.wires) and not _NO_FLOWS.match(port):
+                pipe = Pipe(f"{part.name}.{port}", value)
+                pipe.leave(part, port)
+                yield pipe
+
+    def _read_by(self, wires: Sequence[int]) -> set[int]:
+        """These wires, and all that the arithmetic between blocks computes them from."""
+        seen, pending = set[int](), list(wires)
+        while pending:
+            if (wire := self._root(pending.pop())[0]) not in seen:
+                seen.add(wire)
+                pending += () if wire in self.made_by else self.graph.tape.arguments[wire]
+        return seen
 
     @staticmethod
     def _fitting(model: Any, pipe: Pipe) -> Any:

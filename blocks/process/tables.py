@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from blocks.display.tables import MOST_ROWS, Table, cell_text
-from blocks.process.equipment import ARITHMETIC, Equipment, Pipe
+from blocks.process.equipment import Equipment, Pipe
 from blocks.process.measures import BASE, SI, Measure, UnitSystem
-from blocks.process.operating_point import Conditions, OperatingPoint
+from blocks.process.operating_point import CLOSED, Conditions, OperatingPoint
 
 LINE = 110  # characters in a terminal
 MOST_STREAMS = 500  # on a page
-CLOSED = 1e-6  # a balance's gap, over all that passes, that the solver's tolerance explains
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,16 +64,17 @@ def _keys(rows: Sequence[dict[str, Any]]) -> list[str]:
     return list(dict.fromkeys(key for row in rows for key in row))
 
 
+def _origin(pipe: Pipe) -> str:
+    return pipe.source.equipment.name if pipe.source else "feed" * bool(pipe.targets)
+
+
 def stream_sheet(point: OperatingPoint, units: UnitSystem, pipes: Sequence[Pipe]) -> Table:
     """Some streams as a simulator prints them."""
     streams = [point.streams[pipe] for pipe in pipes]
     properties = [_properties(found, units) for found in streams]
     flows = [*map(_by_component, pipes, streams)]
     rows: list[Sequence[object]] = [
-        (
-            "from",
-            *(pipe.source.equipment.name if pipe.source else "feed" * bool(pipe.targets) for pipe in pipes),
-        ),
+        ("from", *map(_origin, pipes)),
         (
             "to",
             *(
@@ -109,14 +109,20 @@ def stream_table(point: OperatingPoint, units: UnitSystem) -> StreamTable:
         (
             *(pipe.name, ", ".join(pipe.receivers), *map(own.get, conditions)),
             *(exact.flow.of(its.get(name)) for name in components),
-            *(pipe.number, *map(own.get, more), *(found.per_mole(its.get(name)) for name in components)),
+            *(
+                pipe.number,
+                _origin(pipe),
+                *map(own.get, more),
+                *(found.per_mole(its.get(name)) for name in components),
+            ),
         )
         for (pipe, found), own, its in zip(point.streams.items(), properties, flows, strict=True)
     ]
+    amounts = components if units is SI else [f"{name}, {units.flow.label}" for name in components]
     fractions = (f"mole fraction of {name}" for name in components)
     return StreamTable(
         "Streams",
-        ("stream", "to", *conditions, *components, "number", *more, *fractions),
+        ("stream", "to", *conditions, *amounts, "number", "from", *more, *fractions),
         rows,
         f"Flows are in {exact.flow.label}.",
         sheet=stream_sheet(point, units, list(point.streams)),
@@ -146,7 +152,7 @@ def equipment_table(point: OperatingPoint, units: UnitSystem, only: Sequence[Equ
     for part in only or (point.process.equipment if point.streams else ()):
         heats, power, implied = point.energy(part)
         details = "duty implied by its T and P" if implied else _details(point, part, units)
-        kind = part.kind if part.type == ARITHMETIC else part.type.replace("_", " ")
+        kind = part.type.replace("_", " ")
         ends = _numbers(part.inlets), _numbers(part.outlets)
         rows.append((part.name, kind, *ends, units.heat.of(heats.get("")), units.power.of(power), details))
         rows += [
@@ -229,7 +235,7 @@ def balance_table(point: OperatingPoint, units: UnitSystem) -> Table:
     notes = ["Added are the duties and powers, and what reactors make."]
     for name, measure, carried, adds in _balances(point, units) if pipes else ():
         if any(carried[pipe] is None for pipe in pipes):
-            notes.append(f"There is no {name} balance: the property model lacks the data for some stream.")
+            notes.append(f"There is no {name} balance: some stream lacks the data for it.")
             continue
         sources = {part: adds(part) for part in equipment}
         fed = math.fsum(carried[pipe] * len(pipe.targets) for pipe in pipes if not pipe.source)
@@ -247,3 +253,13 @@ def balance_table(point: OperatingPoint, units: UnitSystem) -> Table:
         rows.append((f"{name}, {measure.label}", *map(measure.of, (fed, added, left)), gap, share, closure))
     headings = ("balance", "feeds", "added", "products", "gap", "relative", "closure")
     return Table("Balances", headings, rows, " ".join(notes) * bool(pipes))
+
+
+def open_balances(point: OperatingPoint) -> list[str]:
+    """A sentence for the mass and for the heat balance, if it does not close."""
+    found = {str(row[0]).partition(",")[0]: str(row[-1]) for row in balance_table(point, SI).rows[:2]}
+    return [
+        f"The {name} balance is {found[name]}. The table of balances has the figures."
+        for name in ("mass", "heat")
+        if found.get(name, "closed") != "closed"
+    ]

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import cheb2poly, chebinterpolate
+from numpy.polynomial.chebyshev import cheb2poly, chebfit, chebpts1
 
 import ceo
 from blocks.thermo.binary_parameters import GIVEN, pair_matrix
@@ -148,8 +148,9 @@ class Cubic(PropertyModel):
         )
 
 
-# cos(t / 3) as a polynomial in 2 cos(t / 2) - 1, in which it is smooth for t from 0 to pi. Good to 1e-14.
-_TRISECTION = cheb2poly(chebinterpolate(lambda w: np.cos(2 / 3 * np.arccos((w + 1) / 2)), 15)).tolist()
+# cos(t / 3) as a polynomial in 2 cos(t / 2) - 1, in which it is smooth for t from 0 to pi. Good to 1e-13.
+_NODES = chebpts1(16)
+_TRISECTION = cheb2poly(chebfit(_NODES, np.cos(2 / 3 * np.arccos((_NODES + 1) / 2)), 15)).tolist()
 
 
 def _trisected(cosine: Scalar) -> Scalar:

@@ -100,7 +100,9 @@ class PropertyModel(Tabular):
                 if by_mass
                 else flow
             )
-        return Stream([entries.get(k, 0.0) for k in range(size)], T, P)
+        stream = Stream([entries.get(k, 0.0) for k in range(size)], T, P)
+        vars(stream)["components"] = self.components
+        return stream
 
     def check_labels(self, labels: Sequence[object], what: str, are_flows: bool) -> None:
         """Refuse labels that name the components in another order, or flows whose labels do not name them."""
@@ -171,10 +173,11 @@ class PropertyModel(Tabular):
     def _check_range(self, key: str, title: str, T: Scalar, amounts: Vector) -> None:
         for component, amount in zip(self.components, amounts, strict=True):
             if (limits := getattr(component, key)) is not None:
+                span = f"its correlation holds from {limits[0]:g} to {limits[1]:g} K"
                 caution(
                     ceo.where(amount > 0, (limits[0] <= T) & (limits[1] >= T), 1.0),
-                    f"The {title} of {literal(component.name)} is extrapolated to {{T:.6g}} K: its "
-                    f"correlation holds from {limits[0]:g} to {limits[1]:g} K.",
+                    f"The {title} of {literal(component.name)} is extrapolated to {{T:.6g}} K: "
+                    + (f"{span}." if limits[0] < limits[1] else f"it is known only at {limits[0]:g} K."),
                     T=T,
                 )
 
@@ -222,7 +225,7 @@ class PropertyModel(Tabular):
                     share < _TRACE,
                     f"The liquid {name} is like a metal or a salt, and {type(self).__name__} estimates it "
                     f"from {listing(keys)} as if it were made of molecules: its heats, volume or boiling "
-                    "point may be off by half or more. Use Raoult, and give what you know as "
+                    "point may be off by half or more. On an activity model or Raoult, give what you know as "
                     f"Component.lookup({name}, cp_liquid=..., latent_heat=..., antoine=..., "
                     "liquid_volume=...).",
                 )

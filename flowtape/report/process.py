@@ -28,7 +28,7 @@ def _colour(share: float) -> str:
 
 def mean_price(pipe: Pipe, scene: Scene) -> float | None:
     """The shadow price of one more unit of a stream as it is. A fixed feed and an empty stream have none."""
-    wires = list(pipe.value.wires)[: -2 if pipe.value.form.stream else None]
+    wires = list(pipe.flows)
     flows = scene.values[wires]
     if not flows.sum() > 0 or (flows < -1e-9 * flows.sum()).any():
         return None
@@ -73,7 +73,9 @@ class FlowDiagram:
         stops = ", ".join(_colour(price / self._largest) for price in np.linspace(low, high, 17))
         unit = "mol/s" if self._point and self._point.streams else "unit"
         words = [f"What one more {unit} of a stream, as it is, adds to the criterion."]
-        words += ["A pale stream is fixed or empty."] * (len(self.prices) < len(self._process.pipes))
+        words += [
+            "A pale stream is empty, or a fixed feed: make its flows a parameter to see their price."
+        ] * (len(self.prices) < len(self._process.pipes))
         bar = f'{cell_text(low, 3)} <span style="background:linear-gradient(90deg, {stops})"></span>'
         note = markup.note(" ".join([*words, *self._scene.legend[1:]]))
         return f'<div class="legend"><p>{bar} {cell_text(high, 3)}</p>{note}</div>'
@@ -93,8 +95,12 @@ class FlowDiagram:
                     point.labels(pipe.name, pipe.value.form), point.values(pipe).tolist(), prices, strict=True
                 )
             ]
-            note = f"As it is mixed: {cell_text(self.prices[pipe])}." if pipe in self.prices else ""
-            note += " Per mol/s, K and Pa." * pipe.value.form.stream
+            note = (
+                f"For more of the whole stream: {cell_text(self.prices[pipe])}."
+                if pipe in self.prices
+                else ""
+            )
+            note += " Prices are for one more mol/s, K or Pa." * pipe.value.form.stream
             body += markup.tables([Table("Shadow prices", ("of", "value", "shadow price"), rows, note)])
         body = f'<div class="beside">{body}</div>'
         return markup.panel(

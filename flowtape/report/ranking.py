@@ -13,7 +13,7 @@ def _labels(state: State, name: str) -> list[str]:
     """The entries of a parameter that holds the flows of a stream go by their components."""
     form, wires = state.graph.parameters[name][:2]
     for pipe in state.operating_point.process.pipes:
-        if pipe.components and list(pipe.value.wires[:-2]) == list(wires[: -2 if form.stream else None]):
+        if pipe.components and list(pipe.flows) == list(wires[: -2 if form.stream else None]):
             return [
                 *(f"{name}: {c.name}" for c in pipe.components),
                 *form.labels(name)[len(pipe.components) :],

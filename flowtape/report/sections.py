@@ -13,7 +13,7 @@ from blocks.display.tables import Table, figure_html
 from blocks.process.diagram import can_draw
 from blocks.process.measures import system
 from blocks.process.piping import process_of
-from blocks.process.tables import process_tables
+from blocks.process.tables import open_balances, process_tables
 from ceo.errors import Error
 from flowtape.output.outcome import Outcome
 from flowtape.output.states import port_table, saved_point
@@ -45,6 +45,8 @@ class _Flowsheet:
                 raise
             self.scene = scene_of(subject.model)
             self._warning = markup.note(f"Drawn without shadow prices: {error}", "warning")
+        for text in open_balances(self._point) if self._point else ():
+            self._warning += markup.note(text, "warning")
         self.process = self._point.process if self._point else process_of(self.scene.graph)
         self._computation = Computation(self.scene, executor, self._point)
 

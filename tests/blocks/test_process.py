@@ -20,6 +20,7 @@ from blocks.flowsheet import graph_of
 from blocks.process.diagram import ProcessDiagram
 from blocks.process.measures import SYSTEMS
 from blocks.process.piping import process_of
+from blocks.process.tables import open_balances
 from blocks.thermo import PengRobinson, Raoult, Steam
 from flowtape.examples import column_a, depropanizer, ngl, rankine, williams_otto
 
@@ -343,3 +344,59 @@ def test_no_pipe_runs_through_a_symbol_or_along_another(seed):
         box[0] >= 0 and box[1] <= diagram.size[0] and 0 <= box[2] <= box[3] <= diagram.size[1]
         for box in boxes
     )
+
+
+def test_the_outlets_of_a_block_of_plain_flows(alkanes):
+    def plant(both):
+        fs = Flowsheet()
+        screen = block(lambda feed: {"fine": 0.3 * feed, "coarse": 0.7 * feed, "x": feed / feed.sum()})
+        parted = fs.add("screen", screen, feed=drum(fs, alkanes).liquid.flows)
+        for port in ("fine", "coarse")[: 1 + both]:
+            drum(fs, alkanes, Stream(parted[port], 365, 2e5), port)
+        return Model(fs).simulate()
+
+    both, one = plant(True), plant(False)
+    assert rows(both.equipment_table())["screen"]["duty, kW"] == pytest.approx(0, abs=1e-4)
+    assert set(closures(both).values()) == set(closures(one).values()) == {"closed"}
+    # An array has no temperature, so nothing can be said of the heat.
+    assert rows(one.equipment_table())["screen"]["duty, kW"] is None and "heat" not in closures(one)
+    assert rows(one.stream_table())["screen.coarse"]["total, mol/s"] == one["screen.coarse"].sum()
+
+
+def test_arithmetic_that_loses_material_gets_no_duty(alkanes):
+    fs = Flowsheet()
+    drum(fs, alkanes, Stream(drum(fs, alkanes).liquid.flows / 2, 365, 2e5), "second")
+    state = Model(fs).simulate()
+    assert rows(state.equipment_table())["before second.feed"]["duty, kW"] is None
+    assert open_balances(state.operating_point)[0].startswith(
+        "The mass balance is open, most at before second"
+    )
+
+
+def test_a_stream_does_not_change_its_substances_between_two_models(alkanes):
+    turned, fs = Raoult(alkanes.names[::-1]), Flowsheet()
+    liquid = drum(fs, alkanes).liquid
+    half = fs.add("split", units.splitter, feed=liquid, fraction=0.5).first
+    for feed in (liquid, half, Stream(liquid.flows, 300, 2e5), alkanes.stream({"n-pentane": 1}, 300, 2e5)):
+        with pytest.raises(ceo.InputError, match=r"has 'n-pentane' in `flows\[0\]`, but .* has 'n-heptane'"):
+            drum(fs, turned, feed, "wrong")
+    with pytest.raises(ceo.InputError, match="has 'water'"):
+        drum(fs, Raoult(["n-pentane", "n-hexane", "water"]), liquid, "wrong")
+
+    back = fs.recycle("back", Stream([1, 1, 1], 300, 2e5))
+    drum(fs, turned, back, "second")
+    with pytest.raises(ceo.InputError, match="The source of recycle 'back' has 'n-pentane'"):
+        fs.connect(liquid, back)
+    fs.connect(turned.stream(dict(zip(alkanes.names, liquid.flows, strict=True)), liquid.T, liquid.P), back)
+    drum(fs, PengRobinson(["nC5", "nC6", "nC7"], kij=0), half, "other names")
+    state = Model(fs).simulate()
+    assert state["second.feed"].flows == pytest.approx(state["drum.liquid"].flows[::-1])
+
+
+def test_an_error_names_the_component_that_builds_up(alkanes):
+    fs = Flowsheet()
+    back = fs.recycle("back", Stream([0, 0, 0], 300, 2e5))
+    mixed = fs.add("mixer", units.mixer, fresh=Stream([1, 1, 1], 300, 2e5), back=back, P=2e5, thermo=alkanes)
+    fs.connect(fs.add("sieve", units.separator, feed=mixed.out, recovery=[0.5, 0.5, 1]).top, back)
+    with pytest.raises(ceo.Error, match=r"'back.flows\[2\]' \(n-heptane\)"):
+        Model(fs).simulate()
