@@ -10,7 +10,6 @@ only the nodes are long.
 """
 
 import functools
-import gc
 import itertools
 import sys
 from collections.abc import Iterator, Sequence
@@ -22,6 +21,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
 from ceo.errors import NumberWanted
+from ceo.garbage import collector_paused
 from ceo.routing import SHIFT, Numbers, Places, distinct, gathered, numbers, places_of, spread
 from ceo.tape import Tape, is_users, quote, users_line
 from ceo.variable import (
@@ -103,13 +103,8 @@ def _objects(tape: Tape, cells: Cells) -> Any:
     entries, flat = np.empty_like(cells, dtype=object), cells.ravel()
     alike = flat.size > 1 and flat[0].imag != 0 and (flat.imag == flat[0].imag).all()
     scalars = map(type(_scalar(tape, flat[0])) if alike else _scalar, itertools.repeat(tape), flat.tolist())
-    collecting = gc.isenabled()
-    gc.disable()  # or it would search the new objects for cycles again and again, for three times as long
-    try:
+    with collector_paused():
         entries[...] = np.fromiter(scalars, object, flat.size).reshape(cells.shape)
-    finally:
-        if collecting:
-            gc.enable()
     return entries.view(Array)
 
 

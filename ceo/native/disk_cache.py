@@ -17,6 +17,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from ceo.garbage import collector_paused
 from ceo.tape import OWN_PACKAGES
 
 _Result = TypeVar("_Result")
@@ -94,6 +95,7 @@ def stamp(package: str) -> str:
     return f"{package} {status and (status.st_mtime_ns, status.st_size)} {spec and spec.origin}"
 
 
+@collector_paused()  # tapes are made here, or read
 def remembered(
     recipe: str | None, compute: Callable[[], _Result], keep: Callable[[_Result], bool] | None = None
 ) -> _Result:
