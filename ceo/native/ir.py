@@ -4,7 +4,6 @@ Text is several times quicker to produce than a tree of `llvmlite.ir` objects.
 """
 
 import struct
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -294,14 +293,10 @@ class Code:
         self.start(after)
 
     def finish(self, linkage: str = "", attributes: str = "") -> None:
-        """Put the function in its module."""
+        """Put the function in its module. It also gets the attributes #0, which `jit` defines."""
         head = f"define {linkage} {self.result} @{self.name}({', '.join(map(str, self.parameters))})"
-        attributes += ' nounwind "min-legal-vector-width"="512"'  # or LLVM splits 512-bit vectors
-        # A large frame touches each page of the stack in turn. On Windows LLVM would take this value for the
-        # name of a function, and without it calls the system's `__chkstk`.
-        attributes += "" if sys.platform == "win32" else ' "probe-stack"="inline-asm"'
         self.module.definitions[self.name] = "\n".join(
-            [f"{head} {attributes} {{", "entry:", *self._stack, *self.lines, "}"]
+            [f"{head} {attributes} #0 {{", "entry:", *self._stack, *self.lines, "}"]
         )
 
 

@@ -1,8 +1,6 @@
 """Turning IR into machine code for this processor, and freeing it when nothing uses it."""
 
-import ctypes
 import os
-import threading
 import weakref
 from functools import cache
 from typing import Any, NamedTuple
@@ -12,19 +10,16 @@ import numpy as np
 from ceo.errors import InputError
 from ceo.native.disk_cache import remembered
 from ceo.native.ir import CACHE_LINE, Module
+from ceo.native.locks import COMPILING
+from ceo.native.object_file import undefined_symbols
+from ceo.native.system_calls import system_function
 from ceo.operations import digest
 
-_PYTHON_SYMBOLS = (
-    "PyEval_SaveThread PyEval_RestoreThread PyGILState_Ensure PyGILState_Release PyErr_Occurred "
-    "PyErr_CheckSignals PyObject_CallFunction PyFloat_AsDouble Py_DecRef PyErr_NoMemory "
-    "PyMem_RawMalloc PyMem_RawFree"
-)
 # How hard LLVM tries. QUICK compiles five to ten times sooner than PLAIN, into code that runs slower.
 # TIDY first turns the variables of structured code into registers.
 QUICK, PLAIN, TIDY = range(3)
 _SHORT = 10_000  # characters of IR
 
-_lock = threading.RLock()
 _recent: dict[str, bytes] = {}  # spares a model that is built again its compilation
 _MOST_RECENT = 500
 _linked: "weakref.WeakValueDictionary[bytes, MachineCode]" = weakref.WeakValueDictionary()
@@ -32,18 +27,24 @@ _linked: "weakref.WeakValueDictionary[bytes, MachineCode]" = weakref.WeakValueDi
 
 @cache
 def _llvm() -> Any:
-    import llvmlite.binding as llvm
+    with COMPILING:
+        import llvmlite.binding as llvm
 
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    for name in _PYTHON_SYMBOLS.split():
-        llvm.add_symbol(name, ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value)
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
     return llvm
 
 
 @cache
 def _host() -> tuple[str, str]:
-    return _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on every system, such as macOS on ARM
+        features = ""
+    if not features and llvm.get_process_triple().startswith(("arm64", "aarch64")):
+        features = "+neon"  # which every such processor has
+    return llvm.get_host_cpu_name(), features
 
 
 def processor() -> tuple[str, str]:
@@ -98,8 +99,16 @@ def target() -> str:
     return f"{_compiler()} {processor()} {vector_lanes()}"
 
 
-def _emit(text: str, level: int) -> bytes:
-    llvm, machine = _llvm(), _machine(level)
+def _attributes(triple: str) -> str:
+    # A large frame touches each page of the stack in turn. On Windows LLVM would take this value for the
+    # name of a function, and without it calls the system's `__chkstk`.
+    probe = "" if "windows" in triple else '"probe-stack"="inline-asm"'
+    width = '"min-legal-vector-width"="512"'  # or LLVM splits 512-bit vectors
+    return f"attributes #0 = {{ nounwind {width} {probe} }}"
+
+
+def _emit(text: str, level: int, machine: Any) -> bytes:
+    llvm, text = _llvm(), f"{text}\n{_attributes(machine.triple)}"
     # Its own context, since one never forgets a constant.
     with machine, llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -113,11 +122,12 @@ def compile_module(module: Module, level: int) -> ObjectCode:
     """Compile a module, unless an identical one has been compiled of late."""
     text = str(module)
     key = digest(np.frombuffer(f"{target()} {level}\n{text}".encode(), np.uint8))
-    with _lock:
+    with COMPILING:
         if key not in _recent:
             # Short code compiles at once, and the address of a Python object holds in one process only.
             worth_keeping = len(text) > _SHORT and not module.objects
-            _recent[key] = remembered(f"code {key}" if worth_keeping else None, lambda: _emit(text, level))
+            recipe = f"code {key}" if worth_keeping else None
+            _recent[key] = remembered(recipe, lambda: _emit(text, level, _machine(level)))
             if len(_recent) > _MOST_RECENT:
                 del _recent[next(iter(_recent))]
         return ObjectCode(_recent[key], module.symbols, module.objects)
@@ -135,12 +145,14 @@ class MachineCode:
 
     def __init__(self, compiled: ObjectCode) -> None:
         llvm, symbols = _llvm(), compiled.symbols
-        addresses, self._kept = {}, list[object]([compiled.objects])
+        further = undefined_symbols(compiled.code) - set(symbols)
+        addresses: dict[str, Any] = {name: system_function(name) for name in further}
+        self._kept: list[object] = [compiled.objects]
         for name, each in symbols.items():
             owner = each() if callable(each) else _on_cache_line(each)
             addresses[name] = getattr(owner, "address", owner) if callable(each) else owner.ctypes.data
             self._kept.append(owner)
-        with _lock:
+        with COMPILING:
             for name, address in addresses.items():
                 llvm.add_symbol(name, address)
             context = llvm.create_context()
@@ -156,10 +168,10 @@ class MachineCode:
 
 def link(compiled: ObjectCode) -> MachineCode:
     """The code ready to run. Equal code is linked once, so an address holds while any of its users lives."""
-    with _lock:
+    with COMPILING:
         linked = _linked.get(compiled.code)
     linked = linked or MachineCode(compiled)  # which may compile routines, under a lock of their own
-    with _lock:
+    with COMPILING:
         return _linked.setdefault(compiled.code, linked)
 
 

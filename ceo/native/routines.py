@@ -2,9 +2,9 @@
 
 import ctypes
 import os
-import threading
+import sys
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -13,16 +13,16 @@ from ceo.native.disk_cache import is_kept, remembered
 from ceo.native.ir import FLOAT, INT, POINTER, VOID
 from ceo.native.jit import TIDY, ObjectCode, compile_module, link, processor
 from ceo.native.language import address_of
+from ceo.native.locks import PREPARING
 from ceo.native.routine_compiler import machine_type, module_of, signature, symbol_of
 from ceo.tape import OWN_PACKAGES
 
 # Routines that every large plant will need, as the packages above this one have listed them.
 EXPECTED: list[Callable[..., Any]] = []
-_lock = threading.RLock()
 _begun: dict[tuple[Any, int, str], Future[ObjectCode]] = {}
 _seen: set[tuple[Any, int]] = set()
-if hasattr(os, "register_at_fork"):  # a child would inherit the locks of a thread that it does not have
-    os.register_at_fork(before=lambda: wait(list(_begun.values())))
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_begun.clear)  # the thread that was to finish them is not there
 
 
 def _recipe(function: Any, lanes: int) -> str | None:
@@ -32,7 +32,7 @@ def _recipe(function: Any, lanes: int) -> str | None:
 
 def compile_ahead(function: Callable[..., Any], lanes: int) -> None:
     """Have LLVM work on a routine, and on those that are EXPECTED, while this thread goes on recording."""
-    with _lock:
+    with PREPARING:
         wanted = [key for key in [(function, lanes), *((each, 1) for each in EXPECTED)] if key not in _seen]
         _seen.update(wanted)
         pool = ThreadPoolExecutor(1, "flowtape-compiler")
@@ -75,7 +75,7 @@ def _compiled(function: Any, lanes: int, processor_name: str) -> CompiledRoutine
 
 def compiled(function: Callable[..., Any], lanes: int = 1) -> CompiledRoutine:
     """The machine code of a routine that takes and returns `int`, `float`, arrays and records."""
-    with _lock:  # each is compiled once, and Python 3.11 cannot parse in two threads at a time
+    with PREPARING:  # each is compiled once, and Python 3.11 cannot parse in two threads at a time
         _seen.add((function, lanes))
         return _compiled(function, lanes, processor()[0])
 

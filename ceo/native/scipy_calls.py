@@ -4,6 +4,8 @@ import ctypes
 import importlib
 from functools import cache
 
+from ceo.native.locks import PREPARING
+
 _name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
 _pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
@@ -12,7 +14,8 @@ _pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char
 
 def _exported(module: str) -> dict[str, object]:
     """What a module offers to Cython code, by name."""
-    return dict(importlib.import_module(module).__pyx_capi__)
+    with PREPARING:  # a child would wait for ever for an import that was under way at the fork
+        return dict(importlib.import_module(module).__pyx_capi__)
 
 
 @cache

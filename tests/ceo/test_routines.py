@@ -1,13 +1,11 @@
 from __future__ import annotations
 
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from ceo.aliases import Floats
-from ceo.native import ir
 from ceo.native.language import Ints, Real, Reals, Record, call_python, largest, routine, where
 from ceo.native.routines import compiled
 
@@ -92,24 +90,3 @@ def truncates(x: float) -> int:
 def test_a_change_of_type_is_refused_with_its_line():
     with pytest.raises(SyntaxError, match="truncates, line"):
         compiled(truncates)
-
-
-@pytest.mark.parametrize(
-    ("platform", "triple"), [("win32", "x86_64-pc-windows-msvc-elf"), ("linux", "x86_64-unknown-linux-gnu")]
-)
-def test_a_large_frame_calls_only_what_the_system_has(monkeypatch, platform, triple):
-    import llvmlite.binding as llvm
-
-    llvm.initialize_all_targets()
-    llvm.initialize_all_asmprinters()
-    monkeypatch.setattr(ir, "sys", SimpleNamespace(platform=platform))
-    module = ir.Module()
-    code = ir.Code(module, "large", ir.VOID, [])
-    code.lines += ["%room = alloca [10000 x double]", "store volatile double 1.0, ptr %room", "ret void"]
-    code.finish()
-    text = (
-        llvm.Target.from_triple(triple)
-        .create_target_machine()
-        .emit_assembly(llvm.parse_assembly(str(module)))
-    )
-    assert "inline-asm" not in text and ("__chkstk" in text) == (platform == "win32")

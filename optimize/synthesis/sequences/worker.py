@@ -11,6 +11,7 @@ import numpy as np
 from adjoint import ConvergenceError, Model
 from adjoint.session import Session
 from ceo.aliases import Floats
+from ceo.native.locks import ProcessLock
 from optimize.synthesis.sequences.column_subproblem import ColumnSubproblem
 from optimize.synthesis.sequences.costing import Design
 from optimize.synthesis.sequences.flowsheets import OUTPUTS, any_column, task_of
@@ -67,7 +68,7 @@ class Worker:
         self.problem, self.estimates = problem, estimates
         self._models: dict[Trays, Model] = {}
         self._sessions: dict[tuple[int, Split], Session] = {}
-        self._lock = threading.Lock()
+        self._lock = ProcessLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Worker, (self.problem, self.estimates)
@@ -75,7 +76,7 @@ class Worker:
     def session(self, split: Split) -> Session:
         """This thread's session for a split."""
         key, size = (threading.get_ident(), split), self.estimates[split].most
-        with self._lock:
+        with self._lock.here():
             if size not in self._models:
                 self._models[size] = Model(any_column(self.problem, size))
             if key not in self._sessions:
