@@ -16,6 +16,7 @@ from flowtape.cli.limits import MOST_WORKERS
 from flowtape.cli.models import MODULE
 
 CONNECT_SECONDS = 10
+MOST_ON_WINDOWS = 61  # processes; a larger pool is refused there
 
 
 def add_workers(parser: argparse.ArgumentParser) -> None:
@@ -57,6 +58,7 @@ def _processes(workers: int) -> Iterator[Any]:
     others = set(multiprocessing.active_children())
     # Ctrl-C is for the parent alone, which then reports the best case so far.
     deaf = (signal.SIGINT, signal.SIG_IGN)
+    workers = min(workers, MOST_ON_WINDOWS) if sys.platform == "win32" else workers
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), signal.signal, deaf)
     try:
         yield pool

@@ -9,10 +9,11 @@ import numpy as np
 
 from adjoint import ConvergenceError, Model
 from adjoint.session import Session
+from blocks.black_box import ExternalCode
 from blocks.display.tables import Table
 from ceo.aliases import Floats
-from ceo.errors import InputError
-from optimize.cases.tasks import Columns, SearchTask, received, run_search
+from ceo.errors import Error, InputError
+from optimize.cases.tasks import Columns, SearchTask, received, run_search, simulate_rows
 from optimize.core.driver import FEASIBLE_ENOUGH, Callback, Driver, Stop
 from optimize.core.executors import run_tasks
 from optimize.core.result import Interrupted, Progress, Status
@@ -66,26 +67,15 @@ def multistart(
         raise InputError(
             f"starts = {starts:,} is more than the limit of {MOST_STARTS:,}. Run fewer at a time."
         )
-    if isinstance(starts, numbers.Integral) and int(starts) >= 1:
-        points: Iterable[Any] = [base, *_spread(model, base, int(starts) - 1, seed)]
-    elif isinstance(starts, Iterable) and not isinstance(starts, str | Mapping):
-        points = starts
-    else:
-        points = []
-    runs = [
-        SearchTask({**base, **starting_values(model, point)}, method, options, driver.deadline)
-        for point in points
-    ]
-    if not runs:
-        raise InputError(
-            f"starts = {starts!r} gives no start. Give a count, such as 20, or a list of starts."
-        )
-
     done: dict[int, Optimum] = {}
 
     def search() -> BestOfMany:
+        runs = [
+            SearchTask({**base, **starting_values(model, point)}, method, options, driver.deadline)
+            for point in _points(model, starts, base, seed, executor, driver)
+        ]
         try:
-            for index, answer in run_tasks(run_search, model, runs, executor):
+            for index, answer in run_tasks(run_search, model, runs, executor, driver.patience):
                 done[index] = received(model, answer, method)
                 best, nfev = _ranked(model, done)[0], sum(run["nfev"] for run in done.values())
                 row = Progress(
@@ -100,8 +90,12 @@ def multistart(
         return _best(model, done)
 
     def so_far(stop: Stop) -> BestOfMany | None:
-        if not done:
+        if not done and stop.status is Status.INTERRUPTED:
             return None
+        if not done:
+            nothing = _best(model, {0: received(model, Error(stop.message), method)})
+            nothing.update(status=stop.status, runs=[])
+            return nothing
         best = _best(model, done)
         if (
             stop.status is Status.INTERRUPTED or not best["success"]
@@ -115,7 +109,27 @@ def multistart(
     return driver.run(search, so_far)
 
 
-def _spread(model: Model, base: Mapping[str, Any], count: int, seed: int) -> list[Floats]:
+def _points(
+    model: Model, starts: Any, base: Mapping[str, Any], seed: int, executor: Any, driver: Driver
+) -> list[Any]:
+    if isinstance(starts, numbers.Integral) and int(starts) >= 1:
+        return [base, *_spread(model, base, int(starts) - 1, seed, executor, driver)]
+    if isinstance(starts, Iterable) and not isinstance(starts, str | Mapping) and (points := list(starts)):
+        return points
+    raise InputError(f"starts = {starts!r} gives no start. Give a count, such as 20, or a list of starts.")
+
+
+def _failing(model: Model, rows: Floats, executor: Any, driver: Driver) -> set[int]:
+    """The rows with no steady state. External code may end its process, so it is tried on a worker."""
+    kinds = model.compiled.layout.types
+    external = any(isinstance(kind.black_box, ExternalCode) and not kind.starter for kind in kinds)
+    parts = simulate_rows(model, rows, len(rows), None, executor if external else None, driver)
+    return {part.start + row for part, answer in parts for row in answer.errors}
+
+
+def _spread(
+    model: Model, base: Mapping[str, Any], count: int, seed: int, executor: Any, driver: Driver
+) -> list[Floats]:
     """Latin hypercube points, with those that have a steady state first."""
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"seed = {seed!r} is not usable. Give a whole number, 0 or more.")
@@ -138,7 +152,7 @@ def _spread(model: Model, base: Mapping[str, Any], count: int, seed: int) -> lis
         strata = random.permuted(np.tile(np.arange(count), (x0.size, 1)), axis=1).T
         rows = low + (high - low) * (strata + random.random(strata.shape)) / count
         rows[:, wide] = np.exp(rows[:, wide])
-        errors = model.batch(rows, parameters=parameters).errors
+        errors = _failing(model, np.hstack([rows, parameters]), executor, driver)
         for index, row in enumerate(rows):
             (bad if index in errors else good).append(row)
     return (good + bad)[:count]

@@ -16,7 +16,7 @@ from adjoint.steady.cautions import ByRow
 from blocks.display.tables import Table, Tabular
 from ceo.aliases import Floats
 from ceo.errors import InputError, listing
-from optimize.cases.tasks import Columns, SearchTask, reason, received, run_search
+from optimize.cases.tasks import Columns, SearchTask, received, run_search, simulate_rows
 from optimize.core.driver import Callback, Driver, Stop
 from optimize.core.executors import run_tasks
 from optimize.core.result import Progress
@@ -143,7 +143,7 @@ def sweep(
             SearchTask(at, method, options, driver.deadline, columns.decisions_among(inputs), list(forms))
             for at in starts
         )
-        for case, answer in run_tasks(run_search, model, runs, executor):
+        for case, answer in run_tasks(run_search, model, runs, executor, driver.patience):
             results[case] = result = received(model, answer, method)
             warnings.update({case: result["warnings"]} if result["warnings"] else {})
             failure = {} if result["success"] else {0: result["message"]}
@@ -155,14 +155,9 @@ def sweep(
             rows[:, columns.of(name)] = each.reshape(count, -1)
         # The parts do not depend on the workers, so neither do the results.
         size = min(max(count // 16, 8), 4096)
-        parts = [slice(first, min(first + size, count)) for first in range(0, count, size)]
-        for index, answer in run_tasks(
-            _simulate, model, ((rows[part], list(forms)) for part in parts), executor
-        ):
-            if isinstance(answer, Exception):
-                answer = np.nan, dict.fromkeys(range(len(rows[parts[index]])), reason(answer)), {}
-            warnings.update({parts[index].start + row: texts for row, texts in answer[2].items()})
-            yield parts[index], answer[0], answer[1]
+        for part, answer in simulate_rows(model, rows, size, list(forms), executor, driver):
+            warnings.update({part.start + row: texts for row, texts in answer.warnings.items()})
+            yield part, answer.values, answer.errors
 
     def gathered(stop: Stop | None = None) -> Sweep:
         errors.update(dict.fromkeys(waiting, f"{NOT_RUN} {stop.message}") if stop else {})
@@ -214,10 +209,3 @@ def _cases(
         )
     places = np.indices(lengths).reshape(len(lengths), -1)
     return lengths, {name: each[place] for (name, each), place in zip(lists.items(), places, strict=True)}
-
-
-def _simulate(model: Model, task: tuple[Floats, list[str]]) -> tuple[Floats, dict[int, str], ByRow]:
-    rows, outputs = task
-    n = model.x0.size
-    batch = model.batch(rows[:, :n], parameters=rows[:, n:], outputs=outputs)
-    return batch.values, {row: str(error) for row, error in batch.errors.items()}, batch.warnings

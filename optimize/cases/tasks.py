@@ -1,17 +1,20 @@
-"""What multistart and sweep share: a search run on a worker, and settings laid out for a batch."""
+"""What multistart and sweep share: a search or a batch run on a worker, and settings laid out for a batch."""
 
 import math
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adjoint import Model
+from adjoint.steady.cautions import ByRow
 from blocks.graph.ports import spread
 from ceo.aliases import Floats
 from ceo.errors import Error, InputError
-from optimize.core.driver import seconds_until
+from optimize.core.driver import Driver, seconds_until
+from optimize.core.executors import Shared, run_tasks
 from optimize.core.result import Status
 from optimize.optimum import Optimum
 from optimize.solving import solve_holding
@@ -61,6 +64,42 @@ def received(model: Model, answer: Optimum | Exception, method: str | None) -> O
 def reason(error: Exception) -> str:
     """An error as text. Those that are not ours need their type to make sense."""
     return str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
+
+
+class SimulatedRows(NamedTuple):
+    """The outputs of some rows, and by a row's place among them, why it failed and what it warns of."""
+
+    values: Floats | float
+    errors: dict[int, str]
+    warnings: ByRow
+
+
+def _simulate(model: Model, task: tuple[Floats, list[str] | None]) -> SimulatedRows:
+    rows, outputs = task
+    n = model.x0.size
+    batch = model.batch(rows[:, :n], parameters=rows[:, n:], outputs=outputs)
+    return SimulatedRows(
+        batch.values, {row: str(error) for row, error in batch.errors.items()}, batch.warnings
+    )
+
+
+def simulate_rows(
+    model: Model, rows: Floats, size: int, outputs: list[str] | None, executor: Any, driver: Driver
+) -> Iterator[tuple[slice, SimulatedRows]]:
+    """Simulate rows of `Columns` in parts of this size, and yield each part as it ends."""
+    parts = [slice(first, min(first + size, len(rows))) for first in range(0, len(rows), size)]
+    shared = Shared(model)
+    while parts:
+        tasks, suspects = ((rows[part], outputs) for part in parts), list[int]()
+        for index, answer in run_tasks(_simulate, shared, tasks, executor, driver.patience):
+            cases = range(len(rows))[parts[index]]
+            if isinstance(answer, BrokenExecutor) and len(cases) > 1:
+                suspects += cases  # one of them ended its process, so each is tried alone
+                continue
+            if isinstance(answer, Exception):
+                answer = SimulatedRows(math.nan, dict.fromkeys(range(len(cases)), reason(answer)), ByRow())
+            yield parts[index], answer
+        parts = [slice(case, case + 1) for case in suspects]
 
 
 class Columns:

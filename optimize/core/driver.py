@@ -17,6 +17,8 @@ Callback = Callable[[Any], object]  # gets each row of the log
 _Found = TypeVar("_Found")
 
 FEASIBLE_ENOUGH = 1e-6  # a violation below this does not count when points or runs are ranked
+# Past the time limit, workers get so many seconds and this share of the limit to send what they have.
+GRACE_SECONDS, GRACE_SHARE = 5.0, 0.1
 
 
 class Stop(Exception):
@@ -56,6 +58,7 @@ class Driver:
         self.deadline = (
             math.inf if seconds is None else time.time() + float(seconds)
         )  # workers share this clock
+        self._grace = GRACE_SECONDS + GRACE_SHARE * float(seconds or 0)
 
     @property
     def seconds(self) -> float:
@@ -66,6 +69,10 @@ class Driver:
         """Raise `Stop` if the time is up."""
         if time.time() >= self.deadline:
             raise Stop(Status.TIME_LIMIT, "The time limit was reached.")
+
+    def patience(self) -> float:
+        """The seconds to wait, from now, for the next answer of an executor."""
+        return seconds_until(self.deadline) + self._grace
 
     def log(self, row: Any, *, may_stop: bool = True, timed: bool = True) -> None:
         """Note one iteration and call back. True, or SciPy's StopIteration, asks for the search to end.

@@ -1,18 +1,22 @@
 """Running independent tasks in turn, or on any `concurrent.futures.Executor` or Dask client."""
 
+import math
 import pickle
-import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from ceo.errors import InputError
+from ceo.native.locks import ProcessLock
+from optimize.core.broken_pool import can_be_copied, run_apart
+from optimize.core.pending import Pending
 
 MOST_KEPT = 32  # shared objects that one worker process holds on to
 
 _kept: dict[str, Any] = {}
-_lock = threading.Lock()
+_lock = ProcessLock()
 
 
 class Shared:
@@ -31,7 +35,7 @@ class Shared:
         """The object. A worker holds on to it in `kept`, which by default has room for the last few."""
         if self._value is not None:
             return self._value
-        with _lock:
+        with _lock.here():
             found = kept[self._key] = (
                 kept.pop(self._key) if self._key in kept else pickle.loads(self._payload)
             )
@@ -66,30 +70,37 @@ def _call(function: Callable[[Any, Any], Any], shared: Shared, task: Any, remote
 
 
 def run_tasks(
-    function: Callable[[Any, Any], Any], shared: Any, tasks: Iterable[Any], executor: Any = None
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    tasks: Iterable[Any],
+    executor: Any = None,
+    patience: Callable[[], float] = lambda: math.inf,
 ) -> Iterator[tuple[int, Any]]:
     """Yield (index, function(shared, task)) as each task ends; a task that raised yields its exception.
 
     `function` must be importable. Wrap `shared` in `Shared` yourself to keep it on the workers from one
-    call to the next. Tasks that have not begun are cancelled when the caller stops early.
+    call to the next. Tasks that have not begun are cancelled when the caller stops early. Raises `Stop` if
+    an executor gives no answer for `patience()` seconds. A task that ends its process fails no other.
     """
     shared = shared if isinstance(shared, Shared) else Shared(shared)
     if executor is None:
         for index, task in enumerate(tasks):
             yield index, _call(function, shared, task, False)
         return
-    pool = as_executor(executor)
+    pool, running = as_executor(executor), Pending(patience)
     remote = not isinstance(pool, ThreadPoolExecutor)
-    futures: dict[Future[Any], int] = {}
+    calls = {index: partial(_call, function, shared, task, remote) for index, task in enumerate(tasks)}
+    broken = False
     try:
-        for index, task in enumerate(tasks):
-            futures[pool.submit(_call, function, shared, task, remote)] = index
-        for future in as_completed(futures):
-            try:
-                answer = future.result()
-            except Exception as error:  # the worker died, or the answer did not pickle
-                answer = error
-            yield futures[future], answer
+        for index, call in calls.items():
+            running.submit(index, pool, call)
+        while calls:
+            index, answer = running.next_answer()
+            if broken := isinstance(answer, BrokenExecutor) and can_be_copied(pool):
+                yield from run_apart(calls, pool, patience)
+                return
+            del calls[index]
+            yield index, answer
     finally:
-        for future in futures:
-            future.cancel()
+        if not broken:  # such a pool fails its futures itself, and in Python 3.11 trips over a cancelled one
+            running.cancel()

@@ -60,7 +60,7 @@ def coordinate(
     if isinstance(start, Coordination):
         start = start["decisions"] | start["parameters"]
     driver = Driver(max_iterations, time_limit, callback)
-    job = _Job(model, parts, starting_values(model, start), times, executor, tol)
+    job = _Job(model, parts, starting_values(model, start), times, executor, tol, driver)
     best: RoundErrors | None = None
 
     def search() -> Coordination:
@@ -88,7 +88,9 @@ def coordinate(
 class _Job:
     """A plant that has been cut. It is simulated whole just twice: for the start, and to check the end."""
 
-    def __init__(self, model: Model, parts: Any, start: Any, times: Any, executor: Any, tol: float) -> None:
+    def __init__(
+        self, model: Model, parts: Any, start: Any, times: Any, executor: Any, tol: float, driver: Driver
+    ) -> None:
         self.model, self.sense, self.tol = model, model.graph.sense, tol
         self.grids = time_grids(model.graph, times)
         self.start = model.simulate(start)
@@ -99,7 +101,7 @@ class _Job:
         self.streams = connections(self.partition, self.grids)
         self.layout = LinkLayout(self.streams, len(self.partition.links))
         self.dual_function = DualFunction(
-            self.partition.subsystems, executor, min(1e-8, max(tol / 10, 1e-11))
+            self.partition.subsystems, executor, min(1e-8, max(tol / 10, 1e-11)), driver
         )
 
     def first_prices(self, given: Mapping[str, Any]) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from adjoint import ConvergenceError
 from ceo.aliases import Floats
 from ceo.errors import InputError
+from optimize.core.driver import Driver
 from optimize.core.executors import Shared, as_executor, run_tasks
 from optimize.core.result import Status
 from optimize.decomposition.subsystem import SubproblemInput, SubproblemSolution, Subsystem
@@ -68,7 +69,8 @@ class SubproblemFailure(Exception):
 class DualFunction:
     """Sends prices to the subsystems and gathers their solutions."""
 
-    def __init__(self, subsystems: list[Subsystem], executor: Any, tol: float) -> None:
+    def __init__(self, subsystems: list[Subsystem], executor: Any, tol: float, driver: Driver) -> None:
+        self._patience = driver.patience
         self.subsystems, self.tol, self.rounds = subsystems, tol, 0
         self.links = [np.array(part.inputs + part.outputs, int) for part in subsystems]
         self.signs = [np.repeat([1.0, -1.0], [len(part.inputs), len(part.outputs)]) for part in subsystems]
@@ -92,7 +94,7 @@ class DualFunction:
         ]
         executor = _InTurn(self._executor) if isinstance(self._executor, list) else self._executor
         # Every task is waited for, so that none is still using its subsystem when the next round begins.
-        replies = dict(run_tasks(_solve, self._built, tasks, executor))
+        replies = dict(run_tasks(_solve, self._built, tasks, executor, self._patience))
         consumed, produced = np.zeros((2, prices.size))
         for k, part in enumerate(self.subsystems):
             reply, name = replies[k], part.flowsheet.name

@@ -17,6 +17,7 @@ from optimize.synthesis.sequences.trays import Trays
 from optimize.synthesis.sequences.worker import SHORTCUT_STRIDE, Failure, Job, SequenceDesign, Worker, perform
 
 FIRST_TRIES = 5  # sequences tried for a first design
+FIRST_SECONDS = 60  # of further patience for an executor to finish that design past the time limit
 COUPLING = 0.01  # an enumerated sequence this close to the best is searched as a whole
 
 
@@ -80,7 +81,11 @@ class SequenceSearch:
         """The place and the answer of each task, as it ends. Raises `Stop` when the search is to end."""
         deadline = self.driver.deadline if timed else math.inf
         answers: Any = run_tasks(
-            perform, self._worker, [(method, t, deadline) for t in tasks], self._executor
+            perform,
+            self._worker,
+            [(method, t, deadline) for t in tasks],
+            self._executor,
+            lambda: self.driver.patience() + (0 if timed else FIRST_SECONDS),
         )
         with contextlib.closing(answers):
             for index, outcome in answers:
