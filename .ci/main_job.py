@@ -4,6 +4,7 @@ import json
 import math
 import subprocess
 import sys
+import sysconfig
 from importlib import resources
 from pathlib import Path
 
@@ -14,7 +15,7 @@ BEST_RETURN = 121.10876664  # per cent: the optimum of the Williams-Otto plant
 
 def flowtape(*words: str) -> dict:
     """Run the installed command, which must succeed, and return its JSON."""
-    command = [str(Path(sys.executable).with_name("flowtape")), *words, "--json"]
+    command = [str(Path(sysconfig.get_path("scripts"), "flowtape")), *words, "--json"]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
