@@ -329,7 +329,7 @@ def resident_megabytes():
         return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
-@pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads Linux's account of memory")
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's account of memory")
 def test_leak():
     model = Model(williams_otto.flowsheet())
     points = [model.x0, 1.01 * model.x0]
