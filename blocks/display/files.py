@@ -52,4 +52,5 @@ def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot write {os.fspath(path)!r}: {error.strerror}.") from error
+        remedy = " Close it, if another program has it open." * isinstance(error, PermissionError)
+        raise InputError(f"Cannot write {os.fspath(path)!r}: {error.strerror}.{remedy}") from error

@@ -1,6 +1,7 @@
 """Standard output and standard error: what is printed where, and the progress display."""
 
 import contextlib
+import errno
 import os
 import re
 import sys
@@ -21,7 +22,9 @@ def show(text: str, stream: TextIO | None) -> None:
     encoding = stream.encoding or "utf-8"
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
-    except BrokenPipeError:  # the reader, such as `head`, has had enough
+    except OSError as error:  # the reader, such as `head`, has had enough; Windows calls that EINVAL
+        if error.errno not in (errno.EPIPE, errno.EINVAL):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
@@ -38,8 +41,7 @@ def output_diverted() -> Iterator[None]:
             yield
     finally:
         stdout.flush()
-        if os.name == "posix":
-            ctypes.CDLL(None).fflush(None)
+        ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)
         os.dup2(kept, 1)
         os.close(kept)
 

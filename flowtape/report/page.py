@@ -4,6 +4,8 @@ import base64
 import hashlib
 import html
 import shlex
+import subprocess
+import sys
 from collections.abc import Sequence
 from importlib import resources
 
@@ -32,6 +34,7 @@ def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -
         f'<section id="s{k}"><h2>{html.escape(title)}</h2>\n{content}</section>'
         for k, (title, content) in enumerate(sections)
     )
+    command = (subprocess.list2cmdline if sys.platform == "win32" else shlex.join)(["flowtape", *words])
     verdict = "Interrupted" if outcome.interrupted else "Done" if outcome.success else "Failed"
     criterion = (
         "" if outcome.criterion is None else f"criterion <b>{cell_text(Precise(outcome.criterion))}</b>"
@@ -50,7 +53,7 @@ def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -
 <body data-chosen="{outcome.units}">
 <header>
 <h1>{html.escape(outcome.title)}</h1>
-<p><code>{html.escape(shlex.join(["flowtape", *words]))}</code></p>
+<p><code>{html.escape(command)}</code></p>
 <p class="verdict"><span class="{verdict.lower()}">{verdict}</span> {criterion}</p>
 {markup.note(outcome.message, "message")}{"".join(markup.note(text, "warning") for text in cautions)}
 </header>

@@ -234,6 +234,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [target] and target.read_text() == "old"
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs links and file modes")
 def test_a_saved_file_keeps_its_link_and_its_mode(tmp_path):
     target, link = tmp_path / "target", tmp_path / "link"
     target.touch(0o600)

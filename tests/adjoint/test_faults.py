@@ -325,7 +325,7 @@ def test_ctrl_c_inside_external_code_is_not_taken_for_a_failed_trial():
 
 def resident_megabytes():
     gc.collect()
-    with open("/proc/self/statm") as file:
+    with open("/proc/self/statm", encoding="utf-8") as file:
         return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 

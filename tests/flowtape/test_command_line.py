@@ -59,7 +59,7 @@ COMMAND = [sys.executable, "-m", "flowtape"]
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path.copy())
-    Path("plant.py").write_text(PLANT)
+    Path("plant.py").write_text(PLANT, encoding="utf-8")
 
 
 @pytest.fixture
@@ -123,7 +123,7 @@ def test_a_saved_result_starts_a_later_run(run, encoding):
     ],
 )
 def test_a_bad_start_is_refused(run, text, words):
-    Path("start.json").write_text(text)
+    Path("start.json").write_text(text, encoding="utf-8")
     assert words in run("simulate", "plant.py", "--start", "start.json", status=2)["message"]
 
 
@@ -154,7 +154,7 @@ def test_a_bad_start_is_refused(run, text, words):
 def test_bad_arguments_give_status_two_and_a_remedy(run, words, expected):
     answer = run(*words.split(), status=2)
     assert expected in answer["message"] and answer["criterion"] is None
-    assert os.listdir() == ["plant.py"] and Path("plant.py").read_text() == PLANT
+    assert os.listdir() == ["plant.py"] and Path("plant.py").read_text(encoding="utf-8") == PLANT
 
 
 @pytest.mark.parametrize(
@@ -167,25 +167,29 @@ def test_bad_arguments_give_status_two_and_a_remedy(run, words, expected):
     ],
 )
 def test_a_mistake_shows_the_users_line(run, old, new, line, words):
-    Path("plant.py").write_text(PLANT.replace(old, new))
+    Path("plant.py").write_text(PLANT.replace(old, new), encoding="utf-8")
     message = run("simulate", "plant.py", status=2)["message"]
     assert f"plant.py, line {line}" in message and words in message
     assert "Traceback" not in message and "flowsheet.py" not in message
 
 
 def test_no_steady_state_gives_status_one_a_report_and_a_picture(run):
-    Path("plant.py").write_text(PLANT.replace("back / 2", "back"))
+    Path("plant.py").write_text(PLANT.replace("back / 2", "back"), encoding="utf-8")
     assert run("simulate", "plant.py", "--report", "r.html", status=1)["criterion"] is None
-    assert "Failed" in Path("r.html").read_text()
+    assert "Failed" in Path("r.html").read_text(encoding="utf-8")
     assert "without values" in run("graph", "plant.py", status=1)["message"]
-    assert "tank" in Path("plant.svg").read_text()
+    assert "tank" in Path("plant.svg").read_text(encoding="utf-8")
 
 
 def test_the_model_is_found_under_any_name(run):
-    Path("both.py").write_text(PLANT + "from adjoint import Model\nmodel = Model(plant)\nalias = plant\n")
-    Path("two.py").write_text(PLANT + "other = Flowsheet()\n")
-    Path("made.py").write_text(PLANT + "other = Flowsheet()\ndef flowsheet():\n    return plant\n")
-    Path("none.py").write_text("if __name__ == '__main__':\n    raise SystemExit\n")
+    Path("both.py").write_text(
+        PLANT + "from adjoint import Model\nmodel = Model(plant)\nalias = plant\n", encoding="utf-8"
+    )
+    Path("two.py").write_text(PLANT + "other = Flowsheet()\n", encoding="utf-8")
+    Path("made.py").write_text(
+        PLANT + "other = Flowsheet()\ndef flowsheet():\n    return plant\n", encoding="utf-8"
+    )
+    Path("none.py").write_text("if __name__ == '__main__':\n    raise SystemExit\n", encoding="utf-8")
     for model in ("both.py", "two.py:plant", "made.py"):
         assert run("simulate", model)["criterion"] == pytest.approx(41)
     assert "two.py:other" in run("simulate", "two.py", status=2)["message"]
@@ -195,28 +199,31 @@ def test_the_model_is_found_under_any_name(run):
 def test_json_stays_alone_and_users_files_hide_nothing(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", os.getcwd(), prepend=os.pathsep)
     noise = "import os\nprint('hello')\nos.write(1, b'raw')\nos.system('echo child')\n"
-    Path("blocks.py").write_text(noise + PLANT)
+    Path("blocks.py").write_text(noise + PLANT, encoding="utf-8")
     for name in ("optimize", "adjoint", "ceo"):
-        Path(f"{name}.py").write_text("raise RuntimeError('the wrong one')")
+        Path(f"{name}.py").write_text("raise RuntimeError('the wrong one')", encoding="utf-8")
     done = subprocess.run([*COMMAND, "optimize", "blocks.py", "--json"], capture_output=True, check=True)
     assert json.loads(done.stdout)["criterion"] == pytest.approx(0, abs=1e-10)
     assert done.stderr.split() == [b"hello", b"rawchild"]
 
 
 def test_a_hidden_neighbour_is_pointed_out(run):
-    Path("blocks.py").write_text("mine = 1")
-    Path("plant.py").write_text("from blocks import mine")
+    Path("blocks.py").write_text("mine = 1", encoding="utf-8")
+    Path("plant.py").write_text("from blocks import mine", encoding="utf-8")
     assert "your own blocks.py, rename it" in run("simulate", "plant.py", status=2)["message"]
 
 
 def test_nothing_of_the_users_is_overwritten(run):
     assert "williams-otto" in run("examples")["examples"]
     copy = Path(run("examples", "williams-otto")["file"])
-    copy.write_text("# mine")
-    Path("plant.svg").write_text("<svg>mine</svg>")
+    copy.write_text("# mine", encoding="utf-8")
+    Path("plant.svg").write_text("<svg>mine</svg>", encoding="utf-8")
     run("examples", "williams-otto", status=2)
     run("graph", "plant.py", status=2)
-    assert copy.read_text() == "# mine" and Path("plant.svg").read_text() == "<svg>mine</svg>"
+    assert (
+        copy.read_text(encoding="utf-8") == "# mine"
+        and Path("plant.svg").read_text(encoding="utf-8") == "<svg>mine</svg>"
+    )
     Path("plant.svg").unlink()
     assert run("graph", "plant.py")["file"] == run("graph", "plant.py", "--no-values")["file"] == "plant.svg"
 
@@ -224,7 +231,7 @@ def test_nothing_of_the_users_is_overwritten(run):
 def test_check_fails_on_a_wrong_rule(run):
     assert run("check", "plant.py")["gradient"]["a"] == pytest.approx(-24)
     rule = "import ceo\nhalf = ceo.operation('half', lambda x: x / 2, lambda x, y: (0.4,))\n"
-    Path("plant.py").write_text(rule + PLANT.replace("back / 2", "half(back)"))
+    Path("plant.py").write_text(rule + PLANT.replace("back / 2", "half(back)"), encoding="utf-8")
     assert "tank" in run("check", "plant.py", status=1)["message"]
 
 
@@ -242,11 +249,11 @@ def test_a_sweep_simulates_or_optimises(run):
     assert [case["criterion"] for case in cases] == pytest.approx([4, 0, 4])
     cases = run("sweep", "plant.py", "--over", "goal=3,5", "--optimize", "--csv", "s.csv")["cases"]
     assert [case["decisions"]["a"] for case in cases] == pytest.approx([0, 2], abs=1e-6)
-    assert len(Path("s.csv").read_text().splitlines()) == 3
+    assert len(Path("s.csv").read_text(encoding="utf-8").splitlines()) == 3
 
 
 def test_a_name_in_a_plot_is_not_a_formula(run):
-    Path("plant.py").write_text(PLANT.replace('"goal"', '"$_{ or $"'))
+    Path("plant.py").write_text(PLANT.replace('"goal"', '"$_{ or $"'), encoding="utf-8")
     run("sweep", "plant.py", "--over", "$_{ or $=1,2", "--report", "r.html")
     assert "<img" in Path("r.html").read_text("utf-8")
 
@@ -275,8 +282,10 @@ def test_many_starts_on_workers_give_the_serial_result(run, flags, monkeypatch):
         pytest.importorskip("distributed")
     monkeypatch.delitem(sys.modules, "valleys", raising=False)
     Path("land").mkdir()
-    Path("land/valleys.py").write_text("def height(x):\n    return {'h': (x * x - 1) ** 2 + x / 4}\n")
-    Path("land/two.py").write_text(TWO_VALLEYS)
+    Path("land/valleys.py").write_text(
+        "def height(x):\n    return {'h': (x * x - 1) ** 2 + x / 4}\n", encoding="utf-8"
+    )
+    Path("land/two.py").write_text(TWO_VALLEYS, encoding="utf-8")
     words = ["optimize", "land/two.py", "--starts", "6"]
     serial = run(*words)
     assert serial["decisions"]["x"] < 0 and len(serial["optima"]) == 2
@@ -286,7 +295,7 @@ def test_many_starts_on_workers_give_the_serial_result(run, flags, monkeypatch):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 def test_ctrl_c_prints_the_best_point():
-    Path("plant.py").write_text(ENDLESS)
+    Path("plant.py").write_text(ENDLESS, encoding="utf-8")
     with subprocess.Popen(
         [*COMMAND, "optimize", "plant.py", "--json"],
         stdout=subprocess.PIPE,
