@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import fdtri
 
-from blocks.display.tables import Table
+from blocks.display.tables import Precise, Table
 from blocks.thermo.data.standard_state import R
 from flowtape.pyrolysis.kinetics import Kinetics
 from flowtape.pyrolysis.mixture import ENERGY, ORDER, RATE, SHARE, Mixture, Runs
@@ -42,7 +42,7 @@ class PyrolysisFit(FitResult):
         """The outcome and the quality of the fit."""
         rows = [
             ("status", self["status"]),
-            ("sum of squares", self["fun"]),
+            ("sum of squares", Precise(self["fun"])),
             ("rows", sum(map(len, self["residuals"]))),
             *(
                 (

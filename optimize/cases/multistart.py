@@ -10,7 +10,7 @@ import numpy as np
 from adjoint import ConvergenceError, Model
 from adjoint.session import Session
 from blocks.black_box import ExternalCode
-from blocks.display.tables import Table
+from blocks.display.tables import Precise, Table
 from ceo.aliases import Floats
 from ceo.errors import Error, InputError
 from optimize.cases.tasks import Columns, SearchTask, received, run_search, simulate_rows
@@ -32,7 +32,9 @@ class BestOfMany(Optimum):
 
     def tables(self) -> list[Table]:
         """The best run's tables, and what the others found."""
-        rows: list[tuple[object, ...]] = [(each["fun"], each["count"], each["x"]) for each in self["optima"]]
+        rows: list[tuple[object, ...]] = [
+            (Precise(each["fun"]), each["count"], each["x"]) for each in self["optima"]
+        ]
         failures = [str(run["status"]) for run in self["runs"] if not run["success"]]
         counts = ", ".join(f"{failures.count(status)} {status}" for status in sorted(set(failures)))
         note = f"Runs without an optimum: {counts}." if failures else ""

@@ -120,20 +120,21 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
             "optimality error": np.array([row.optimality for row in history]),
         }
         errors = {label: np.where(row > 0, row, np.nan) for label, row in errors.items() if (row > 0).any()}
-        figures = [Figure(figsize=(3.9, 3.3), layout="constrained") for _ in range(1 + bool(errors))]
-        panels = [figure.subplots() for figure in figures]
+        # One above the other, so that they fit a phone.
+        figure = Figure(figsize=(4.2, 5 if errors else 3.2), layout="constrained")
+        panels = figure.subplots(2 if errors else 1, squeeze=False, sharex=True)[:, 0]
         panels[0].plot(iterations, [row.fun for row in history], ".-")
         panels[0].set_ylabel("criterion")
         for label, values in errors.items():
             panels[1].semilogy(iterations, values, ".-", label=label)
         if errors:
-            figures[1].legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
-        for figure, panel, title in zip(figures, panels, ("History", "Errors"), strict=False):
-            figure.suptitle(f"{title} of the search", fontsize="medium")
-            panel.set_xlabel("iteration")
-            panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+            figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
+        for panel in panels:
             panel.grid(alpha=0.3)
-        return figures
+        panels[-1].set_xlabel("iteration")
+        panels[-1].xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        figure.suptitle("History of the search", fontsize="medium")
+        return [figure]
 
 
 def _shown(limits: list[Limit]) -> Iterator[Limit | tuple[object, ...]]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blocks.display.tables import Table
+from blocks.display.tables import Precise, Table
 from blocks.graph.ports import flatten
 from ceo.aliases import Floats
 from optimize.core.result import Result
@@ -35,7 +35,7 @@ class Coordination(Result):
         rows = [
             ("method", self["method"]),
             ("status", self["status"]),
-            ("criterion", self["fun"]),
+            ("criterion", Precise(self["fun"])),
             ("relative mismatch", self["violation"]),
             ("price updates", self["nit"]),
             ("rounds of subproblems", self["nfev"]),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from blocks.display.tables import Table
+from blocks.display.tables import Precise, Table
 from ceo.errors import listing
 from optimize.core.result import Result
 
@@ -35,7 +35,7 @@ class FitResult(Result):
         """The outcome, the sum of squares and the work done."""
         rows = [
             ("status", self["status"]),
-            ("sum of squares", self["fun"]),
+            ("sum of squares", Precise(self["fun"])),
             ("degrees of freedom", self["dof"]),
             (
                 "residual deviation",

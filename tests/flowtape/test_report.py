@@ -161,7 +161,7 @@ def test_the_report_of_a_search(browser, tmp_path):
     assert browser.text("nav") == "FlowsheetResultPortsGradient check"
     assert "121.10876" in browser.text(".verdict") and "equality" in browser.text("#s1")
     assert "finite-difference" in browser.text("#s3")
-    assert browser.value("[...document.images].map((image) => image.naturalWidth > 0)") == [True] * 3
+    assert browser.value("[...document.images].map((image) => image.naturalWidth > 0)") == [True, True]
     assert browser.text("dialog[open]") is None and faults(browser) == []
     browser.click("#process .unit", "reactor")
     assert "exp" in browser.text("dialog[open] svg") and "∂" in browser.text("dialog[open] svg")

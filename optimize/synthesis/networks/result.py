@@ -8,7 +8,7 @@ import numpy as np
 from adjoint.drawing import Picture
 from blocks import Flowsheet, block
 from blocks.display.dot import FAINT, GREEN, RED, Diagram
-from blocks.display.tables import Table
+from blocks.display.tables import Precise, Table
 from ceo.errors import InputError, suggestion
 from optimize.core.result import Result
 
@@ -60,7 +60,7 @@ class NetworkResult(Result):
             ("pipes", len(self.pipes)),
         ]
         if np.isfinite(self["fun"]):
-            rows.insert(1, ("criterion", self["fun"]))
+            rows.insert(1, ("criterion", Precise(self["fun"])))
         return Table("Network", ("quantity", "value"), rows, note=self.remarks())
 
     def tables(self) -> list[Table]:
