@@ -175,9 +175,23 @@ def once_on_a_tape(method: _Method) -> _Method:
     return cast(_Method, shared)
 
 
+def _copied(function: Function, inputs: Sequence[Var]) -> list[Var]:
+    """`replay` on variables of one tape, node by node: with no variable made for each, it is quicker."""
+    tape, target = function.tape, inputs[0].tape
+    nodes = [node_on(target, each) for each in inputs]
+    for node in range(function.input_count, len(tape)):
+        if node in tape.constants:
+            nodes.append(target.constant(tape.constants[node]))
+        else:
+            nodes.append(target.apply(tape.operations[node], tuple([nodes[k] for k in tape.arguments[node]])))
+    return [Var(target, nodes[node]) for node in function.outputs]
+
+
 def replay(function: Function, inputs: Sequence[Any]) -> list[Any]:
     """The outputs of a function of scalars, on numbers or variables."""
     tape, values = function.tape, [*inputs]
+    if values and all(type(value) is Var and value.tape is values[0].tape for value in values):
+        return _copied(function, values)
     with np.errstate(all="ignore"):
         for node in range(function.input_count, len(tape)):
             arguments = map(values.__getitem__, tape.arguments[node])
