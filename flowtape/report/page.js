@@ -59,13 +59,19 @@ function inParts(table, room) {
   let limit = room; // the parts are made as even as their number allows
   while (limit > room / 2 && within(limit - 20).length === within(room).length) limit -= 20;
   const runs = within(limit);
-  return runs.map((run, k) => {
+  const isBlank = (row) => [...row.cells].slice(1).every((cell) => !cell.textContent);
+  const parts = runs.map((run, k) => {
     const part = table.cloneNode(true);
-    for (const row of part.rows) row.replaceChildren(...run.map((column) => row.cells[column]));
+    for (const row of [...part.rows]) {
+      const heading = isBlank(row);
+      row.replaceChildren(...run.map((column) => row.cells[column]));
+      if (k > 0 && isBlank(row) && !heading && row.parentNode !== part.tHead) row.remove();
+    }
     part.classList.toggle("squeezed", run.reduce((sum, column) => sum + widths[column], 0) > room);
     if (k > 0) part.caption.textContent += ", continued";
     return part;
   });
+  return parts.filter((part, k) => k === 0 || part.tBodies[0].rows.length);
 }
 
 function addSearch(frame) {

@@ -9,11 +9,14 @@ import subprocess
 import pytest
 
 from adjoint import Model
+from adjoint.drawing import scene_of
 from blocks import Flowsheet, Stream, block, unit, units
 from blocks.thermo import Component, Raoult
 from flowtape.__main__ import main
 from flowtape.output.outcome import Outcome
 from flowtape.report import write_report
+from flowtape.report.ranking import parameter_ranking
+from optimize import solve
 
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 FLAGS = [
@@ -249,3 +252,14 @@ def test_two_thousand_blocks_fold_and_can_be_searched(browser, tmp_path):
     browser.click("#s2 input", "")
     browser.call("Input.insertText", text="train 49.tray 39")
     assert browser.text("#s2 tbody") == "train 49.tray 39.y20001" and browser.troubles() == []
+
+
+def test_parameters_are_ranked_by_their_effect_on_the_optimum():
+    fs = Flowsheet()
+    x, a, b = fs.decision("x", 5.0), fs.parameter("a", 3.0), fs.parameter("b", 2.0)
+    fs.constrain("least", x - b, lower=0)
+    fs.minimize(a * x**2)  # a b^2 at the optimum, where b acts through the constraint alone
+    state = solve(Model(fs)).priced_state()
+    first, second = parameter_ranking(state, scene_of(state)).rows
+    assert (first[0], second[0]) == ("b", "a")
+    assert (*first[2:4], *second[2:4]) == pytest.approx((12, 0.24, 4, 0.12))
