@@ -16,7 +16,6 @@ from blocks.graph.recording import Recording
 from blocks.graph.stream import Stream
 from blocks.graph.wiring import Bounded, Graph, Instance, Recycle, Specification, UnitType, Wires
 from blocks.parts import REQUIRED, Block, Part, Unit, named_outputs
-from blocks.recipes import is_built_in
 from blocks.tape_check import TypicalValues
 from ceo import Var
 from ceo import operations as ops
@@ -126,9 +125,7 @@ class Flowsheet(Tabular):
             )
         ports, settings = block.bind(name, inputs)
         self._note_labels(name, **ports)
-        components = (
-            substances.check_feeds(graph, name, ports, settings) if is_built_in(block.function) else ()
-        )
+        components = substances.check_feeds(graph, name, ports, settings) if block.built_in else ()
         if isinstance(block, Unit):
             self._add_unit(name, block, ports, settings)
         else:
@@ -188,7 +185,7 @@ class Flowsheet(Tabular):
                 form, nodes = nodes_of(graph.tape, value, f"The output {port!r} of unit {name!r}")
                 wires[port] = Wires(form, [graph.tape.append(ops.COPY, (node,)) for node in nodes])
             graph.units[name] = wires
-            graph.unit_types[name] = UnitType(unit.name, tuple(returned), is_built_in(unit.function))
+            graph.unit_types[name] = UnitType(unit.name, tuple(returned), unit.built_in)
         except BaseException as error:
             for table, size in zip(tables, sizes, strict=True):  # leave no half of a unit behind
                 while len(table) > size:

@@ -32,7 +32,7 @@ class Part:
 
     def __init__(self, function: Callable[..., Any], skip: int = 0) -> None:
         functools.update_wrapper(self, function)
-        self.function = function
+        self.function, self.built_in = function, is_built_in(function)
         self.name: str = getattr(function, "__name__", type(function).__name__)
         self.inputs: dict[str, Any] = {}  # with their defaults
         self.settings: dict[str, Any] = {}
@@ -119,7 +119,7 @@ class Block(Part):
         `label` names the instance in errors.
         """
         # Our own code has its own tests, and need not wait for a check.
-        checked = not is_built_in(self.function) or not all(map(is_built_in, settings.values()))
+        checked = not self.built_in or not all(map(is_built_in, settings.values()))
 
         def compute(inputs: dict[str, Any]) -> Any:
             return self.function(**with_settings(inputs, settings))

@@ -16,6 +16,7 @@ from blocks.graph.wiring import Bounded, Graph, UnknownName
 from ceo.aliases import Floats
 from ceo.errors import InputError, listing
 from ceo.foreign import in_si, labels_of
+from ceo.garbage import collector_paused
 
 _MANY_OPERATIONS = 1500  # a flash of a few components has more; a hand-written plant far fewer
 
@@ -51,6 +52,7 @@ def _joined(table: dict[str, Bounded], field: str) -> np.ndarray:
 class CompiledPlant:
     """What a model, its states and its sessions share."""
 
+    @collector_paused()
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self.layout = layout = Layout(graph)
