@@ -5,12 +5,10 @@ from typing import Any, Protocol, runtime_checkable
 
 from adjoint.model import Model
 from adjoint.state import State
-from blocks import Flowsheet
+from blocks import Flowsheet, process
 from blocks.display.flowsheet_diagram import FlowsheetDiagram, Scene
 from blocks.display.picture import Picture, quoted
 from blocks.graph.wiring import UnknownName
-from blocks.process.diagram import ProcessDiagram
-from blocks.process.piping import process_of
 from ceo.errors import InputError, suggestion
 
 __all__ = ["Picture", "draw", "quoted"]
@@ -56,7 +54,8 @@ def draw(model_or_state: Any, expand: str | Iterable[str] = (), *, view: str = "
         if names:
             raise InputError(f"A process flow diagram cannot open {names[0]!r}. Use the view 'computation'.")
         point = scene.state.operating_point if isinstance(scene.state, State) else None
-        return ProcessDiagram(point.process if point else process_of(scene.graph), point).picture()
+        plant = point.process if point else process.piping.process_of(scene.graph)
+        return process.diagram.ProcessDiagram(plant, point).picture()
     known = scene.graph.units | scene.graph.blocks
     for name in names:
         if not isinstance(name, str) or name not in known:

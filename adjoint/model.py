@@ -13,7 +13,7 @@ from adjoint.state import State
 from adjoint.steady import derivatives
 from adjoint.steady.cautions import announce, announce_for_value
 from adjoint.steady.solve import converge
-from blocks import Flowsheet
+from blocks import Flowsheet, process
 from blocks.display.flowsheet_diagram import Scene
 from blocks.display.picture import Picture
 from blocks.display.tables import Table, Tabular
@@ -174,9 +174,7 @@ class Model(Tabular):
         return batch.evaluate(self.compiled, x, gradient, parameters, outputs)
 
     def _picture(self) -> Picture:
-        from blocks.process.diagram import first_picture
-
-        return first_picture(Scene(self.graph))
+        return process.diagram.first_picture(Scene(self.graph))
 
     def tables(self) -> list[Table]:
         """The size of the plant, and its free decisions."""

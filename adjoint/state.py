@@ -21,14 +21,12 @@ from adjoint.steady.fallbacks import METHODS
 from adjoint.steady.prices import wire_prices
 from adjoint.steady.zero_flow import empty_inlets
 from adjoint.value_tables import freed_decisions, named_values, output_ports
+from blocks import process
 from blocks.display.flowsheet_diagram import Scene
 from blocks.display.picture import Picture
 from blocks.display.tables import Precise, Table, Tabular
 from blocks.graph.ports import Form
 from blocks.graph.wiring import UnknownName
-from blocks.process.measures import system
-from blocks.process.operating_point import OperatingPoint
-from blocks.process.tables import balance_table, equipment_table, process_tables, profile_table, stream_table
 from ceo import interpreter
 from ceo.aliases import Floats
 from ceo.errors import InputError, suggestion
@@ -248,40 +246,45 @@ class State(Tabular, NamedValues):
         return prices
 
     @cached_property
-    def operating_point(self) -> OperatingPoint:
+    def operating_point(self) -> "process.operating_point.OperatingPoint":
         """Its equipment and streams."""
-        return OperatingPoint(self.graph, self._by_wire)
+        return process.operating_point.OperatingPoint(self.graph, self._by_wire)
 
     def stream_table(self, units: str = "SI") -> Table:
         """Every `Stream`: its conditions, flows, composition and enthalpy, in "SI", "metric" or "US" units.
 
         Like every table it has `csv()` and `to_pandas()`, where each stream is a row.
         """
-        return stream_table(self.operating_point, system(units))
+        return process.tables.stream_table(self.operating_point, process.measures.system(units))
 
     def equipment_table(self, units: str = "SI") -> Table:
         """Every unit that streams pass through, with its duty and its power."""
-        return equipment_table(self.operating_point, system(units))
+        return process.tables.equipment_table(self.operating_point, process.measures.system(units))
 
     def balance_table(self, units: str = "SI") -> Table:
         """How well the plant's balances of mass, heat and each component close, and where they do not."""
-        return balance_table(self.operating_point, system(units))
+        return process.tables.balance_table(self.operating_point, process.measures.system(units))
 
     def profile_table(self, column: str, units: str = "SI") -> Table:
         """A rigorous column stage by stage: T, P, the flows, and the mole fractions of both phases."""
         columns = self.operating_point.columns
         if column not in columns:
             raise UnknownName(f"There is no rigorous column {column!r}. {suggestion(column, columns)}")
-        return profile_table(self.operating_point, columns[column], system(units))
+        return process.tables.profile_table(
+            self.operating_point, columns[column], process.measures.system(units)
+        )
 
     def _picture(self) -> Picture:
-        from blocks.process.diagram import first_picture
-
-        return first_picture(Scene(self.graph, self), self.operating_point)
+        return process.diagram.first_picture(Scene(self.graph, self), self.operating_point)
 
     def tables(self, units: str = "SI") -> list[Table]:
         """The criterion and the named values; the streams, equipment and balances; and the other outputs."""
-        graph, values, point, measures = self.graph, self._by_wire, self.operating_point, system(units)
+        graph, values, point, measures = (
+            self.graph,
+            self._by_wire,
+            self.operating_point,
+            process.measures.system(units),
+        )
         summary: list[tuple[str, object]] = [("method", self.method), ("iterations", self.iterations)]
         summary[:0] = [] if self.criterion is None else [("criterion", Precise(self.criterion))]
         warned = "\n".join(f"Warning: {text}" for text in self.warnings)
@@ -289,8 +292,11 @@ class State(Tabular, NamedValues):
             Table(f"Steady state of {graph.name!r}", ("", "value"), summary, warned),
             named_values(graph, values),
             *freed_decisions(self.model.compiled.layout, values),
-            *process_tables(point, measures),
-            *(profile_table(point, column, measures, "x") for column in point.columns.values()),
+            *process.tables.process_tables(point, measures),
+            *(
+                process.tables.profile_table(point, column, measures, "x")
+                for column in point.columns.values()
+            ),
             output_ports(graph, values, point),
         ]
         return [table for table in tables if table.rows]

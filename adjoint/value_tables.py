@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from adjoint.plan.layout import Layout
+from blocks import process
 from blocks.display.tables import Table
 from blocks.graph.ports import Form
 from blocks.graph.wiring import Graph
-from blocks.process.operating_point import OperatingPoint
 from ceo.aliases import Floats
 
 
@@ -24,7 +24,7 @@ def named_values(graph: Graph, values: Floats) -> Table:
     return Table("Named values", ("name", "kind", "value"), rows)
 
 
-def output_ports(graph: Graph, values: Floats, point: OperatingPoint) -> Table:
+def output_ports(graph: Graph, values: Floats, point: "process.operating_point.OperatingPoint") -> Table:
     """The outputs of blocks and units, but for streams and columns' profiles, which have their own tables."""
     outputs = [(name, value) for name, value in graph.outputs() if not graph.enclosing(name)]
     columns = point.columns

@@ -1,1 +1,19 @@
-"""A flowsheet as a process engineer reads it: equipment, numbered streams, their tables and their diagram."""
+"""A flowsheet as a process engineer reads it: equipment, numbered streams, their tables and their diagram.
+
+Most runs show none of it, so each module loads on first use.
+"""
+
+from typing import TYPE_CHECKING
+
+import lazy_loader
+
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__, ["diagram", "measures", "operating_point", "piping", "tables"]
+)
+
+if TYPE_CHECKING:
+    from blocks.process import diagram as diagram
+    from blocks.process import measures as measures
+    from blocks.process import operating_point as operating_point
+    from blocks.process import piping as piping
+    from blocks.process import tables as tables
