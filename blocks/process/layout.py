@@ -151,7 +151,7 @@ class _Ordering:
             return 0, other.y
         return (1 if other.y > own.node.y else -1), -other.y
 
-    def _sweep(self, rightward: bool, recycles_above: bool) -> None:
+    def _sweep(self, rightward: bool, recycles_above: bool, swaps: bool) -> None:
         """Sort each column by the mean height of its neighbours in the one before, then try swaps."""
         for k in range(len(self.columns))[:: 1 if rightward else -1]:
             column = self.columns[k]
@@ -170,7 +170,7 @@ class _Ordering:
             column.sort(key=wanted)
             least = self._settle(k)
             for i in [*range(len(column) - 1), *reversed(range(len(column) - 2))]:
-                if least:
+                if least and swaps:
                     column[i], column[i + 1] = column[i + 1], column[i]
                     if (count := self._settle(k)) >= least:
                         column[i], column[i + 1] = column[i + 1], column[i]
@@ -181,8 +181,10 @@ class _Ordering:
         """Keep the best order that sweeps to and fro reach."""
         ends = [own for links in self.links.values() for own, _, _ in links]
         tried = []
-        for sweep in range(SWEEPS):
-            self._sweep(sweep % 2 == 0, recycles_above=sweep % 4 < 2)
+        # A swap is judged against the next column before that is sorted, so the first two sweeps make none.
+        plain = [(True, above, False) for above in (True, False)]
+        for manner in [*plain, *((k % 2 == 0, k % 4 < 2, True) for k in range(SWEEPS))]:
+            self._sweep(*manner)
             count = sum(map(_crossings, self.channels.values()))
             tried.append(
                 (count, [list(column) for column in self.columns], [(e.offset, e.slot) for e in ends])
