@@ -7,7 +7,7 @@ pipes straight. Graphviz does the same, but cannot bring right-angled pipes to g
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 SPACING = 16  # pixels between two things in one column
 TRACK = 10  # between two upright pipes
 LEAVING, ARRIVING = 38, 16  # the level run of a pipe at its start, which holds its number, and at its end
-SWEEPS = 8
+SWEEPS, MOST_NUDGES = 8, 8
 Point = tuple[float, float]
 
 
@@ -248,6 +248,16 @@ def _tracks(hops: Sequence[_Hop]) -> dict[_Hop, int]:
     return tracks
 
 
+def _lie_on_each_other(tracks: dict[_Hop, int]) -> bool:
+    """Whether two level runs would merge, as those of pipes that exactly swap heights must."""
+    return any(
+        tracks[left] <= tracks[right] and abs(a - b) < TRACK / 2
+        for left, right in permutations(tracks, 2)
+        for a in left.ends(False)
+        for b in right.ends(True)
+    )
+
+
 def place(nodes: Sequence[Footprint], routes: Sequence[PipeRoute]) -> tuple[float, float]:
     """Set where each node is and how each route runs, and return the width and the height of it all.
 
@@ -271,6 +281,11 @@ def place(nodes: Sequence[Footprint], routes: Sequence[PipeRoute]) -> tuple[floa
         for node in column:
             node.x = x + width / 2
         tracks, leaves = _tracks(ordering.channels[k]), k >= 0 and bool(ordering.channels[k])
+        for _ in range(MOST_NUDGES):
+            if _lie_on_each_other(tracks):  # then all that is further right moves down a little
+                for node in (node for later in columns[k + 1 :] for node in later):
+                    node.y += TRACK / 2 + 1
+                tracks = _tracks(ordering.channels[k])
         x += width + (LEAVING if leaves else TRACK)
         upright |= {hop: x + TRACK * track for hop, track in tracks.items()}
         x += TRACK * max(tracks.values(), default=0) + ARRIVING * bool(tracks)
