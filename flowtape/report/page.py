@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from importlib import resources
+from importlib.resources.abc import Traversable
 
 from blocks.display.files import write_whole
 from blocks.display.tables import Precise, cell_text
@@ -15,16 +16,25 @@ from blocks.process.measures import SYSTEMS
 from flowtape.output.outcome import FORMAT, Outcome
 from flowtape.output.terminal import progress
 from flowtape.report import markup
+from flowtape.report.gradient_check import CheckSection
 from flowtape.report.sections import sections_of
+
+_HERE, _DISPLAY = resources.files("flowtape.report"), resources.files("blocks.display")
+STYLES = (_HERE / "page.css", _HERE / "gradient_check.css", _DISPLAY / "explorer.css")
+SCRIPTS = (_HERE / "page.js", _DISPLAY / "explorer.js")
+
+
+def _joined(files: Sequence[Traversable]) -> str:
+    return "\n".join(file.read_text("utf-8") for file in files)
 
 
 def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -> str:
     """The report of the command `words`, as HTML."""
-    style, script = (
-        (resources.files(__package__) / name).read_text("utf-8") for name in ("page.css", "page.js")
-    )
+    style, script = _joined(STYLES), _joined(SCRIPTS)
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    sections = sections_of(outcome).items()
+    check = CheckSection(outcome)
+    contents = sections_of(outcome) | {"Gradient check": check.html()}
+    sections = [(title, content) for title, content in contents.items() if content]
     options = "".join(f"<option{' selected' * (name == outcome.units)}>{name}</option>" for name in SYSTEMS)
     has_units = any(title in ("Streams", "Costs", "Heat recovery") for title, _ in sections)
     choice = f"<label>Units <select>{options}</select></label>" if has_units else ""
@@ -35,6 +45,7 @@ def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -
     )
     command = (subprocess.list2cmdline if sys.platform == "win32" else shlex.join)(["flowtape", *words])
     verdict = "Interrupted" if outcome.interrupted else "Done" if outcome.success else "Failed"
+    colour = "failed" if check.failed else verdict.lower()
     criterion = (
         "" if outcome.criterion is None else f"criterion <b>{cell_text(Precise(outcome.criterion))}</b>"
     )
@@ -53,7 +64,7 @@ def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -
 <header>
 <h1>{html.escape(outcome.title)}</h1>
 <p><code>{html.escape(command)}</code></p>
-<p class="verdict"><span class="{verdict.lower()}">{verdict}</span> {criterion}</p>
+<p class="verdict"><span class="{colour}">{verdict}</span> {check.badge()} {criterion}</p>
 {markup.note(outcome.message, "message")}{"".join(markup.note(text, "warning") for text in cautions)}
 </header>
 <nav>{links}{choice}</nav>

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
-from adjoint import Model, State, check_gradient
+from adjoint import Model, State
 from adjoint.drawing import scene_of
 from blocks.display.tables import Table, figure_html
 from blocks.process.diagram import can_draw
@@ -17,7 +17,7 @@ from blocks.process.plant_tables import open_balances, process_tables
 from ceo.errors import Error
 from flowtape.output.outcome import Outcome
 from flowtape.output.ranking import parameter_ranking
-from flowtape.output.states import port_table, saved_point
+from flowtape.output.states import port_table
 from flowtape.report import markup
 from flowtape.report.computation import Computation
 from flowtape.report.design import cost_section, recovery_section
@@ -26,8 +26,6 @@ from flowtape.report.profiles import profile_figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-MOST_CHECKED = 100  # decisions: differences converge the plant again for each, which nobody asked to wait for
 
 
 def _figures(figures: Iterable[Figure]) -> str:
@@ -63,22 +61,6 @@ class _Flowsheet:
         return self._warning + graph + templates
 
 
-def _gradient_check(outcome: Outcome) -> str:
-    check, state = outcome.check, outcome.state
-    if check is None:
-        count = state.model.x0.size or sum(entry.form.size for entry in state.graph.parameters.values())
-        if state.criterion is None or not count or outcome.interrupted:
-            return ""
-        if count > MOST_CHECKED:
-            return markup.note(f"Left out for {count:,} slopes. Run `flowtape check` for it.")
-        point = saved_point(state)
-        try:
-            check = check_gradient(state.model, point["decisions"] | point["parameters"])
-        except Error as error:
-            return markup.note(f"The gradient could not be checked here: {error}", "warning")
-    return markup.tables(check.tables()) + _figures(check.figures())
-
-
 def _of_state(outcome: Outcome, state: State) -> dict[str, str]:
     point = state.operating_point
     return {
@@ -87,7 +69,6 @@ def _of_state(outcome: Outcome, state: State) -> dict[str, str]:
         "Streams": markup.in_each_system(lambda units: process_tables(point, units)) * bool(point.streams),
         "Profiles": _figures(profile_figures(state, system(outcome.units))),
         "Ports": markup.tables([port_table(state)]),
-        "Gradient check": _gradient_check(outcome),
     }
 
 

@@ -1,0 +1,1 @@
+// The computation graph that can be opened and followed.
