@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import ceo
-from blocks.declare.declarations import caution, require
+from blocks.declare.declarations import require
 from blocks.declare.parts import block
 from blocks.design.basis import CostBasis, positive
 from blocks.design.duties import Duty, duties_of
@@ -72,18 +72,6 @@ def _terms(interest: Scalar, years: Scalar, hours: Scalar) -> PortValues:
 def _not_negative(values: Vector, *, names: tuple[str, ...]) -> PortValues:
     for name, value in zip(names, values, strict=True):
         require(value >= 0, f"{literal(name)} = {{value:g}} must not be negative.", value=value)
-    return {}
-
-
-def _remedy(names: list[str]) -> str:
-    example = {name: {"capital": 0} for name in names}
-    return f"Give the installed cost in $, if only 0, as in `costs(fs, items={example!r})`"
-
-
-@block
-def _ideal_separator(*, name: str) -> PortValues:
-    text = f"The costs leave out {name!r}: an ideal separator has no size and no duty. {_remedy([name])}."
-    caution(False, literal(text))
     return {}
 
 
@@ -160,10 +148,7 @@ class _Estimate:
             items = sizer(self.fs, piece, basis) if sizer else None
         except MissingProperty as error:
             raise MissingProperty(f"{piece.name!r} cannot be sized. {error}") from None
-        if items is None and piece.declared.kind is Kind.SEPARATOR and piece.declared.implied_duty:
-            self.fs.add(f"{piece.name} left out", _ideal_separator, name=piece.name)
-            self.lines.append(CostLine(piece.name, {}, note="NOT PRICED"))
-        elif items is None:
+        if items is None:
             self.unsized.append(piece.name)
         for item in items or ():
             self._add_item([item], self._item_basis(item.name, piece, basis))
@@ -237,9 +222,11 @@ class _Estimate:
                 f"`items` names {name!r}, but there is no such item. {suggestion(name, self.known)}"
             )
         if self.unsized:
+            example = {name: {"capital": 0} for name in self.unsized}
             raise FlowsheetError(
                 f"The cost of {listing(self.unsized)} is not known: too little is declared to find a size. "
-                f"{_remedy(self.unsized)}, or declare it with `@Equipment(kind, cost='port')`."
+                f"Give the installed cost in $, if only 0, as in `costs(fs, items={example!r})`. "
+                "A block of your own can declare it with `@Equipment(kind, cost='port')`."
             )
         names, values = zip(*self.unsigned, strict=True)
         fs.add("options", _not_negative, values=list(values), names=names)

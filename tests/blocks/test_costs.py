@@ -20,7 +20,6 @@ from blocks.design import (
 )
 from blocks.design.sizers import PIPEWORK, SIZERS
 from blocks.graph.equipment import Kind
-from blocks.graph.errors import RangeWarning
 from blocks.thermo import Raoult
 from ceo import Error, InputError
 from optimize import solve
@@ -235,11 +234,12 @@ def test_nothing_is_left_out_silently():
     with pytest.raises(Error, match="cost of 'membrane' is not known"):
         costs(fs)
     fs.add("still", units.separator, feed=AROMATICS.stream([1, 1], 300, 1e5), recovery=[1, 0])
-    costs(fs, items={"membrane": {"capital": 1e4}})
+    with pytest.raises(Error, match="cost of 'still' is not known"):
+        costs(fs, items={"membrane": {"capital": 1e4}})
+    costs(fs, items={"membrane": {"capital": 1e4}, "still": {"capital": 0}})
     fs.add("late", units.separator, feed=AROMATICS.stream([1, 1], 300, 1e5), recovery=[1, 0])
-    with pytest.warns(RangeWarning, match="leave out 'still'"):
-        state = Model(fs).simulate()
-    assert state["costs.bare_modules"] == 1e4 and rows_of(state)["still"]["note"] == "NOT PRICED"
+    state = Model(fs).simulate()
+    assert state["costs.bare_modules"] == 1e4
     assert "'late'" in state.cost_table().note
 
 
