@@ -248,8 +248,13 @@ class Cubic(PropertyModel):
         return ceo.log(vapor.Z * liquid.B / (vapor.B * liquid.Z))
 
     def may_demix_when_boiling(self) -> bool:
-        """Only if a kij is large, or two components differ widely in cohesive energy, which goes with Pc."""
-        return bool(self.variables_inside() or self.kij.max() > 0.08 or self.Pc.max() > 2.6 * self.Pc.min())
+        """Only if a kij is large, or two components differ widely in cohesive energy, which goes with Pc.
+
+        A pair that attracts strongly mixes well, but may expel a third component.
+        """
+        if self.variables_inside():
+            return True
+        return bool(np.abs(self.kij).max() > 0.08 or self.Pc.max() > 2.6 * self.Pc.min())
 
     def liquid_likeness(self, T: Scalar, P: Scalar, x: Vector) -> Scalar:
         """a / (bRT) over its critical value above the pseudo-critical density, and 0 below it."""
