@@ -23,6 +23,7 @@ LIMITS = {
     "second phase": "the one phase only",
     "extrapolation": "the extrapolated value",
     "melt": "such estimates",
+    "surface tension": "that estimate",
     "azeotrope": "constant volatilities",
 }
 _FAR = 1.2  # the factor on T by which a correlation may be used beyond its range

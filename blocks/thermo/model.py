@@ -186,9 +186,7 @@ class PropertyModel(Limited, Tabular):
 
     def surface_tension(self, T: Scalar, x: Vector) -> Scalar:
         """That of a liquid against its vapour, in N/m."""
-        tension = transport.surface_tension(self, T, x)
-        transport.doubt_surface_tension(self, x)
-        return tension
+        return transport.surface_tension(self, T, x)
 
     def _check_liquid_density(self, T: Scalar, x: Vector) -> None:
         """A model that takes it from the components' measured curves checks their ranges."""

@@ -31,7 +31,12 @@ _ATMOSPHERE = 101325.0  # Pa
 # ln(viscosity) of water with an alcohol, a glycol or a ketone lies above the mean by this times the two mass
 # fractions at 25 °C, to about a fifth, and the excess fades with this power of T. From memory of such data.
 _AQUEOUS_EXCESS, _AQUEOUS_FADING = 3.0, 3.5
-_NOTICEABLE = 0.005  # a product of mass fractions, or one mass fraction, that is worth a warning
+_NOTICEABLE = 0.02  # a product of the two mass fractions that is worth a warning
+_MINOR = 0.1  # a share of a liquid, or of its surface, whose error moves the tension by a few per cent
+_LONG_CHAIN = 3  # carbon atoms, from which Tamura's method misses measured tensions by over a tenth
+_TAMURA = 0.441e7 * math.log(10)  # K m / (N m2): their 0.441, which is for log10, mN/m and cm3/mol
+_SURFACE_STEPS = 8  # of Newton's method; they settle the last digits
+_USUAL_DENSITY = 1000.0  # kg/m3, for liquids whose volumes are not known
 
 
 class _Pure(NamedTuple):
@@ -131,7 +136,7 @@ def liquid_viscosity(model: Limited, T: Scalar, x: Vector) -> Scalar:
     pure = [_pure(each, "liquid_viscosity", T) for each in model.components]
     check_liquid_curves(model, "viscosity", [each.limits for each in pure], T, x)
     aqueous = _water_with_organics(model.components, x)
-    caution(aqueous < 4 * _NOTICEABLE, "The viscosity of water with an organic solvent may be a third off.")
+    caution(aqueous < _NOTICEABLE, "The viscosity of water with an organic solvent may be a third off.")
     excess = _AQUEOUS_EXCESS * aqueous * (T_STANDARD / T) ** _AQUEOUS_FADING
     return ceo.exp(dot(vector(x), vector(each.log_value for each in pure)) + excess)
 
@@ -159,29 +164,67 @@ def gas_viscosity(model: Limited, T: Scalar, x: Vector, volume: Scalar) -> Scala
     return dilute + 1.08 * scale * (ceo.exp(1.439 * density) - ceo.exp(-1.111 * density**1.858))
 
 
+def _carbon_atoms_at_surface(component: Component) -> float:
+    """Tamura's q: the molecules of water that one of a polar organic displaces. It is 1 for all others."""
+    atoms = component.atoms() or {}
+    if "C" not in atoms or not _is_polar(component):
+        return 1.0
+    return atoms["C"]
+
+
+def _surface_fractions(model: Limited, T: Scalar, bulk: Vector, volumes: Vector, tensions: Vector) -> Vector:
+    """The volume fractions at the surface of water, where organics gather, by Tamura, Kurata and Odani."""
+    components = model.components
+    water = next(k for k, each in enumerate(components) if each.cas == WATER)
+    q = np.array([_carbon_atoms_at_surface(each) for each in components])
+    works = tensions * volumes ** (2 / 3)
+    weights = bulk * ceo.exp(_TAMURA * (q * works[water] - works) / T)
+    # The fractions are weights * t**q, and sum to 1. The logarithm of that sum is convex in ln t, so
+    # Newton's method converges from any start.
+    log_t = 0.0
+    for _ in range(_SURFACE_STEPS):
+        surface = weights * ceo.exp(q * log_t)
+        log_t = log_t - ceo.log(surface.sum()) * surface.sum() / dot(surface, q)
+    surface = weights * ceo.exp(q * log_t)
+    model.limit(
+        "surface tension",
+        (dot(surface, 1.0 * (q >= _LONG_CHAIN)) < _MINOR) | (bulk[water] < _MINOR),
+        f"An organic solvent of {_LONG_CHAIN} or more carbon atoms gathers at the surface of this watery "
+        "liquid, whose tension is then estimated up to two thirds too high. Use a measured one.",
+    )
+    # Their method is for a pair. Among several organics, it yields to the bulk's ratios as the water goes.
+    blended = bulk[water] * surface + (1 - surface[water]) * bulk
+    return vector(surface[k] if k == water else blended[k] for k in range(len(components)))
+
+
 def surface_tension(model: Limited, T: Scalar, x: Vector) -> Scalar:
     """In N/m, by Winterfeld, Scriven and Davis: the square roots mix by volume."""
-    components = model.components
+    components, x = model.components, vector(x)
     pure = [_pure(each, "surface_tension", T) for each in components]
     check_liquid_curves(model, "surface tension", [each.limits for each in pure], T, x)
+    _check_estimated_tensions(model, x)
+    roots = vector(ceo.exp(each.log_value / 2) for each in pure)
     if all(each.liquid_volume is not None for each in components):
-        volumes = vector(x) * vector(each.volume_of_liquid(T) for each in components)
-    else:  # the liquids are taken to be equally dense
-        volumes = _mass_fractions(components, x)
-    return (dot(volumes, vector(ceo.exp(each.log_value / 2) for each in pure)) / volumes.sum()) ** 2
+        volumes = vector(each.volume_of_liquid(T) for each in components)
+    else:
+        volumes = vector(each.need("molar_mass", "a surface tension") / _USUAL_DENSITY for each in components)
+    fractions = x * volumes / dot(x, volumes)
+    if len(components) > 1 and any(each.cas == WATER for each in components):
+        fractions = _surface_fractions(model, T, fractions, volumes, roots**2)
+    return dot(fractions, roots) ** 2
 
 
-def doubt_surface_tension(model: Limited, x: Vector) -> None:
-    """Warn where `surface_tension` may be far off. A column's diameter, with its tenth root, hardly is."""
-    caution(
-        _water_with_organics(model.components, x) < _NOTICEABLE,
-        "An organic solvent gathers at the surface of water: the surface tension may be half of this one.",
-    )
+def _is_polar(component: Component) -> bool:
+    return not (component.atoms() or {}).keys().isdisjoint("ON")
+
+
+def _check_estimated_tensions(model: Limited, x: Vector) -> None:
     for component, share in zip(model.components, x, strict=True):
-        is_polar = not (component.atoms() or {}).keys().isdisjoint("ON")
-        if is_polar and component.surface_tension is None and not _curve(component, "surface_tension"):
-            caution(
-                share < _NOTICEABLE,
+        is_estimated = component.surface_tension is None and not _curve(component, "surface_tension")
+        if is_estimated and _is_polar(component):
+            model.limit(
+                "surface tension",
+                share < _MINOR,
                 f"The surface tension of {literal(component.name)} is estimated from its critical point, and "
                 "may be a third off. Give the component a `surface_tension`.",
             )

@@ -52,8 +52,34 @@ def test_water_with_an_alcohol_is_thicker_than_either_and_warns():
     thermo, x = Raoult(["ethanol", "water"]), [0.2811, 0.7189]
     with pytest.warns(RangeWarning, match="a third off"):
         assert thermo.viscosity(298.15, 1e5, x, "liquid") == pytest.approx(2.39e-3, rel=0.2)
-    with pytest.warns(RangeWarning, match="gathers"):
-        thermo.surface_tension(298.15, x)
+
+
+# Mass fraction, and the measured tension in mN/m at 25 °C, from memory of Vázquez, Alvarez and Navaza (1995).
+@pytest.mark.parametrize(
+    ("solvent", "points"),
+    [
+        ("methanol", {0.1: 56.2, 0.2: 47.2, 0.5: 32.9}),
+        ("ethanol", {0.05: 55.7, 0.2: 38.0, 0.5: 28.0, 0.8: 23.8}),
+    ],
+)
+def test_an_organic_solvent_gathers_at_the_surface_of_water(solvent, points):
+    thermo = Raoult([solvent, "water"])
+    for share, measured in points.items():
+        moles = np.array([share, 1 - share]) / thermo.constants("molar_mass", "")
+        assert thermo.surface_tension(298.15, moles / moles.sum()) == pytest.approx(measured / 1000, rel=0.06)
+
+
+def test_absent_water_leaves_the_surface_tension_as_it_is():
+    dry, wet = Raoult(["ethanol", "toluene"]), Raoult(["ethanol", "water", "toluene"])
+    assert wet.surface_tension(300, [0.4, 0, 0.6]) == pytest.approx(dry.surface_tension(300, [0.4, 0.6]))
+
+
+def test_rough_estimates_of_a_surface_tension_are_refused():
+    with pytest.raises(InputError, match="gathers at the surface"):
+        Raoult(["1-butanol", "water"]).surface_tension(298.15, [0.018, 0.982])
+    glycol = Component("a", formula="C2H6O2", Tc=720.0, Pc=8.2e6, omega=0.51, molar_mass=0.06207)
+    with pytest.raises(InputError, match="Give the component a `surface_tension`"):
+        PengRobinson([glycol]).surface_tension(300, ONE)
 
 
 def test_a_component_by_hand_is_estimated_or_takes_points():
