@@ -23,6 +23,7 @@ from blocks.graph.integers import checked_integer
 from blocks.graph.outputs import Outputs
 from blocks.graph.ports import SCALAR, Form, form_of, limits, nodes_of, spread
 from blocks.graph.recording import Recording
+from blocks.graph.scales import on_scale
 from blocks.graph.stream import Fluid, Stream
 from blocks.graph.substances import is_property_model, model_among, model_of_port
 from blocks.graph.wiring import Bounded, Graph, Instance, Recycle, Specification, UnitType, Wires
@@ -91,7 +92,14 @@ class Flowsheet(Tabular):
         return name
 
     def _setting(
-        self, kind: str, name: str, value: Vector, lower: Vector, upper: Vector, whole: bool = False
+        self,
+        kind: str,
+        name: str,
+        value: Vector,
+        lower: Vector,
+        upper: Vector,
+        whole: bool = False,
+        scale: str = "linear",
     ) -> Vector:
         name, tape = self._new_name(name, kind), self.declared.tape
         if isinstance(value, np.ndarray):
@@ -104,7 +112,7 @@ class Flowsheet(Tabular):
         low, high = (_numbers(side, f"The bounds of {name!r}") for side in limits(form, lower, upper, name))
         wires = tape.inputs(form.size)
         self._typical.note(wires.start, start)
-        entry = Bounded(form, wires, low, high, start)
+        entry = on_scale(name, Bounded(form, wires, low, high, start), scale)
         getattr(self.declared, kind + "s")[name] = checked_integer(name, entry) if whole else entry
         if form.stream and value.components:
             self._fluids.mark(wires, Fluid(value.components, value.maker))
@@ -115,9 +123,14 @@ class Flowsheet(Tabular):
             if type(value) is not Var and (isinstance(value, Stream) or is_labelled(value)):
                 self.declared.labels.note(value, f"`{key}` of {owner!r}")
 
-    def decision(self, name: str, value: Vector, lower: Vector = None, upper: Vector = None) -> Vector:
-        """A scalar or an array that a search may change within its bounds, starting from `value`."""
-        return self._setting("decision", name, value, lower, upper)
+    def decision(
+        self, name: str, value: Vector, lower: Vector = None, upper: Vector = None, *, scale: str = "linear"
+    ) -> Vector:
+        """A scalar or an array that a search may change within its bounds, starting from `value`.
+
+        With `scale="log"` it is positive, and a search moves its logarithm.
+        """
+        return self._setting("decision", name, value, lower, upper, scale=scale)
 
     def integer(self, name: str, value: Vector, lower: Vector = None, upper: Vector = None) -> Vector:
         """A decision that a search returns whole. It needs both bounds, and takes arithmetic like any other.

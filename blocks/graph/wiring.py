@@ -70,6 +70,7 @@ class Bounded(NamedTuple):
     upper: Floats
     value: Floats = np.empty(0)
     whole: bool = False  # whether it is an integer decision
+    log: bool = False  # whether a search moves its logarithm
 
 
 class Recycle(NamedTuple):
