@@ -1,7 +1,7 @@
 """Models from a Helmholtz energy, the ideal gas, and streams at a vapour fraction."""
 
 import pickle
-import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -20,10 +20,7 @@ R, ONE = 8.31446261815324, np.ones(1)
 @pytest.fixture(scope="module")
 def manual():
     """The names that the manual's sample of PC-SAFT defines."""
-    page = (Path(__file__).parents[2] / "docs" / "thermodynamics.md").read_text(encoding="utf-8")
-    (sample,) = (code for code in re.findall(r"```python\n(.*?)```", page, re.S) if "class PCSAFT" in code)
-    exec(sample.rpartition("print(")[0], names := {"__name__": __name__})
-    return names
+    return runpy.run_path(str(Path(__file__).parents[2] / "docs" / "pcsaft.py"))
 
 
 class OwnPengRobinson(HelmholtzModel):
@@ -55,7 +52,8 @@ class VanDerWaals(HelmholtzModel):
 
 
 def test_pc_saft_propane_boils_as_published(manual):
-    assert pytest.approx(998660.9, abs=0.05) == manual["propane"].stream([1], T=300, vapor_fraction=0).P
+    propane = manual["PCSAFT"](["propane"], m=[2.0020], sigma=[3.6184e-10], epsilon=[208.11])
+    assert pytest.approx(998660.9, abs=0.05) == propane.stream([1], T=300, vapor_fraction=0).P
 
 
 def test_a_pc_saft_mixture_agrees_with_thermopack(manual):
