@@ -153,6 +153,8 @@ def dispatch(words: list[str]) -> int:
         except Exception as error:
             outcome, status = _failure(error)
     text = "" if json else "\n\n".join(map(repr, outcome.tables))
+    if text and outcome.check is not None:  # a check leads with its verdict
+        text = f"{outcome.check.verdict}\n\n{text}"
     if json:
         show(as_json(words[0] if words[0] in COMMANDS else None, outcome, cautions), sys.stdout)
     elif text:

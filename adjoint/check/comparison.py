@@ -1,5 +1,6 @@
 """The gradient check: four methods side by side, differences against their step, and a verdict."""
 
+import html
 import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -9,6 +10,8 @@ import numpy as np
 from adjoint.check.isolated_blocks import isolate
 from adjoint.check.methods import Methods
 from adjoint.check.partials import Suspect, check_partials
+from adjoint.check.remarks import Explainer
+from adjoint.check.step_scan import STEPS, StepScan
 from adjoint.model import Model
 from adjoint.runtime.compiled_plant import Point
 from adjoint.runtime.workspace import new_query
@@ -19,7 +22,6 @@ from ceo.errors import InputError, listing
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-STEPS = np.logspace(-1, -14, 14, dtype=np.float64)
 _SCANNED = 6  # decisions whose error is shown at every step
 _AGREEMENT = 1e-4  # that the best step must reach
 
@@ -32,6 +34,7 @@ class GradientCheck(Tabular):
     decisions' entries to slopes. An error is the largest difference from the adjoint, with every slope scaled
     by its decision, over the largest scaled slope (near an optimum, a thousandth of the value).
     `step_errors` has that error for "forward" and "central" differences at each of the relative `steps`.
+    `remarks` says, for each method whose column differs from the adjoint's, where and why.
     """
 
     of: str
@@ -45,6 +48,7 @@ class GradientCheck(Tabular):
     disagreeing: list[str]  # decisions for which no step confirms the adjoint
     suspects: list[Suspect]  # blocks whose own slopes are wrong
     inexact: list[str]  # blocks whose slopes are differences
+    remarks: dict[str, str]
 
     @property
     def passed(self) -> bool:
@@ -62,21 +66,36 @@ class GradientCheck(Tabular):
                 f"No step confirms the slope by {listing(self.disagreeing)}, though every block agrees with "
                 "its own values. The point may lie on a kink or a jump: check at another."
             )
-        lines.insert(0, "Passed: differences confirm the adjoint gradient." if self.passed else "FAILED.")
+        if self.passed:
+            lines.insert(0, "Passed: differences confirm the adjoint gradient.")
+        else:
+            lines.insert(0, "FAILED: differences do not confirm the derivatives.")
         if self.inexact:
             lines.append(
                 f"The gradient is inexact: the slopes of {listing(self.inexact)} come from differences."
             )
         return "\n".join(lines)
 
-    def tables(self) -> list[Table]:
-        """The gradients, the methods' costs, and the error against the step."""
+    def __repr__(self) -> str:
+        return f"{self.verdict}\n\n{super().__repr__()}"
 
-        def short(number: float) -> float | str:
-            return float(f"{number:.2g}") if np.isfinite(number) else "no result"
+    def _repr_html_(self) -> str:
+        headline, *details = map(html.escape, self.verdict.split("\n"))
+        style = f"font-size:1.2em;color:{'#15803d' if self.passed else '#dc2626'}"
+        paragraphs = "".join(f"<p>{line}</p>" for line in details)
+        return f'<p style="{style}"><b>{headline}</b></p>{paragraphs}{super()._repr_html_()}'
+
+    def tables(self) -> list[Table]:
+        """The gradients with the remarks on them, the methods' costs, and the error against the step."""
+
+        def short(number: float) -> float | None:
+            return float(f"{number:.2g}") if np.isfinite(number) else None
 
         methods = list(self.gradients)
-        slopes = [(name, *(self.gradients[m][name] for m in methods)) for name in self.gradients["adjoint"]]
+        slopes = [
+            (name, *(None if np.isnan(self.gradients[m][name]) else self.gradients[m][name] for m in methods))
+            for name in self.gradients["adjoint"]
+        ]
         exact = dict.fromkeys(methods[2:], "no" if self.inexact else "yes")
         costs = [
             (m, exact.get(m, "no"), short(self.errors[m]), short(self.seconds[m]), self.evaluations[m])
@@ -86,12 +105,12 @@ class GradientCheck(Tabular):
             (f"{step:.0e}", *map(short, e))
             for step, *e in zip(self.steps, *self.step_errors.values(), strict=True)
         ]
+        title, remarks = f"Gradient of {self.of} = {cell_text(self.value)}", "\n".join(self.remarks.values())
+        blank = "A step that found no steady state is left blank." if any(None in row for row in scan) else ""
         return [
-            Table(f"Gradient of {self.of} = {cell_text(self.value)}", ("by", *methods), slopes, digits=10),
-            Table("Error of finite differences", ("relative step", *self.step_errors), scan),
-            Table(
-                "Methods", ("method", "exact", "error", "seconds", "block evaluations"), costs, self.verdict
-            ),
+            Table(title, ("by", *methods), slopes, remarks, digits=10),
+            Table("Methods", ("method", "exact", "error", "seconds", "block evaluations"), costs),
+            Table("Error of finite differences", ("relative step", *self.step_errors), scan, blank),
         ]
 
     def figures(self) -> list["Figure"]:
@@ -169,23 +188,22 @@ def _compare(methods: Methods, names: list[str], of: str) -> GradientCheck:
     # The steepest decisions, and those that differences confirm least.
     steepest, doubted = np.argsort(-np.abs(exact) * methods.scale), np.argsort(-errors["finite-difference"])
     scanned = list(dict.fromkeys([*doubted[: _SCANNED // 2], *steepest]))[:_SCANNED]
-    scans = {}
-    for kind in ("forward", "central"):
-        slopes = [[methods.difference(k, step, kind == "central") for k in scanned] for step in STEPS]
-        scans[kind] = np.abs(slopes - exact[scanned]) * methods.scale[scanned]
+    scan = StepScan(methods, exact)
+    misses = np.array([scan.misses(k) for k in scanned])  # by decision, step and kind
+    scans = {"forward": misses[:, :, 0].T, "central": misses[:, :, 1].T}
     # At an optimum the slopes vanish, and the value or its curvature must set the scale.
     bend = np.nan_to_num(scans["forward"][0]).max()
     size = max(np.max(np.abs(exact) * methods.scale), 1e-3 * abs(methods.value), 1e-3 * bend) or 1.0
     errors, scans = ({name: error / size for name, error in part.items()} for part in (errors, scans))
-    least = errors["finite-difference"].copy()
-    least[scanned] = np.fmin.reduce(np.vstack(list(scans.values())))
 
     def confirmed(k: int) -> bool:
-        if least[k] <= _AGREEMENT or k in scanned:
-            return bool(least[k] <= _AGREEMENT)
-        slopes = (methods.difference(k, step, central) for central in (True, False) for step in STEPS)
-        return any(abs(slope - exact[k]) * methods.scale[k] <= _AGREEMENT * size for slope in slopes)
+        if k not in scanned and errors["finite-difference"][k] <= _AGREEMENT:
+            return True
+        return scan.confirms(k, _AGREEMENT * size)
 
+    disagreeing = [k for k in range(len(names)) if not confirmed(k)]
+    explainer = Explainer(scan, names, size, disagreeing, blames_a_block=bool(suspects))
+    remarks = {name: explainer.remark(name, result[0]) for name, result in results.items()}
     return GradientCheck(
         of=of,
         value=methods.value,
@@ -197,7 +215,8 @@ def _compare(methods: Methods, names: list[str], of: str) -> GradientCheck:
         evaluations={name: result[1] for name, result in results.items()},
         steps=STEPS.copy(),
         step_errors={kind: scan.max(axis=1) for kind, scan in scans.items()},
-        disagreeing=[name for k, name in enumerate(names) if not confirmed(k)],
+        disagreeing=[names[k] for k in disagreeing],
         suspects=suspects,
         inexact=inexact,
+        remarks={name: text for name, text in remarks.items() if text},
     )

@@ -86,11 +86,15 @@ class IsolatedBlocks:
             found.append((nodes, *places[:: 1 if axis == 1 else -1], values[nodes, others]))
         return BlockSlopes(*map(np.concatenate, zip([np.empty(0, int)] * 4, *found, strict=True)))
 
+    def usual_steps(self, column: int) -> Floats:
+        """The steps of `by_differences` in one column."""
+        return np.asarray(np.sqrt(self.precision) * np.maximum(self.scale(column), 1e-4))
+
     def by_differences(self) -> BlockSlopes:
         """The Jacobians, from one run for each argument."""
 
         def column(k: int) -> Floats:
-            steps = np.sqrt(self.precision) * np.maximum(self.scale(self.active[k]), 1e-4)
+            steps = self.usual_steps(self.active[k])
             return np.asarray((self.moved(self.active[k], steps) - self.results) / steps[:, None])
 
         return self._joined(len(self.active), column, 2)

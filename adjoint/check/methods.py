@@ -16,6 +16,9 @@ from adjoint.steady.zero_flow import inward_steps
 from ceo.aliases import Floats
 from ceo.errors import TooLarge
 
+USUAL_STEP = 1e-7  # of the method "finite-difference", beside the size of the variable
+_LONG_STEP = 3e-7  # beyond this there may well be no steady state, and looking for one takes seconds
+
 
 class Methods:
     """The gradient of a query's output at its point. `lower` and `upper` bound the steps of differences."""
@@ -36,36 +39,42 @@ class Methods:
         }
 
     def _moved(self, k: int, step: float) -> float:
+        """The value with one variable moved, or NaN. A long step gets Newton's method and no fallback."""
         self.query.x[k] = self.x[k] + step
+        self.space.native.warm_only = abs(step) > _LONG_STEP * self.scale[k]
         try:
             converge(self.space, self.query)
             return float(self.query.y[0])
         except ConvergenceError:
+            self.space.restore(self.solution)
             return np.nan
         finally:
-            self.query.x[k] = self.x[k]
+            self.query.x[k], self.space.native.warm_only = self.x[k], 0
 
-    def difference(self, k: int, share: float, central: bool = False) -> float:
-        """One slope by converging the plant again. It is NaN if there is no steady state on either side."""
+    def differences(self, k: int, share: float, central: bool = True) -> tuple[float, float]:
+        """A one-sided and a central slope, by converging the plant again.
+
+        With a steady state on one side only, both are one-sided. With none, they are NaN.
+        """
         if self.inward[k]:  # where a flow opens, a temperature may jump, so both points lie inside
             near, far = (
                 (self.x[k] + part * share * self.inward[k] * self.scale[k]) - self.x[k] for part in (0.5, 1)
             )
-            return (self._moved(k, far) - self._moved(k, near)) / (far - near) if far != near else np.nan
+            slope = (self._moved(k, far) - self._moved(k, near)) / (far - near) if far != near else np.nan
+            return slope, slope
         step = float((self.x[k] + share * self.scale[k]) - self.x[k])  # as it is after rounding
         step = -step if self.x[k] + step > self.upper[k] and self.x[k] - step >= self.lower[k] else step
         if step == 0:
-            return np.nan
+            return np.nan, np.nan
         ahead = self._moved(k, step)
-        if np.isnan(ahead):
-            return (self.value - self._moved(k, -step)) / step
-        behind = self._moved(k, -step) if central else np.nan
-        return (ahead - self.value) / step if np.isnan(behind) else (ahead - behind) / (2 * step)
+        behind = self._moved(k, -step) if central or np.isnan(ahead) else np.nan
+        one_sided = (self.value - behind) / step if np.isnan(ahead) else (ahead - self.value) / step
+        return one_sided, one_sided if np.isnan(ahead - behind) else (ahead - behind) / (2 * step)
 
     def finite_difference(self) -> tuple[Floats, int]:
         """Move each decision, and converge the plant again."""
         before = self.space.native.evaluations
-        gradient = np.array([self.difference(k, 1e-7) for k in range(len(self.x))])
+        gradient = np.array([self.differences(k, USUAL_STEP, central=False)[0] for k in range(len(self.x))])
         return gradient, self.space.native.evaluations - before
 
     def adjoint(self) -> tuple[Floats, int]:

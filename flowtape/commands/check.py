@@ -41,6 +41,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
             "error": check.errors[name],
             "seconds": check.seconds[name],
             "block_evaluations": check.evaluations[name],
+            "remark": check.remarks.get(name, ""),
         }
         for name, gradient in check.gradients.items()
     }

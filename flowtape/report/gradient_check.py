@@ -1,5 +1,7 @@
 """The report's gradient check: its section, and its line in the header."""
 
+import dataclasses
+
 from adjoint import State, check_gradient
 from blocks.display.tables import figure_html
 from ceo.errors import Error
@@ -47,5 +49,13 @@ class CheckSection:
         """The section."""
         if self._check is None:
             return self._excuse
+        headline, *details = self._check.verdict.split("\n")
+        verdict = markup.note(headline, "headline") + "".join(markup.note(line, "detail") for line in details)
+        gradients, *others = self._check.tables()
+        remarks = "".join(markup.note(text, "remark") for text in self._check.remarks.values())
         figures = "".join(map(figure_html, self._check.figures()))
-        return f'<div id="gradient-check">{markup.tables(self._check.tables())}{figures}</div>'
+        return (
+            f'<div id="gradient-check" class="check-{"failed" if self.failed else "passed"}">{verdict}</div>'
+            f"{markup.tables([dataclasses.replace(gradients, note='')])}{remarks}"
+            f'<div class="beside">{markup.tables(others)}{figures}</div>'
+        )

@@ -133,3 +133,38 @@ def test_no_block_is_blamed_for_an_awkward_point(function):
     fs = Flowsheet()
     fs.minimize(fs.add("f", block(lambda x: {"y": function(x)}), x=fs.decision("x", 1.0)).y)
     assert check_gradient(Model(fs)).passed
+
+
+def check_of(function, x):
+    fs = Flowsheet()
+    fs.minimize(fs.add("f", block(lambda x: {"y": function(x)}), x=fs.decision("x", x)).y)
+    return check_gradient(Model(fs))
+
+
+def test_the_verdict_comes_first():
+    passed, failed = check_of(np.sin, 1.0), check_gradient(product_model(lambda a, b: {("y", "b"): a}))
+    assert str(passed).startswith("Passed") and str(failed).startswith("FAILED") and not passed.remarks
+    assert failed._repr_html_().index("FAILED") < failed._repr_html_().index("<table")
+    assert "adjoint that is in doubt" in failed.remarks["finite-difference"]
+
+
+@pytest.mark.parametrize(
+    ("function", "words"),
+    [
+        (
+            lambda x: x + 1e-3 * np.maximum(x - 1 - 1e-9, 0) * 1e6,
+            ("too long", "block 'f' spans a sharp bend"),
+        ),
+        (lambda x: x + 1e7, ("rounding swamps", "'x' of block 'f' is so short")),
+        (lambda x: (x - 1) ** 2 + 1e3, ()),
+        (lambda x: (x - 1) ** 2, ("", "")),
+    ],
+    ids=["a bend close by", "a large constant", "equal zeros", "a minimum"],
+)
+def test_a_column_that_disagrees_is_explained(function, words):
+    check = check_of(function, 1.0)
+    exact = check.gradients["adjoint"]["x"]
+    differing = [name for name, each in check.gradients.items() if each["x"] != pytest.approx(exact, 1e-3, 0)]
+    assert check.passed and list(check.remarks) == differing and len(differing) == len(words)
+    for remark, word in zip(check.remarks.values(), words, strict=True):
+        assert word in remark and remark in str(check)
