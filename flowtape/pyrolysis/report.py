@@ -73,15 +73,21 @@ class PyrolysisFit(FitResult):
         """The summary, the channels with their standard errors, and the strongest correlations."""
         rows = []
         for i, k in enumerate(self["kinetics"].k):
-            cells: list[object] = [i + 1, rounded(k, 6)]
+            cells: list[object] = [i + 1, rounded(k, 6), self._error(4 * i, scale=k)]  # dk = k d(ln k)
             for j in range(4 * i, 4 * i + 4):
-                name, error = self["names"][j], self["stderr"][j]
-                word = "bound" if name in self["active_bounds"] else "unknown" if math.isinf(error) else None
-                cells += [rounded(self["x"][j], 7), word or rounded(error, 2)]
+                cells += [rounded(self["x"][j], 7), self._error(j)]
             rows.append([*cells, rounded(self["kinetics"].E[i] * R / 1000, 5)])
-        columns = ("channel", "k, 1/s", "ln k", "±", "E, K", "±", "order", "±", "share", "±", "E, kJ/mol")
+        with_errors = (part for name in ("k, 1/s", "ln k", "E, K", "order", "share") for part in (name, "±"))
+        columns = ("channel", *with_errors, "E, kJ/mol")
         note = "\n".join(["± is one standard error.", *self["cautions"]])
         return [self.summary(), Table("Channels", columns, rows, note)]
+
+    def _error(self, parameter: int, scale: float = 1.0) -> str | float | None:
+        """The cell for a standard error."""
+        if self["names"][parameter] in self["active_bounds"]:
+            return "bound"
+        error = self["stderr"][parameter]
+        return "unknown" if math.isinf(error) else rounded(scale * error, 2)
 
     def figures(self) -> list[Figure]:
         """For each curve: the data, the fit and the channels; their rates of loss; and the residuals."""
