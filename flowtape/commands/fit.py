@@ -95,7 +95,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     each("--encoding", "NAME", "such as cp1250")
     each("--sheet", "NAME", "the sheet of a workbook")
     each("--heating-rate", "K/MIN", "for a file with no time column", positive)
-    each("--sample-mass", "MG", "for a file that gives only the change of mass", positive)
+    each("--sample-mass", "MG", "for a file that gives the change of mass, or has an offset", positive)
+    each("--rise", "MEANING", "loss or gain, for a column of mass that rises")
 
 
 def _flags_by_file(arguments: argparse.Namespace) -> list[dict[str, Any]]:
@@ -178,6 +179,7 @@ def _data(result: PyrolysisFit, whole: tuple[Curve, ...]) -> dict[str, Any]:
                     key: {"heading": text, "unit": unit} for key, (text, unit) in curve.columns.items()
                 },
                 "left_out": curve.left_out,
+                "unused_columns": curve.unused_columns,
                 "notes": curve.notes,
             }
             for curve, part, residuals in zip(whole, result.curves, result.residuals, strict=True)

@@ -27,7 +27,6 @@ ENCODINGS = [
     "gb2312",
     "shift_jis",
 ]
-WESTERN_SIGNS = str.maketrans("ｰｵ", "°µ")  # the same bytes, in Shift JIS and in Western code pages
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ def _decoded(content: bytes, encoding: str | None) -> str | None:
     if encoding is None:
         # A table of numbers is no prose, so no reading is turned down for looking odd.
         best = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=1.0).best()
-        return None if best is None else str(best).translate(WESTERN_SIGNS)
+        return None if best is None else str(best)
     try:
         return content.decode(encoding)
     except LookupError:

@@ -7,7 +7,7 @@ import numpy as np
 
 from blocks.display.tables import Table, Tabular
 from ceo.aliases import Floats
-from ceo.errors import InputError
+from ceo.errors import InputError, listing
 
 QUANTITIES = ("time", "temperature", "mass")
 
@@ -17,7 +17,7 @@ class Curve(Tabular):
     """Time in s, sample temperature in K, and mass as a fraction of the first row. It unpacks in that order.
 
     `columns` gives the heading and unit taken for each quantity, `left_out` the line numbers that were not
-    used, by reason, and `notes` whatever else the reader decided.
+    used, by reason, `unused_columns` the other columns, and `notes` whatever else the reader decided.
     """
 
     time: Floats
@@ -27,6 +27,7 @@ class Curve(Tabular):
     columns: dict[str, tuple[str, str]] = field(default_factory=dict)
     left_out: dict[str, list[int]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    unused_columns: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for quantity in QUANTITIES:
@@ -74,7 +75,7 @@ class Curve(Tabular):
         return replace(self, time=self.time[kept], temperature=T[kept], mass=mass)
 
     def tables(self) -> list[Table]:
-        """The columns taken, their end values and the lines left out."""
+        """The columns taken, their end values and what was left out."""
         rows = [
             (label, *self.columns.get(quantity, ("", "")), values[0], values[-1])
             for quantity, label, values in zip(
@@ -82,6 +83,8 @@ class Curve(Tabular):
             )
         ]
         remarks = [f"Left out, {why}: {_line_ranges(lines)}." for why, lines in self.left_out.items()]
+        if self.unused_columns:
+            remarks.append(f"Columns not used: {listing(self.unused_columns, 12)}.")
         columns = ("quantity", "column", "unit in file", "first", "last")
         return [
             Table(f"{self.name}: {self.time.size} rows", columns, rows, "\n".join([*remarks, *self.notes]))

@@ -1,48 +1,32 @@
-"""What the text around a table says of the sample's mass, and how the readings are held against it."""
+"""What the text around a table says of the sample's mass."""
 
+import math
 import re
 from collections.abc import Iterable
 
-from ceo.aliases import Floats
-from ceo.errors import InputError
+from flowtape.tga.headings import RELATIVE, UNITS, heading, names_the_weighing
 from flowtape.tga.numerals import value_of
 
-_NUMBER = r"(\d[\d.,]{0,20}\d|\d)"
-_SAMPLE_MASS = re.compile(
-    rf"\W{{0,40}}(?:(?:sample|initial)[ _](?:mass|weight)|size)(?:\W+mg\W+{_NUMBER}|\W+{_NUMBER}\W*mg)", re.I
-)
+_NUMBER = r"(?P<number>\d(?:[\d.,]{0,20}\d)?(?:[eE][-+]?\d+)?)"
+_LABELLED = re.compile(rf"(?P<label>\D{{1,80}}){_NUMBER}(?P<unit>\W{{0,20}}[^\W\d]{{0,10}})")
 _AFTER_THE_NAME = re.compile(rf"[^=:\t]{{1,80}}, {_NUMBER} mg\s*$")  # as in Mettler's reports
-CONFLICT = 0.1  # of the sample. Moisture that is lost between weighing and the run is less
 
 
 def stated_mass(lines: Iterable[str]) -> float | None:
-    """The sample's mass in mg, if a line gives it."""
-    match = next(
-        filter(None, (_SAMPLE_MASS.match(line) or _AFTER_THE_NAME.match(line) for line in lines)), None
-    )
-    mass = value_of(next(filter(None, match.groups())).replace(",", "."), ".") if match else 0.0
-    return mass if mass > 0 else None
+    """The sample's mass in mg. A line that names the sample counts before one that says only "Weight"."""
+    found = []
+    for line in lines:
+        if (match := _LABELLED.match(line)) and (certainty := names_the_weighing(match["label"])):
+            unit = heading(match["unit"]).units.get("mass") or heading(match["label"]).units.get("mass")
+            if unit and unit not in RELATIVE:
+                found.append((certainty, _amount(match["number"]) * UNITS[unit][1]))
+        elif match := _AFTER_THE_NAME.match(line):
+            found.append((2, _amount(match["number"])))
+    weighed = [(certainty, mass) for certainty, mass in found if mass > 0]
+    return max(weighed, key=lambda pair: pair[0])[1] if weighed else None
 
 
-def against_sample(readings: Floats, stated: float | None, given: float | None) -> tuple[Floats, list[str]]:
-    """The mass in mg, and notes on any conflict. `stated` is the file's sample mass, and `given` the user's.
-
-    A balance that was not tared shows the change of mass from an offset.
-    """
-    notes, first, sample = [], readings[0], given or stated
-    if given and stated and abs(given / stated - 1) > 0.01:
-        notes.append(f"The file gives a sample of {stated:g} mg; {given:g} mg was taken, as asked.")
-    if sample is None or abs(first / sample - 1) <= CONFLICT:
-        return readings, notes
-    moved = sample + readings - first
-    conflict = f"The readings start at {first:g} mg, but the sample weighs {sample:g} mg"
-    # A run that starts lighter may have been cut, or dried. One that starts heavier, or passes zero, has not.
-    offset = given or first > sample or readings.min() < -CONFLICT * abs(first)
-    if offset and moved.min() > -CONFLICT * sample:
-        return moved, [*notes, f"{conflict}, so they were read as its change of mass."]
-    if first <= 0 or given:
-        raise InputError(f"t{conflict[1:]}, and loses more than that. Check --sample-mass and --mass-unit.")
-    return readings, [
-        *notes,
-        f"{conflict}. They were taken as they are; if they have an offset, give --sample-mass.",
-    ]
+def _amount(number: str) -> float:
+    """The last mark is the decimal one, whichever the table below uses."""
+    value = value_of(number, "," if number.rfind(",") > number.rfind(".") else ".")
+    return 0.0 if math.isnan(value) else value

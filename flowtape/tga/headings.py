@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
 
+from ceo.aliases import Floats
+
 # Each unit: quantity, factor and offset to s, K or mg (per cent and fractions: to 1), and its spellings.
 UNITS = {
     "s": ("time", 1.0, 0.0, "s sec secs second seconds sek sekunden seg с сек 秒"),
@@ -23,28 +25,58 @@ UNITS = {
     "fraction": ("mass", 1.0, 0.0, "fraction frac normalized normalised relative"),
 }
 SPELLINGS = {spelling: unit for unit, (*_, spellings) in UNITS.items() for spelling in spellings.split()}
+RELATIVE = ("%", "fraction")
 _FOREIGN_UNITS = re.compile("mw|uw|w|uv|mv|v|ml|l|j|pa|kpa|bar|mbar|sccm|ppm")
 _NAMES = {
     "time": re.compile(
-        r"\w*time|\w*zeit|elapsed|duration|temps|tempo|tiempo|tijd|tid|aika|czas|cas|время|.*[时時][间間]"
+        r"\w*time|timestamp|\w*zeit|elapsed|duration|temps|tempo|tiempo|tijd|tid|aika|czas|cas|время"
+        r"|.*[时時][间間]"
     ),
-    "temperature": re.compile(r"(?!temp[so]$)\w*temp\w*|ts|tr|tsample|темп\w*|.*温度"),
+    "temperature": re.compile(r"(?!temp[so]$)\w*temp\w*|ts|tr|tsample|teplota|темп\w*|.*温度.*"),
     "mass": re.compile(
-        r"\w*mass[ae]?|\w*weight|wt|tga?|\w*gewicht|masa|poids|peso|масса|вес|тг|.*[质質重]量"
+        r"\w*mass[ae]?|\w*weight|wt|tga?|\w*gewicht|masa|poids|peso|hmotnost|масс[аы]|вес|тг|.*[质質重]量.*"
+        r"|(masse|gewicht)\w*(verlust|anderung|zunahme|abnahme)|.*失重"
     ),
 }
 _NEVER = re.compile(
-    r"deriv\w*|dtga?|dm|dw|dt|rate|mlr|flow|dsc|s?dta|hf|baseline|blank|std|stdev|sd|sigma|uncertainty|unc|uc|err"
-    r"|error|diff|difference|humidity|conversion|alpha"
+    r"deriv\w*|dtga?|dt|rate|mlr|flow|dsc|s?dta|hf|baseline|blank|std|stdev|sd|sigma|uncertainty|unc|uc|err"
+    r"|error|diff|difference|humidity|ln|log|.*速[率度]"
 )
+_SET_POINT = re.compile(
+    r"t?prog\w*|tr|t?set\w*|sp|sv|\w*soll\w*|vorgabe|target|t?nom|nominal\w*|command\w*|cmd|demand\w*|desired"
+    r"|consign[ae]|impostata|zadana|задан\w*|уставка|программ\w*|.*(设定|設定|程序|目标|目標).*"
+)
+# Measured, but not at the sample or not the whole run's own reading.
 _SECOND_BEST = re.compile(
-    r"prog\w*|furnace|oven|ofen\w*|ref|reference|tr|set\w*|soll\w*|target|ambient|room|balance|gas|step|segment"
-    r"|fit|fitted|model|smoothed|date|clock|initial|unsubtracted"
+    r"furnace|oven|\w*ofen\w*|four|horno|forno|pieca|печи|.*炉.*|heater|ref|referen\w*|ambient|room|balance"
+    r"|gas|cjr?|junction|coolant|water|crucible|pan|tare|step|segment|fit|fitted|model|smoothed|date|clock"
+    r"|timestamp|initial|unsubtracted|raw"
 )
-_LOSS = re.compile(r"\w*loss|lost|change|delta|\w*verlust|perte|потеря")
-_SAMPLE = re.compile(r"\w*sample|ts|probe\w*")
+_SAMPLE = re.compile(
+    r"\w*sample|ts|specimen|probe\w*|echantillon|muestra|amostra|campione|probki|образца|.*(样品|试样|試料).*"
+)
+_MEASURED = re.compile(r"t?meas|measured|actual|ist\w*|pv")
+# What a column of mass may hold in place of the mass itself. The first that fits counts.
+_SENSES = {
+    "conversion": re.compile(
+        r"conversion\w*|conversao|conv|alpha|alfa|extent|burnoff|umsatz\w*|konwersja|конверси\w|превращения"
+        r"|.*(转化率|転化率|反応率)"
+    ),
+    "gain": re.compile(r"gain|uptake|\w*zunahme"),
+    "loss": re.compile(
+        r"\w*loss|lost|released|\w*verlust|\w*abnahme|perte|perdida|perda|perdita|ubytek|потеря"
+        r"|.*(失重|损失|減少).*"
+    ),
+    "change": re.compile(r"change|delta|dm|dw|\w*anderung|variation|variacion|изменение|.*[变変]化.*"),
+}
+_WEIGHING = re.compile(
+    r"(sample|proben|start|anfangs)?(mass[ae]?|weight|gewicht)|wt|size|amount|einwaage|masa|poids|peso|масса"
+    r"|вес|навеска|(样品|试样|試料)?[质質重]量|試料量"
+)
+_AT_FIRST = re.compile(r"initiale?|ini[cz]iale?|start\w*|anfangs\w*|einwaage|size|начальная|навеска")
 _UNSPECIFIC = re.compile(
-    r"value|values|sample|signal|residue|residual|remaining|m|w|y|t|x|deg|degrees|in|\d+"
+    r"value|values|sample|signal|residue|residual|remaining|corr|corrected|m|w|y|t|x|deg|degree|degrees"
+    r"|in|of|de|del|la|di|da|d|l|\d+"
 )
 
 
@@ -57,18 +89,37 @@ class Heading:
     units: dict[str, str]  # the unit that it gives for each quantity
     named: bool  # by a word, not by its unit alone
     rank: int
-    is_loss: bool
+    sense: str  # for a mass: "conversion", "gain", "loss", "change", or "" for the mass itself
+    indirect: bool  # a set point, or measured away from the sample
     is_unit: bool  # it holds nothing but a unit
 
 
+def converted(values: Floats, unit: str | None) -> Floats:
+    """In s, K or mg, or as a fraction. With no unit, as they are."""
+    _, factor, offset, _ = UNITS[unit or "fraction"]
+    return values * factor + offset
+
+
+def _with_signs(text: str) -> str:
+    """Code pages disagree on the signs for degree and micro, so any lone sign in their place is one."""
+    lone_sign = r"(?<![^ /(\[])[^\x00-\x7f\s（［]"
+    return re.sub(lone_sign + r"(?=g\b)", "µ", re.sub(lone_sign + r"(?=[CF]\b)", "°", text))
+
+
 def _plain(text: str) -> str:
-    text = re.sub(r"[°º]\s*[Сс]", " C", text).replace("µ", "u").replace("μ", "u").replace("Δ", "delta ")
-    # Code pages disagree on the degree sign, so whatever stands in its place is dropped.
+    text = re.sub(r"[°º]\s*[Сс]", " C", _with_signs(text))
+    text = re.sub("[µμ]", "u", re.sub("[Δ∆]", "delta ", text)).replace("α", " alpha ")
     text = re.sub(r"[^\x00-\x7f]+(?=[CF]\b)", " ", text)
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower().replace("\u2212", "-")
     text = re.sub(r"(baseline|blank)[\W_]*(corr|subtr)[a-z]*|of[ _]initial", " ", text)
+    text = re.sub(r"\(([mw])_?[0oi] ?- ?\1_?t?\) ?/ ?\(.*?\)", " conversion ", text)  # (m0-m)/(m0-mf)
     return re.sub(r"per\s+cent", "%", text)
+
+
+def _tokens(text: str) -> list[str]:
+    plain = re.sub(r"\d\s*(k|c)\s*(/|per|_)?\s*min", " ", _plain(text))  # a run's label, such as 10 K/min
+    return re.findall(r"[a-z]+|[а-я]+|[\u4e00-\u9fff]+|%|/|-1\b|\d+", plain)
 
 
 def _is_rate(tokens: list[str]) -> bool:
@@ -92,8 +143,7 @@ def _by_symbol(text: str) -> list[str]:
 @lru_cache(maxsize=1024)
 def heading(text: str) -> Heading:
     """Read one heading."""
-    plain = re.sub(r"\d\s*(k|c)\s*(/|per|_)?\s*min", " ", _plain(text))  # a run's label, such as 10 K/min
-    tokens = re.findall(r"[a-z]+|[а-я]+|[\u4e00-\u9fff]+|%|/|-1\b|\d+", plain)
+    tokens = _tokens(text)
     words = [token for token in tokens if token != "/"]
     units = {UNITS[SPELLINGS[word]][0]: SPELLINGS[word] for word in words if word in SPELLINGS}
     others = [word for word in words if word not in SPELLINGS and not _FOREIGN_UNITS.fullmatch(word)]
@@ -101,7 +151,13 @@ def heading(text: str) -> Heading:
     def says(pattern: re.Pattern[str]) -> bool:
         return any(pattern.fullmatch(word) for word in others)
 
+    def says_only(*patterns: re.Pattern[str]) -> bool:
+        return all(any(pattern.fullmatch(word) for pattern in patterns) for word in others)
+
+    sense = next((sense for sense, pattern in _SENSES.items() if says(pattern)), "")
     names = [quantity for quantity, pattern in _NAMES.items() if says(pattern)]
+    if not names and sense == "conversion" and set(units) <= {"mass"}:
+        names = ["mass"]
     names = names if names or units else _by_symbol(text)
     agreed = [quantity for quantity in names if quantity in units]
     if units and not agreed and {"temps", "tg", "tga"} & set(words):
@@ -109,11 +165,32 @@ def heading(text: str) -> Heading:
     quantity = next(iter(agreed or names or list(units)[::-1]), None)
     named = quantity in names
     foreign = not agreed and any(_FOREIGN_UNITS.fullmatch(word) for word in words[1:])
-    unspecific = all(_UNSPECIFIC.fullmatch(word) or _LOSS.fullmatch(word) for word in others)
-    if says(_NEVER) or _is_rate(tokens) or foreign or (quantity == "temperature" and says(_LOSS)):
+    unspecific = says_only(_UNSPECIFIC, _SAMPLE, _MEASURED, *_SENSES.values())
+    if says(_NEVER) or _is_rate(tokens) or foreign or (quantity == "temperature" and sense):
         quantity = None
-    elif quantity == "mass" and not named and not unspecific and units["mass"] in ("%", "fraction"):
+    elif quantity == "mass" and not named and not unspecific and units["mass"] in RELATIVE:
         quantity = None  # per cent of something else, such as oxygen
-    rank = 2 * (named or unspecific) + says(_SAMPLE) - 3 * says(_SECOND_BEST) - says(_LOSS)
+
+    rank = 2 * (named or unspecific) - bool(sense)
+    # A word that we do not know may turn the sample's temperature into its set point, so it earns nothing.
+    if says_only(_UNSPECIFIC, _SAMPLE, _MEASURED, _SECOND_BEST, *_NAMES.values(), *_SENSES.values()):
+        rank += says(_SAMPLE) or says(_MEASURED)
+    if says(_SET_POINT) or sense == "conversion":
+        rank -= 8
+    elif says(_SECOND_BEST):
+        rank -= 4
+    indirect = says(_SET_POINT) or says(_SECOND_BEST)
     is_unit = all(word in ("deg", "degrees", "wt", "-1", "1") for word in others)
-    return Heading(" ".join(text.split()), quantity, units, named, rank, says(_LOSS), is_unit)
+    shown = _with_signs(" ".join(text.split()))
+    return Heading(shown, quantity, units, named, rank, sense, indirect, is_unit)
+
+
+def names_the_weighing(label: str) -> int:
+    """How surely a label in a header means the sample's first mass: 2 if it says so, 1 if it may, else 0."""
+    words = [word for word in _tokens(label) if word not in ("/", "of", "de", "la", "l", "del", "da", "in")]
+    words = [word for word in words if word not in SPELLINGS]
+    masses = [word for word in words if _WEIGHING.fullmatch(word)]
+    owners = [word for word in words if _SAMPLE.fullmatch(word) or _AT_FIRST.fullmatch(word)]
+    if not masses or not set(words) <= {*masses, *owners}:
+        return 0
+    return 2 if owners else 1

@@ -1,4 +1,4 @@
-"""Numbers as files spell them: either decimal mark, grouped thousands, per cent signs and clock times."""
+"""Numbers as files spell them: either decimal mark, grouped thousands and per cent signs."""
 
 import math
 import re
@@ -6,8 +6,8 @@ import unicodedata
 from collections.abc import Sequence
 
 from ceo.errors import InputError
+from flowtape.tga.clocks import CLOCK
 
-CLOCK = re.compile(r"(\d+):(\d\d):(\d{2,}(?:[.,]\d+)?)")
 _TAIL = r"(?:[eEdD][-+]?\d+)?"
 _SPELLINGS = {
     mark: re.compile(
@@ -34,14 +34,12 @@ def is_number(cell: str) -> bool:
 
 
 def value_of(cell: str, mark: str) -> float:
-    """The cell's value under one decimal mark; NaN if it has none. A clock time gives seconds."""
+    """The cell's value under one decimal mark; NaN if it has none."""
     text = _bare(cell)
     if _SPELLINGS[mark].fullmatch(text):
         digits = re.sub(rf"[^-+\deEdD{mark}]", "", text).replace(",", ".")
         value = float(digits.lower().replace("d", "e"))
         return value if math.isfinite(value) and value not in _NO_READING else math.nan
-    if clock := CLOCK.fullmatch(text):
-        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
     return math.nan
 
 

@@ -11,6 +11,7 @@ from flowtape.tga.curve import QUANTITIES
 from flowtape.tga.headings import Heading, heading
 from flowtape.tga.numerals import is_number
 
+MOST_FORMS = 5  # in which a report may repeat one run, such as mg and per cent
 _COMMENT = re.compile(r"\s*\"?(#(?![A-Z/]{3})|//|[%!*])")  # but #N/A and #DIV/0! are cells
 _LEAD_IN = re.compile(
     r"^ *(?:#+|//|[!*]|%(?= *[A-Za-z]{2}))? *(?:(?:columns?|fields|units?|names) *[:=])?", re.I
@@ -127,8 +128,11 @@ def _begins_table(names: list[str], above: list[str], width: int, short_and_late
     return known == len(QUANTITIES) or (known_above == len(QUANTITIES) and short_and_late and filled > 2)
 
 
-def find_layout(sheet: Sheet) -> TableLayout:
-    """Find the longest table of a mass, or else of anything, and every other under the same headings."""
+def find_layouts(sheet: Sheet) -> list[TableLayout]:
+    """The longest table of a mass, or else of anything; then every other table that holds a whole curve.
+
+    Tables under the same headings count as one.
+    """
     is_data = list(map(_is_data, sheet.lines, sheet.rows))
     runs = [list(run) for data, run in groupby(range(len(is_data)), is_data.__getitem__) if data]
     if not runs:
@@ -153,17 +157,18 @@ def find_layout(sheet: Sheet) -> TableLayout:
     def merit(table: tuple[list[str], list[int]]) -> tuple[bool, int]:
         return {"temperature", "mass"} <= _quantities(table[0]) and len(table[1]) > 2, len(table[1])
 
-    names = max(tables, key=merit)[0]
-    for other, rows in tables:
-        if other != names and len(_quantities(other)) == len(QUANTITIES) and len(rows) > 2:
-            raise InputError(
-                f"it holds tables with different headings; one begins at line {rows[0] + 1}. "
-                "Save each run in a file of its own, under one row of headings."
-            )
-    rows = [row for other, rows in tables if other == names for row in rows]
-    layout = TableLayout([heading(name) for name in names], rows, bool(listed) and names == listed)
-    _set_aside_misfits(sheet, layout, {row for other, rows in tables if len(rows) > 5 for row in rows})
-    return layout
+    whole = [names for names, rows in tables if len(_quantities(names)) == len(QUANTITIES) and len(rows) > 2]
+    tabled = {row for _, rows in tables if len(rows) > 5 for row in rows}
+    kinds = dict.fromkeys(map(tuple, [max(tables, key=merit)[0], *whole]))
+    if len(kinds) > MOST_FORMS:
+        raise InputError(f"it holds {len(kinds)} tables with different headings. Save each run on its own.")
+    layouts = []
+    for names in kinds:
+        rows = [row for other, rows in tables if tuple(other) == names for row in rows]
+        layout = TableLayout([*map(heading, names)], rows, bool(listed) and names == tuple(listed))
+        _set_aside_misfits(sheet, layout, tabled)
+        layouts.append(layout)
+    return layouts
 
 
 def _set_aside_misfits(sheet: Sheet, layout: TableLayout, tabled: set[int]) -> None:

@@ -2,26 +2,40 @@
 
 import datetime
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 from ceo.errors import InputError, suggestion
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how each kind begins
 UNPACKED_MB = 100
-MOST_SHEETS, MOST_COLUMNS, MOST_ROWS = 500, 256, 1_100_000
+MOST_SHEETS, MOST_COLUMNS, MOST_ROWS = 500, 2000, 1_100_000
+MOST_CELLS = 100_000_000  # with those that are only formatted
 
-Rows = Iterator[Sequence[object]]
+Row = dict[int, str]  # the cells that hold anything, by column from 0
 
 
-def _cell_text(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.17e}"  # in this form no mark can be taken for a thousands separator
-    if isinstance(value, datetime.timedelta):
-        return f"0:00:{value.total_seconds():09.6f}"
-    return "" if value is None else " ".join(str(value).split())
+def _text(value: object, number_format: str) -> str:
+    """A cell with all its digits, in the unit that its format shows."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return " ".join(str(value).split())
+    # In the form 1.0e+00 no mark can be taken for a thousands separator.
+    if "%" in re.sub(r'"[^"]*"|[\\_*].', "", number_format):  # in quotes, the sign is only a label
+        return f"{100 * value:.17e}%"
+    digits = f"{value:.17e}" if isinstance(value, float) else str(value)
+    return digits + "%" * ("%" in number_format and "_%" not in number_format)
+
+
+def _time_text(days: float, number_format: str) -> str:
+    """A cell in a format of dates or times. A duration keeps the whole days that h:mm:ss hides."""
+    from openpyxl.utils.datetime import from_excel
+
+    if days >= 366 and ":" not in number_format:  # a date alone, as a spreadsheet may make of 1.5
+        return f"{from_excel(days):%Y-%m-%d}"
+    return f"0:00:{86400 * days:09.6f}" if days < 366 else str(from_excel(days))
 
 
 def _check_rows(count: int) -> None:
@@ -29,8 +43,9 @@ def _check_rows(count: int) -> None:
         raise InputError(f"it has more than the limit of {MOST_ROWS:,} rows. Thin the run.")
 
 
-def _new_sheets(content: bytes) -> Iterator[tuple[str, Rows]]:
+def _new_sheets(content: bytes) -> Iterator[tuple[str, Iterator[Row]]]:
     import openpyxl
+    from openpyxl.utils.datetime import to_excel
 
     archive = zipfile.ZipFile(io.BytesIO(content))
     if sum(part.file_size for part in archive.infolist()) > UNPACKED_MB * 10**6:
@@ -41,32 +56,52 @@ def _new_sheets(content: bytes) -> Iterator[tuple[str, Rows]]:
     _check_rows(
         sum(archive.read(name).count(b"<row") for name in archive.namelist() if name.endswith(".xml"))
     )
-    for page in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    cells = 0
+
+    def text(cell: Any) -> str:
+        if isinstance(cell.value, datetime.date | datetime.time | datetime.timedelta):
+            return _time_text(to_excel(cell.value, book.epoch), cell.number_format)
+        return _text(cell.value, cell.number_format)
+
+    def filled(row: tuple[Any, ...]) -> Row:
+        nonlocal cells
+        cells += len(row)
+        if cells > MOST_CELLS:
+            raise InputError(
+                f"it has more than the limit of {MOST_CELLS:,} cells, with those that are only formatted. "
+                "Save the run alone, as CSV."
+            )
+        return {cell.column - 1: text(cell) for cell in row if cell.value is not None}
+
+    for page in book.worksheets:
         page.reset_dimensions()  # some writers declare a wrong size
-        yield page.title, page.iter_rows(max_col=MOST_COLUMNS, values_only=True)
+        yield page.title, map(filled, page.iter_rows())
 
 
-def _old_sheets(content: bytes) -> Iterator[tuple[str, Rows]]:
+def _old_sheets(content: bytes) -> Iterator[tuple[str, Iterator[Row]]]:
     import xlrd
 
-    def value(cell: Any) -> Any:
-        if cell.ctype == xlrd.XL_CELL_DATE:  # in days
-            return datetime.timedelta(cell.value)
-        return {xlrd.XL_CELL_ERROR: "#N/A", xlrd.XL_CELL_BOOLEAN: bool(cell.value)}.get(
-            cell.ctype, cell.value
-        )
+    book = xlrd.open_workbook(
+        file_contents=content, logfile=io.StringIO(), ragged_rows=True, on_demand=True, formatting_info=True
+    )
+    formats = {i: book.format_map[style.format_key].format_str or "" for i, style in enumerate(book.xf_list)}
 
-    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True, on_demand=True)
+    def text(cell: Any) -> str:
+        if cell.ctype in (xlrd.XL_CELL_ERROR, xlrd.XL_CELL_BOOLEAN):
+            return "#N/A"
+        write = _time_text if cell.ctype == xlrd.XL_CELL_DATE else _text
+        return write(cell.value, formats.get(cell.xf_index, ""))
+
     for page in book:
-        yield page.name, ([*map(value, row)] for row in page.get_rows())
+        yield page.name, ({i: text(c) for i, c in enumerate(row) if c.value != ""} for row in page.get_rows())
 
 
-def _texts(row: Sequence[object]) -> list[str]:
-    """Up to the last cell that holds anything. Cells that are only formatted may run on for thousands."""
-    left, width = len(row) - row.count(None), 0
-    while left:
-        left, width = left - (row[width] is not None), width + 1
-    return [*map(_cell_text, row[:width])]
+def _cells(row: Row) -> list[str]:
+    width = max(row, default=-1) + 1
+    if width > MOST_COLUMNS:
+        raise InputError(f"it has more than the limit of {MOST_COLUMNS:,} columns. Save the run alone.")
+    return [row.get(column, "") for column in range(width)]
 
 
 def sheets_of(content: bytes, wanted: str | None) -> dict[str, list[list[str]]]:
@@ -78,7 +113,7 @@ def sheets_of(content: bytes, wanted: str | None) -> dict[str, list[list[str]]]:
             for name, rows in (_new_sheets if content.startswith(XLSX) else _old_sheets)(content):
                 tables[name] = []
                 for row in rows if wanted in (None, name) else ():
-                    tables[name].append(_texts(row))
+                    tables[name].append(_cells(row))
                     _check_rows(count := count + 1)
                 if len(tables) > MOST_SHEETS:
                     raise InputError(
