@@ -71,14 +71,14 @@ def _lanes(plant: CompiledPlant) -> int:
     return program.lanes if scalar and layout.size <= most_slots else 1
 
 
-def _is_safe_in_threads(plant: CompiledPlant) -> bool:
-    """Code that is not a tape may not be."""
+def is_safe_in_threads(plant: CompiledPlant) -> bool:
+    """Whether two threads may run the plant at once. Code that is not a tape may not allow it."""
     return all(kind.black_box is None for kind in plant.layout.types)
 
 
 def is_shared_out(plant: CompiledPlant, count: int) -> bool:
     """Whether a batch of so many rows uses every core."""
-    return count >= _FEWEST_ROWS and (_lanes(plant) > 1 or _is_safe_in_threads(plant))
+    return count >= _FEWEST_ROWS and (_lanes(plant) > 1 or is_safe_in_threads(plant))
 
 
 def _by_neighbourhood(points: Floats, rows: Indices) -> Indices:
@@ -94,7 +94,9 @@ def _by_neighbourhood(points: Floats, rows: Indices) -> Indices:
 class _Rows:
     """The points of a batch, and the ways to fill in their results."""
 
-    def __init__(self, plant: CompiledPlant, points: Floats, query: Query, gradient: bool) -> None:
+    def __init__(self, plant: CompiledPlant, points: Floats, query: Query, weights: Floats | None) -> None:
+        gradient = weights is not None
+        self.weights = np.empty((len(points), 0)) if weights is None else weights
         self.plant, self.points, self._query = plant, points, query
         self.flags = SOLVE | SWEEP | WATCH_INLETS if gradient else SOLVE
         widths = query.y_count, query.by_count if gradient else 0
@@ -114,6 +116,8 @@ class _Rows:
     def alone(self, row: int, space: Workspace, query: Query) -> bool:
         """One row, with every fallback. Returns whether it converged."""
         query.x[:] = self.points[row]
+        if self.flags & SWEEP:
+            query.weights[:] = self.weights[row]
         try:
             if not converge(space, query, self.flags):
                 query.gradient[:] = derivatives.gradient(space, query)
@@ -138,7 +142,8 @@ class _Rows:
 
     def _side_by_side(self, rows: Indices, solved: Workspace, lanes: int) -> Indices:
         """Run some rows in lanes. Returns those that are still to do, since one of their group failed."""
-        statuses, points = np.full(len(rows), -1, np.int32), self.points.take(rows, axis=0)
+        statuses = np.full(len(rows), -1, np.int32)
+        points, weights = self.points.take(rows, axis=0), self.weights.take(rows, axis=0)
         values, gradients = (np.empty((len(rows), each.shape[1])) for each in (self.values, self.gradients))
         with self.plant.borrow(lanes=lanes) as space:
             if solved.callbacks.nan_safe:
@@ -146,7 +151,7 @@ class _Rows:
             space.start_like(solved)
             run, query, done = compiled(evaluate_rows, lanes), self._query_for(space), 0
             while done < len(rows) and not self._stopped:
-                parts = (each[done:] for each in (points, values, gradients, statuses))
+                parts = (each[done:] for each in (points, weights, values, gradients, statuses))
                 done += run(space.native, query, self.flags, len(rows) - done, *parts)
                 if statuses[done - 1] == CONVERGED and space.native.cautioned:
                     self._word_warnings(rows[(done - 1) // lanes * lanes : done], space)
@@ -197,7 +202,7 @@ class _Rows:
         if lanes > 1:
             left = self._in_threads(partial(self._side_by_side, solved=solved, lanes=lanes), chunks)
             chunks = [chunk for chunk in left if chunk.size]
-        if _is_safe_in_threads(plant):
+        if is_safe_in_threads(plant):
             self._in_threads(partial(self._one_by_one, solved=solved), chunks)
         else:
             for chunk in chunks:
@@ -220,17 +225,26 @@ def evaluate(
                 f"points, with the {len(plant.parameter_slots)} entries of all the parameters."
             )
         points, slots = np.hstack([points, parameters]), np.append(slots, plant.parameter_slots)
-    points = np.ascontiguousarray(points, dtype=float)
+    query = new_query(slots, plant.y_slots if outputs is None else plant.slots(outputs), plant.x_slots)
+    weights = np.tile(query.weights, (len(points), 1)) if gradient else None
+    return run_batch(plant, query, points, weights)
+
+
+def run_batch(plant: CompiledPlant, query: Query, points: Floats, weights: Floats | None) -> Batch:
+    """The query's outputs at each point and, given a row of weights for each, their weighted gradient.
+
+    The query must set every free decision, and may set parameters.
+    """
+    points, slots = np.ascontiguousarray(points, dtype=float), query.x_slots
     if not np.isfinite(points).all():
         row, k = np.argwhere(~np.isfinite(points))[0]
         raise InputError(
             f"In row {row}, {plant.layout.label(slots[k])!r} is {points[row, k]}. Give a finite number."
         )
-    query = new_query(slots, plant.y_slots if outputs is None else plant.slots(outputs), plant.x_slots)
-    rows, count = _Rows(plant, points, query, gradient), len(points)
+    rows, count = _Rows(plant, points, query, weights), len(points)
     with plant.borrow() as space:
         space.forget()
-        space.altered = parameters is not None
+        space.altered = len(slots) > len(plant.x_slots)
         first = next((row for row in range(count) if rows.alone(row, space, query)), count) + 1
         if is_shared_out(plant, count):
             rows.on_every_core(indices(np.arange(first, count)), space)

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from adjoint.batch import Batch, evaluate
 from adjoint.native.sweeps import SOLVE, SWEEP, WATCH_INLETS
+from adjoint.plant_function import PlantFunction
 from adjoint.runtime.compiled_plant import CompiledPlant, Entry, Point
+from adjoint.scipy_problem import minimize_keywords
 from adjoint.session import Session
 from adjoint.state import State
 from adjoint.steady import derivatives
@@ -190,6 +192,21 @@ class Model(Tabular):
         the gradient is that of the first.
         """
         return evaluate(self.compiled, x, gradient, parameters, outputs)
+
+    def nlp(self, *, hessian: bool = False) -> dict[str, Any]:
+        """Keywords for `scipy.optimize.minimize`: the criterion, start, bounds, constraints and derivatives.
+
+        A criterion that is maximised is negated. `hessian` adds second derivatives, for the methods that use
+        them, such as "trust-constr".
+        """
+        return minimize_keywords(self.compiled, hessian)
+
+    def function(self, inputs: Sequence[str], outputs: Sequence[str]) -> PlantFunction:
+        """The steady state as a function from some decisions and parameters to any named values.
+
+        It takes an array for each input, and returns a tuple. See its `vjp`, `jax` and `torch`.
+        """
+        return PlantFunction(self, inputs, outputs)
 
     def _picture(self) -> Picture:
         return process.diagram.first_picture(Scene(self.graph))

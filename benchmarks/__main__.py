@@ -27,6 +27,7 @@ SUBJECTS = (
     "decomposition",
     "sequences",
     "designs",
+    "bridges",
 )
 
 

@@ -11,7 +11,9 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ["ceo", "blocks", "adjoint", "optimize", "flowtape"]  # each may import those before it
-OUTSIDE = {"benchmarks", "tests", "casadi", "jax"}
+OUTSIDE = {"benchmarks", "tests", "casadi", "jax", "torch"}
+# No dependencies: each is imported by one module, which loads when a user asks for that library.
+BRIDGES = {"adjoint.bridges.to_jax": "jax", "adjoint.bridges.to_torch": "torch"}
 ON_FIRST_USE = {
     "matplotlib",
     "rich",
@@ -22,6 +24,7 @@ ON_FIRST_USE = {
     "distributed",
     "openpyxl",
     "graphviz",
+    *BRIDGES.values(),
 }
 
 
@@ -94,7 +97,7 @@ def test_imports_go_one_way(package):
         forbidden |= {"rich", "argparse"}  # only the application knows of terminals
     modules = [name for name in FILES if name.startswith(f"{package}.")]
     wrong = [(name, found) for name in modules for found in IMPORTS[name] if found.split(".")[0] in forbidden]
-    assert modules and not wrong
+    assert modules and set(wrong) <= set(BRIDGES.items())
 
 
 def test_no_package_patches_a_class_of_a_lower_one():
@@ -114,7 +117,8 @@ for package, modules in %r.items():
     assert members() == before, package
     loaded.append(package)
 """
-    modules = {p: [m.removesuffix(".__init__") for m in FILES if m.startswith(f"{p}.")] for p in PACKAGES}
+    names = [name for name in FILES if name not in BRIDGES]
+    modules = {p: [m.removesuffix(".__init__") for m in names if m.startswith(f"{p}.")] for p in PACKAGES}
     subprocess.run([sys.executable, "-c", program % modules], check=True)
 
 

@@ -296,7 +296,7 @@ class Query(Record):
     y_count: int
     y_slots: Ints
     y: Reals
-    weights: Floats  # of the outputs, in a gradient
+    weights: Reals  # of the outputs, in a gradient
     by_count: int
     by_slots: Ints  # what derivatives are taken by
     by_copier: int

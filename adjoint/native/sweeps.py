@@ -294,11 +294,12 @@ def evaluate_rows(
     flags: int,
     count: int,
     x: Floats,
+    weights: Floats,
     y: Floats,
     gradients: Floats,
     statuses: Ints,
 ) -> int:
-    """`evaluate` for each row of x, with one row in each lane. The rows of a group fail together.
+    """`evaluate` for each row of x and of the weights, one in each lane. The rows of a group fail together.
 
     Returns how many rows it has done. It stops after a group that has converged with a warning, which can
     then be worded from the values.
@@ -307,9 +308,12 @@ def evaluate_rows(
         if first % 64 == 0 and interrupted():
             return first
         for k in range(LANES):
-            point = x[min(first + k, count - 1) * query.x_count :]
+            source = min(first + k, count - 1)
+            point = x[source * query.x_count :]
             for i in range(query.x_count):
                 query.x[i] = with_lane(query.x[i], k, point[i])
+            for i in range(query.y_count if flags & SWEEP else 0):
+                query.weights[i] = with_lane(query.weights[i], k, weights[source * query.y_count + i])
         status = evaluate(plant, query, flags, 0)
         for number in range(plant.loop_count):
             if plant.loops[number].choice.unstable:  # in some lane, and it is not known in which

@@ -48,11 +48,13 @@ def _copier(slots: Indices, lanes: int) -> int:
 def new_query(x_slots: Indices, y_slots: Indices, by_slots: Indices | None = None, lanes: int = 1) -> Query:
     """A query that sets x, reads y, and differentiates the first output by `by_slots`, or by x."""
     by_slots = x_slots if by_slots is None else by_slots
+    weights = aligned(len(y_slots), lanes)
+    weights[:1] = 1.0
     return Query(
         x_count=len(x_slots), x_slots=x_slots, x_copier=_copier(x_slots, lanes),
         x=aligned(len(x_slots), lanes),
         y_count=len(y_slots), y_slots=y_slots, y=aligned(len(y_slots), lanes),
-        weights=np.eye(1, len(y_slots))[0],
+        weights=weights,
         by_count=len(by_slots), by_slots=by_slots, by_copier=_copier(by_slots, lanes),
         gradient=aligned(len(by_slots), lanes),
     )  # fmt: skip
