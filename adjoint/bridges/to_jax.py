@@ -88,8 +88,10 @@ def bridge(
     """The function on JAX's arrays. `numbers` reads an input of any other kind."""
 
     def array(name: str, value: Any) -> Any:
-        if type(value) is float:  # it takes the precision of the others
-            return value
+        if type(value) in (int, float):  # it takes the precision of the others
+            return float(value)
+        if type(value) is np.ndarray and value.dtype == np.float32:
+            return value.copy()
         if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
             return numbers(name, value)
         value = value if isinstance(value, jax.Array) else jnp.asarray(value)

@@ -67,6 +67,7 @@ def test_single_precision_and_whole_numbers():
         value, slope = jax.jit(jax.value_and_grad(made))(FEED)
         assert value.dtype == slope.dtype == np.float32
         assert_allclose([value, slope], [hybrid.expected(POINT)[0], hybrid.jacobian(POINT)[0, 0]], rtol=1e-6)
+    assert plant(2, WEIGHTS.astype(np.float32))[1].dtype == np.float32
     assert_allclose(made(jnp.array(2)), hybrid.expected(hybrid.at_feed(2))[0], rtol=1e-9)
 
 
