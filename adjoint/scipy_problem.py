@@ -42,7 +42,9 @@ def minimize_keywords(plant: CompiledPlant, hessian: bool) -> dict[str, Any]:
         rows = 1 + np.flatnonzero(chosen)
 
         def curvature(x: Floats, multipliers: Floats) -> Floats:
-            return function.hessian(plant.vector(x), np.bincount(rows, multipliers, function.output_size))
+            weights = np.zeros(function.output_size)
+            weights[rows] = multipliers
+            return function.hessian(plant.vector(x), weights)
 
         return NonlinearConstraint(
             lambda x: values(x)[rows],
