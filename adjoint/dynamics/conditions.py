@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from adjoint.dynamics.consistency import algebraic_slopes
 from adjoint.dynamics.equations import Equations
-from adjoint.dynamics.pace import paces, rates_with_terms
+from adjoint.dynamics.pace import paces
+from adjoint.dynamics.point_function import PointFunction
 from adjoint.dynamics.records import Call, Watch
 from adjoint.dynamics.signatures import switch_signatures
 from blocks.declare.events import CONDITION, RESET
@@ -19,68 +19,12 @@ from ceo.nodes.routing import spread
 from ceo.tape.tape import Function
 
 
-class PointFunction:
-    """A function of a point, with its slopes as the algebraic states follow their equations.
-
-    A *move* has entries for the time, for all the states, and for the given values that are not constants.
-    """
-
-    def __init__(self, equations: Equations, function: Function, residuals: "PointFunction | None") -> None:
-        self.equations, self.function, self.value = equations, function, Evaluator(function)
-        self._by = [0, *equations.state_nodes, *equations.moving_nodes]
-        self._algebraic = slice(1 + equations.differential, 1 + equations.size)
-        unknowns = function.nodes_at(np.arange(1 + equations.differential, 1 + equations.size))
-        self.reads_algebraic = not set(unknowns).isdisjoint(function.tape.needed(function.outputs))
-        self._residuals = residuals if self.reads_algebraic else None
-
-    @cached_property
-    def _forward(self) -> Evaluator:
-        tape, outputs = self.function.tape.copy(), self.function.outputs
-        moves = tape.inputs_like(tape, self._by)
-        found = sweeps.forward(tape, outputs, self._by, moves)
-        found = [spread(tape, node, tape.size(like)) for node, like in zip(found, outputs, strict=True)]
-        return Evaluator(tape.extract([*range(self.function.input_count), *moves], found))
-
-    @cached_property
-    def _reverse(self) -> Evaluator:
-        tape, outputs = self.function.tape.copy(), self.function.outputs
-        weights = tape.inputs_like(tape, outputs)
-        found = sweeps.reverse(tape, outputs, weights, self._by)
-        found = [spread(tape, node, tape.size(like)) for node, like in zip(found, self._by, strict=True)]
-        return Evaluator(tape.extract([*range(self.function.input_count), *weights], found))
-
-    def _solve(self, point: Floats, terms: Floats, *, transposed: bool) -> Floats:
-        from scipy.sparse.linalg import splu
-
-        try:
-            factors = splu(algebraic_slopes(self.equations, point))
-        except RuntimeError:  # singular
-            return terms * np.nan
-        return np.asarray(factors.solve(-terms, "T" if transposed else "N"))
-
-    def forward(self, point: Floats, moves: Floats) -> Floats:
-        """How the results change with each column of `moves`, whose algebraic entries are zero."""
-        if self._residuals is not None:
-            moves = moves.copy()
-            terms = self._residuals.forward(point, moves)
-            moves[self._algebraic] = self._solve(point, terms, transposed=False)
-        return self._forward(np.vstack([point[:, None].repeat(moves.shape[1], axis=1), moves]))
-
-    def reverse(self, point: Floats, weights: Floats) -> Floats:
-        """The transpose of `forward`."""
-        slopes = self._reverse(np.append(point, weights))
-        if self._residuals is not None:
-            multipliers = self._solve(point, slopes[self._algebraic], transposed=True)
-            slopes = slopes + self._residuals.reverse(point, multipliers)
-        return slopes
-
-
 class Events:
     """Those of one block type. The entries of all their conditions, in order, are the `levels`."""
 
-    def __init__(self, equations: Equations) -> None:
-        self.equations, rates, count = equations, equations.problem.rates, equations.problem.events
-        self._residuals = PointFunction(equations, equations.part(rates.residual_columns), None)
+    def __init__(self, equations: Equations, residuals: PointFunction) -> None:
+        self.equations, count = equations, equations.problem.events
+        self._residuals = residuals
         self.columns = [self._columns(CONDITION.format(k)) for k in range(count)]  # in the row of `rates`
         self.owners = np.arange(count).repeat([*map(len, self.columns)])  # the event of each level
         self._written = equations.part(np.concatenate(self.columns))
@@ -89,7 +33,6 @@ class Events:
             self._function_of(equations.part(self._columns(RESET.format(k)))) for k in range(count)
         ]
         self.rates = Evaluator(equations.function)
-        self.levels_with_terms = Evaluator(rates_with_terms(self.levels.function))
         reads = [self._function_of(equations.part(each)).reads_algebraic for each in self.columns]
         self.reads_algebraic = np.array(reads)[self.owners]
 

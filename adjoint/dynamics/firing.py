@@ -50,7 +50,7 @@ class Instant:
         settle(run.w[: run.differential].copy())
         self._look()
         self.first_point = self.point
-        self.clear = np.append(watch.clear, run.schedule.given)
+        self.clear = watch.clear.copy()
         # The algebraic states are known only to the tolerance, and move a little when they are solved for.
         doubt = 2 * abs(self.levels - found) + run.rtol * (self.rounding / ROUNDING)
         self.doubt = np.where(events.reads_algebraic & np.isfinite(doubt), doubt, 0.0)
@@ -62,7 +62,7 @@ class Instant:
         """Find the levels where the run stands."""
         events, run = self.events, self.run
         self.point = point = np.concatenate([[self.t], run.w, run.schedule.given])
-        self.levels, terms = events.levels_with_terms(point).reshape(2, -1)
+        self.levels, terms = events.levels.with_terms(point).reshape(2, -1)
         if (missing := np.isnan(self.levels)).any():
             what = CONDITION.format(events.owners[missing.argmax()])
             raise _not_finite(what, events.levels.function, point, self.levels)
@@ -88,7 +88,8 @@ class Instant:
             at_zero = (self.smooth & (abs(self.levels) <= self.near))[entries].all()
             if firing is None or (at_zero and not set_off):
                 self._close(firing)
-                firing = Firing(self.states.add_instant(self.run) + 1, self.clear, [], [])
+                self.states.add_instant(self.run)
+                firing = Firing([], [])
             if not set_off:
                 point = self.point if at_zero else self.first_point
                 firing.causes.extend(Trigger(entry, point, bool(self.smooth[entry])) for entry in entries)
@@ -99,8 +100,7 @@ class Instant:
 
     def _close(self, firing: Firing | None) -> None:
         if firing is not None:
-            self.states.add_instant(self.run)
-            self.states.firings.append(firing)
+            self.states.add_firing(self.run, firing, self.clear)
 
     def _reset(self, event: int) -> None:
         self._count(event)

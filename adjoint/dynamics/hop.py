@@ -7,10 +7,10 @@ stretch that is too short to matter to the differential states, and solves the e
 from __future__ import annotations
 
 from adjoint.dynamics.algebraic import keep_earlier_side, orientation, solve_algebraic
-from adjoint.dynamics.events import signatures_at, tolerance_of
 from adjoint.dynamics.records import DONE, Integration
 from adjoint.dynamics.scan import CALM, pace_at
 from adjoint.dynamics.step import MIDDLE
+from adjoint.dynamics.switching import signatures_at, tolerance_of
 from ceo.routines.language import largest, routine
 
 HALVINGS = 12

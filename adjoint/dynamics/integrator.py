@@ -11,9 +11,10 @@ from adjoint.dynamics.conditions import Events
 from adjoint.dynamics.consistency import equation_names, pairing, state_names, why_unsolved
 from adjoint.dynamics.equations import Equations
 from adjoint.dynamics.firing import Instant
-from adjoint.dynamics.march import SLACK, march
+from adjoint.dynamics.march import march
 from adjoint.dynamics.records import ADJOINT, BEGIN, DONE, FINISH, FULL, STATES, Grid, Integration, Schedule
 from adjoint.dynamics.shifted import factors_for
+from adjoint.dynamics.stepping import SLACK
 from adjoint.dynamics.trajectory import Trajectory
 from ceo.aliases import Floats
 from ceo.recording import interpreter
@@ -168,7 +169,7 @@ class Integrator:
             self.pair(pairing(self.equations, self._first_guesses(x)))
         self._inputs[:], run.steps = x, self._nowhere if into is None else into.grid
         if self._events is not None and into is not None:
-            into.firings, into.event_times = [], {}
+            into.firings, into.event_times = {}, {}
         status = self._through(first, breaks)
         while status in (FULL, records.EVENT) and into is not None:
             if status == records.EVENT:

@@ -24,6 +24,12 @@ EVENT = 10  # one is due, and the run can be resumed once it has fired
 # The duties of a call that covers a part of a run. It resumes within a piece, after the steps were FULL.
 BEGIN, FINISH, RESUME = 1, 2, 4
 SETTLE = 8  # alone: follow the algebraic states across a reset, from the `earlier` states
+# What a run of the states may cross.
+SWITCH = 0
+RESET = 1  # the resets of events
+HOP = 2  # an instant at which an algebraic state is infinitely steep
+SUDDEN = 3  # a jump of the rates within a step, which error control has closed in on
+CROWDED = 4  # a step with more changes of side than the stepper would examine, as noise makes them
 
 
 class Call(Record):
@@ -47,6 +53,16 @@ class Slopes(Record):
     noise: Floats  # the rounding error of each entry
 
 
+class Crossings(Record):
+    """The places at which a run of the states was not smooth, in order. The derivatives jump only there."""
+
+    count: int
+    capacity: int
+    kind: Ints
+    step: Ints  # the one that begins there, or that holds it
+    sides: Floats  # for each: the time and the states just before it, and then just after
+
+
 class Grid(Record):
     """Pieces of time: the segments between stops, or the steps of a run."""
 
@@ -59,11 +75,9 @@ class Grid(Record):
     capacity: int  # 0 keeps none
     powers: Reals  # for each step and state: the value at the start, then the five coefficients
     background: Floats  # the same memory, as a run of derivatives reads that of the states
-    sudden: Floats  # for each step, two shares of it between which the rates jump; or zeros
-    sudden_count: int
+    crossings: Crossings
     steep: Ints  # for a hop, which is a step of no length, the state that is steep in it; else -1
     hop_count: int
-    switched: int  # whether any switch has been seen on another side than at the start of the run
     atol: Floats  # that the states were held to
 
 
@@ -88,6 +102,7 @@ class TrialStep(Record):
     h: float
     last: int  # whether it ends its piece
     aimed: int  # whether it was cut to end just short of a switch
+    crowded: int  # whether it passes a switch that has not been examined
     solved: int  # whether its stages were found, with a finite error
     error: float  # in tolerances; it is good up to 1
     orientation: float  # at its end
@@ -138,12 +153,13 @@ class Integration(Record):
     probe_call: Call
     probed: Reals  # the rates there, and then two sets that were kept
     signature_call: Call  # its kernel is 0 if the rates have no switch
-    signatures: Floats  # the four of `signatures.py` there, then those kept, then the first of the run
+    signatures: Floats  # the four of `signatures.py` there, then those kept, then those of the side left
     pace_call: Call  # its kernel is 0 if the rates can hide no pulse and no pole
     paces: Floats  # the two of `pace.py` there
     terms_call: Call  # as `probe_call`, and then the sizes of the rates' terms
     before: float  # shares of the attempt, on either side of a switch
     after: float
+    leaving: int  # whether the next crossing has its first side, and waits for the second
     watch: Watch
     widest: float  # of the steps so far
 

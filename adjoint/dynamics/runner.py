@@ -14,9 +14,10 @@ from adjoint.dynamics.conditions import Events
 from adjoint.dynamics.equations import ATOL_SHARE, Equations
 from adjoint.dynamics.hessian import OdeHessian, is_smooth
 from adjoint.dynamics.integrator import Integrator
+from adjoint.dynamics.jumps import Jump
+from adjoint.dynamics.point_function import PointFunction
 from adjoint.dynamics.records import ADJOINT, STATES, TANGENT, Integration
-from adjoint.dynamics.saltation import ResetJump, Saltation
-from adjoint.dynamics.switches import Jump, Switches
+from adjoint.dynamics.saltation import Saltation
 from adjoint.dynamics.trajectory import Trajectory
 from blocks.declare.dynamics import InitialValueProblem
 from blocks.graph.recording import Recording
@@ -34,7 +35,7 @@ class _Solution:
     states: Trajectory
     auxiliary: Floats
     sweeps: int = 0
-    jumps: list[Jump | ResetJump] | None = None
+    jumps: list[Jump] | None = None
     jacobian: Floats | None = None
     tangents: list[Trajectory] | None = None  # kept for a Hessian
     hessian: tuple[bytes, Floats] | None = None  # with the adjoints of the outputs that it is for
@@ -45,16 +46,21 @@ class _Type:
 
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
-        self.events = Events(equations) if equations.problem.events else None
-        self.saltation = None if self.events is None else Saltation(self.events)
+        self.events = Events(equations, self._residuals) if equations.problem.events else None
+
+    @cached_property
+    def _residuals(self) -> PointFunction:
+        return PointFunction(
+            self.equations, self.equations.part(self.equations.problem.rates.residual_columns), None
+        )
 
     @cached_property
     def checks(self) -> Checks:
         return Checks(self.equations)
 
     @cached_property
-    def switches(self) -> Switches:
-        return Switches(self.equations)
+    def saltation(self) -> Saltation:
+        return Saltation(self.equations, self.events, self._residuals)
 
     @cached_property
     def curvature(self) -> OdeHessian | None:
@@ -181,11 +187,8 @@ class OdeRunner(Runner):
             self.value(x)
         solution = self._solutions[key]
         if solution.jumps is None:
-            jumps: list[Jump | ResetJump] = [*self.type.switches.jumps(solution.states, x)]
-            if self.type.saltation is not None:
-                jumps += self.type.saltation.jumps(solution.states, x)
-                jumps.sort(key=lambda jump: jump.step)
-            solution.jumps = jumps
+            states = solution.states
+            solution.jumps = self.type.saltation.jumps(states, x) if states.crossings.count else []
         return solution
 
     def _steep_outputs(self, states: Trajectory) -> NDArray[np.bool_]:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-from adjoint.dynamics.events import RESOLUTION, place_probe, tolerance_of
 from adjoint.dynamics.radau import POINTS, STAGES
 from adjoint.dynamics.records import Integration
 from adjoint.dynamics.shifted import substitute
 from adjoint.dynamics.step import evaluate, rise, rise_slope
+from adjoint.dynamics.switching import RESOLUTION, place_probe, tolerance_of
 from ceo.routines.language import interrupted, largest, routine
 
 # Pace times length, at both ends of a stretch that hides nothing. With a feature inside, it is 2 or more.

@@ -1,4 +1,4 @@
-"""The polynomials that a run leaves behind, as a function of time."""
+"""What a run leaves behind: its polynomials, as a function of time, and the record of its crossings."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from adjoint.dynamics.records import Grid, Integration
+from adjoint.dynamics.records import RESET, SWITCH, Crossings, Grid, Integration
 from ceo.aliases import Floats
 from ceo.routines.language import Ints
+
+_SPARE = 8  # steps or crossings: more than one attempt can add
 
 
 class Trigger(NamedTuple):
@@ -20,17 +22,17 @@ class Trigger(NamedTuple):
 
 
 class Firing(NamedTuple):
-    """Resets whose time moves as one. Two steps of no length hold the states before and after them."""
+    """Resets whose time moves as one."""
 
-    step: int  # the second of those
-    clear: Floats  # the last point at which nothing was due
     causes: list[Trigger]
     resets: list[tuple[int, Floats]]  # each event, with the point that its reset was given
 
-    @property
-    def is_thrown(self) -> bool:
-        """Whether a switch or a stop sets its time. What those do to the rates is then a part of it."""
-        return not self.causes[0].smooth
+
+def _enlarge(record: Grid | Crossings, arrays: dict[str, np.ndarray], factor: float) -> None:
+    record.capacity = int(factor * record.capacity) + 16
+    for name, array in arrays.items():
+        array.resize((record.capacity, *array.shape[1:]), refcheck=False)  # in place: a copy doubles memory
+        setattr(record, name, array)
 
 
 class Trajectory:
@@ -38,35 +40,54 @@ class Trajectory:
 
     def __init__(self, size: int, lane_shape: tuple[int, ...], capacity: int) -> None:
         self.atol = np.zeros(size)
-        self.firings: list[Firing] = []
+        self.firings: dict[int, Firing] = {}  # by the step of their crossing
         self.event_times: dict[int, list[float]] = {}
         self._arrays: dict[str, np.ndarray] = {
             **{name: np.empty(capacity) for name in ("start", "length")},
             **{name: np.empty(capacity, np.int32) for name in ("segment", "row", "steep")},
-            "sudden": np.empty((capacity, 2)),
             "powers": np.empty((capacity, size, 6, *lane_shape)),
         }
-        self.grid = Grid(atol=self.atol, capacity=capacity, background=self._arrays["powers"], **self._arrays)
+        self._crossed: dict[str, np.ndarray] = {
+            **{name: np.empty(_SPARE, np.int32) for name in ("kind", "step")},
+            "sides": np.empty((_SPARE, 2, 1 + size)),
+        }
+        self.crossings = Crossings(capacity=_SPARE, **self._crossed)
+        self.grid = Grid(
+            atol=self.atol,
+            capacity=capacity,
+            background=self._arrays["powers"],
+            crossings=self.crossings,
+            **self._arrays,
+        )
 
     def grow(self, factor: float) -> None:
-        """Make room for more steps, and keep those so far. No view of them may be in use."""
-        grid = self.grid
-        grid.capacity = int(factor * grid.capacity) + 16
-        for name, array in self._arrays.items():
-            array.resize((grid.capacity, *array.shape[1:]), refcheck=False)  # in place: a copy doubles memory
-            setattr(grid, name, array)
-        grid.background = grid.powers
+        """Make room for more steps or crossings, and keep those so far. No view of them may be in use."""
+        if self.grid.count + _SPARE > self.grid.capacity:
+            _enlarge(self.grid, self._arrays, factor)
+            self.grid.background = self.grid.powers
+        if self.crossings.count + _SPARE > self.crossings.capacity:
+            _enlarge(self.crossings, self._crossed, factor)
 
     def add_instant(self, run: Integration) -> int:
         """Keep where a run of the states stands, as a step of no length. Returns its number."""
         grid, k = self.grid, self.grid.count
-        if k == grid.capacity:
-            self.grow(1.2)
+        self.grow(1.2)
         grid.start[k], grid.length[k] = run.pieces.start[run.piece] + run.position, 0.0
         grid.segment[k], grid.row[k], grid.steep[k] = run.pieces.segment[run.piece], -1, -1
-        grid.sudden[k], grid.powers[k] = 0.0, 0.0
-        grid.powers[k, :, 0], grid.count, grid.switched = run.w, k + 1, 1
+        grid.powers[k] = 0.0
+        grid.powers[k, :, 0], grid.count = run.w, k + 1
         return k
+
+    def add_firing(self, run: Integration, firing: Firing, clear: Floats) -> None:
+        """Record resets that the run has just made. `clear` is the last point at which nothing was due."""
+        crossings, step, before = self.crossings, self.add_instant(run), firing.resets[0][1]
+        k, after = crossings.count, np.append(before[0], run.w)
+        if not firing.causes[0].smooth:  # a switch or a stop sets its time, and is then a part of it
+            before = clear
+            if k and crossings.kind[k - 1] == SWITCH and crossings.step[k - 1] == step - 1:
+                k -= 1
+        crossings.kind[k], crossings.step[k], crossings.sides[k] = RESET, step, (before[: after.size], after)
+        crossings.count, self.firings[step] = k + 1, firing
 
     @property
     def start(self) -> Floats:

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 
-from adjoint.dynamics.events import place_probe
 from adjoint.dynamics.records import Integration, Watch
 from adjoint.dynamics.scan import FINE, PROBES_BETWEEN_SIGNALS, WIDEST
 from adjoint.dynamics.step import evaluate, time_at
+from adjoint.dynamics.switching import place_probe, probe_here
 from ceo.routines.language import interrupted, largest, routine
 
 ROUNDING, LEAST_ROUNDING = 4e-15, 1e-300  # of a level: relative to its terms, and absolute
@@ -60,9 +60,7 @@ def _pass_probe(run: Integration) -> None:
 
 @routine
 def _look_here(run: Integration, t: float) -> None:
-    run.moment[0] = t
-    for i in range(run.size):
-        run.probe[i], run.probe[run.size + i] = run.w[i], 0.0
+    probe_here(run, t)
     evaluate(run.watch.level_call, 0, 1)
 
 

@@ -1,5 +1,7 @@
 """Events that reset the states of an ODE block, against closed forms and differences."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -226,35 +228,60 @@ def test_a_condition_and_a_reset_of_an_algebraic_state():
     assert_slopes_match_differences(model, [0.2, 0, 3, 1])
 
 
-def test_random_systems_with_resets():
+def hybrid_levels(t, y, A, B, c):
+    """That of an event, and then those of two switches. The last state only rises, so neither chatters."""
+    return c @ y[:3] + np.sin(4 * t), np.sin(5 * y[3] + A[0, 0]) - 0.3, np.sin(3 * t + B[0, 0])
+
+
+def hybrid_rates(t, y, A, on):
+    driven = A @ np.tanh(y[:3]) + np.sin(3 * t + np.arange(3)) + on[0] * A[1] + on[0] * on[1] * y[:3]
+    return np.append(driven, 1 + 0.5 * np.tanh(y[0]) + on[0])
+
+
+def hybrid_reset(t, y, A, B, c):
+    moved = B @ np.sin(y[:3] + t)  # along the condition's zero, and then well below it
+    return y + np.append(moved - c * (c @ moved + 0.5) / (c @ c), 0.3)  # which may throw a switch
+
+
+@functools.cache
+def hybrid():
+    def rhs(t, y, A, B, c):
+        return hybrid_rates(t, y, A, [ceo.where(g > 0, 1, 0) for g in hybrid_levels(t, y, A, B, c)[1:]])
+
+    events = [(lambda t, y, A, B, c: hybrid_levels(t, y, A, B, c)[0], hybrid_reset)]
+    first = {"A": np.eye(3), "B": np.eye(3), "c": np.ones(3)}
+    return plant(rhs, [0, 2, 4], events, np.zeros(4), first, rtol=1e-11)
+
+
+def hybrid_by_scipy(y, *given):
     from scipy.integrate import solve_ivp
 
-    def rhs(t, y, A, B, c):
-        return A @ np.tanh(y) + np.sin(3 * t + np.arange(3))
+    def crossing(k, direction):
+        def level(t, y):
+            return hybrid_levels(t, y, *given)[k]
 
-    def level(t, y, A, B, c):
-        return c @ y + np.sin(4 * t)
+        level.terminal, level.direction = True, direction
+        return level
 
-    def reset(t, y, A, B, c):
-        moved = B @ np.sin(y + t)  # along the condition's zero, and then well below it
-        return y + moved - c * (c @ moved + 0.5) / (c @ c)
+    t, on = 0, np.array(hybrid_levels(0, y, *given)[1:]) > 0
+    while t < 4:
+        events = [crossing(0, 1), *(crossing(k, -1 if on[k - 1] else 1) for k in (1, 2))]
+        rates = functools.partial(hybrid_rates, A=given[0], on=1.0 * on)
+        leg = solve_ivp(rates, (t, 4), y, "DOP853", events=events, max_step=0.03, rtol=1e-11, atol=1e-12)
+        t, y = leg.t[-1], leg.y[:, -1]
+        on ^= [times.size > 0 for times in leg.t_events[1:]]
+        if leg.t_events[0].size:
+            y = hybrid_reset(t, y, *given)
+            on[0] = hybrid_levels(t, y, *given)[1] > 0
+    return y
 
-    def crossing(*arguments):
-        return level(*arguments)
 
-    crossing.terminal, crossing.direction = True, 1
-    first = {"A": np.eye(3), "B": np.eye(3), "c": np.ones(3)}
-    model, fired = plant(rhs, [0, 2, 4], [(level, reset)], np.zeros(3), first, rtol=1e-11), 0
-    for seed in range(4):
-        x = 0.5 * np.random.default_rng(seed).standard_normal(24)
-        t, y, given = 0, x[:3], (x[3:12].reshape(3, 3), x[12:21].reshape(3, 3), x[21:])
-        while t < 4:
-            leg = solve_ivp(rhs, (t, 4), y, "DOP853", events=crossing, args=given, max_step=0.03, rtol=1e-11)
-            t, y, fired = leg.t[-1], leg.y[:, -1], fired + leg.status
-            y = reset(t, y, *given) if leg.status else y
-        assert runner_of(model).value(x)[-3:] == pytest.approx(y, rel=1e-7, abs=1e-8)
-        assert_slopes_match_differences(model, x, 1e-6, 1e-5)
-    assert fired >= 8
+@pytest.mark.seeds(3)
+def test_random_systems_with_resets_and_switches(seed):
+    x, runner = 0.5 * np.random.default_rng(seed).standard_normal(25), runner_of(hybrid())
+    expected = hybrid_by_scipy(x[:4], x[4:13].reshape(3, 3), x[13:22].reshape(3, 3), x[22:])
+    assert runner.value(x)[-4:] == pytest.approx(expected, rel=1e-7, abs=1e-8)
+    assert_slopes_match_differences(hybrid(), x, 1e-6, 1e-5)
 
 
 def test_two_times_of_one_condition_that_coincide_have_no_derivative():

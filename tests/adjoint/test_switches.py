@@ -148,3 +148,23 @@ def test_random_switched_systems_agree_with_differences(seed):
     differences = [(model.value(p + step) - model.value(p - step)) / 2e-5 for step in steps]
     assert adjoint == pytest.approx(differences, rel=1e-4, abs=2e-4)
     assert forward == pytest.approx(adjoint, rel=1e-5, abs=1e-6)
+
+
+def test_a_jump_that_the_states_hardly_feel_still_has_its_slope():
+    model = model_of(lambda t, y, p: [1, where(y[0] < p, 1e-6, 0)], [0, 2], [0, 1e6], 0.7)
+    assert np.hstack(both_ways(model)[1:]) == pytest.approx([1e-6, 1e-6], rel=1e-6)
+
+
+@pytest.mark.parametrize("jump", [1e-6, 1.0])
+def test_a_switch_among_a_crowd_of_harmless_ones(jump):
+    def rhs(t, y, p):
+        beyond = y[0] - np.linspace(0.6, 0.8, 200)
+        return [1, where(beyond > 0, beyond**8, 0).sum() + where(y[0] < p[0], p[1], 0)]
+
+    model = model_of(rhs, [0, 1], [0, 1e3], [0.7503, jump])
+    assert np.hstack(both_ways(model)[1:]) == pytest.approx([jump, 0.7503] * 2, rel=1e-6)
+
+
+def test_thousands_of_switches():
+    found = both_ways(model_of(pump, [0, 24 * 1500], 0, 4))
+    assert np.hstack(found) == pytest.approx([6000, 1500, 1500])
