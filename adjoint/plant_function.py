@@ -42,6 +42,17 @@ def _input_slots(plant: CompiledPlant, names: Sequence[str]) -> Indices:
     return indices(list(owners))
 
 
+def _output_slots(plant: CompiledPlant, names: Sequence[str]) -> Indices:
+    for name in names:
+        nodes = np.unique(plant.layout.producer[plant.slots([name])]).tolist()
+        if any(node >= 0 and plant.layout.recording(node).starter for node in nodes):
+            raise InputError(
+                f"{name!r} cannot be an output, since it is a starter's guess and has no derivative. "
+                "Name the unknown that it is a guess for."
+            )
+    return plant.slots(names)
+
+
 def _require(library: str) -> None:
     if find_spec(library) is None:
         raise ModuleNotFoundError(
@@ -60,7 +71,7 @@ class PlantFunction:
     def __init__(self, model: Compiled, inputs: Sequence[str], outputs: Sequence[str]) -> None:
         self.model, plant = model, model.compiled
         self.inputs, self.outputs = _names(inputs, "inputs"), _names(outputs, "outputs")
-        self._flat = FlatFunction(plant, _input_slots(plant, self.inputs), plant.slots(self.outputs))
+        self._flat = FlatFunction(plant, _input_slots(plant, self.inputs), _output_slots(plant, self.outputs))
         self._takes = Signature("input", self.inputs, [plant.find(name)[0] for name in self.inputs])
         self._gives = Signature("output", self.outputs, [plant.find(name)[0] for name in self.outputs])
 

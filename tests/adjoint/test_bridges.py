@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 
 from adjoint import BlockError, ConvergenceError, Model, RangeWarning
 from adjoint.flat_function import FlatFunction
-from blocks import Flowsheet, FlowsheetError, Stream, block, caution, external
+from blocks import Flowsheet, FlowsheetError, Stream, block, caution, external, starter
 from ceo import InputError
 
 COTANGENTS = np.array([2.0, -1.0]), 0.5
@@ -197,6 +197,13 @@ def test_a_freed_decision_is_an_output():
     assert_allclose([root, *pullback([1.0])], [3, 1 / 6])
     with pytest.raises(InputError, match="a specification varies it"):
         Model(fs).function(["x"], ["square"])
+
+
+def test_a_guess_is_no_output():
+    fs = Flowsheet()
+    fs.add("start", starter(lambda x: {"y": x * x}, {"y": ()}), x=fs.decision("x", 2.0))
+    with pytest.raises(InputError, match="a starter's guess"):
+        Model(fs).function(["x"], ["start.y"])
 
 
 def hock_schittkowski_71():
