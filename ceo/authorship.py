@@ -70,8 +70,9 @@ def author_of(thing: object) -> Author:
 
 
 def _author_of_code(file: str, names: dict[str, object]) -> Author:
-    if file != "<string>":
+    if os.path.isabs(file) or file.startswith("<frozen"):
         return author(file)
+    # This code was made from text, or comes from an archive, as an embedded Python's library does.
     # Python writes the methods of a dataclass in its module, and those of a named tuple in none.
     if str(names.get("__name__")).startswith("namedtuple_"):
         return Author.PYTHON
