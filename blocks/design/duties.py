@@ -7,7 +7,7 @@ import numpy as np
 
 import ceo
 from blocks.declare.parts import block
-from blocks.design.plant import PlantPiece, fixed_value, origin, pieces_of
+from blocks.design.plant import PlantPiece, fixed_value, origin
 from blocks.flowsheet import Flowsheet
 from blocks.graph.equipment import HeatCurve, Kind
 from blocks.graph.errors import FlowsheetError
@@ -42,11 +42,6 @@ class Duty(NamedTuple):
     def name(self) -> str:
         """That of its equipment, and its own if that may have several."""
         return self.equipment if self.title == "duty" else f"{self.equipment}.{self.title}"
-
-
-def plant_duties(fs: Flowsheet, zones: int = 1) -> list[Duty]:
-    """All the duties so far. It adds the blocks that follow each stretch of a curve through `zones` steps."""
-    return [duty for piece in pieces_of(fs) for duty in duties_of(fs, piece, zones)]
 
 
 def duties_of(fs: Flowsheet, piece: PlantPiece, zones: int = 1) -> list[Duty]:

@@ -49,7 +49,7 @@ class Component:
     `standard_entropy` (ideal gas, 1 bar) and `liquid_volume` are at 298.15 K. Ranges are (low, high) in K.
     `expansion` is (low, high, c0, c1, ...): between those temperatures the liquid's density over that at
     298.15 K is a polynomial in the cube root of 1 - T / high. `triple_point` and `fusion_enthalpy` serve only
-    to warn that a liquid would freeze. `groups` counts the subgroups of modified UNIFAC, by their numbers.
+    to refuse a liquid that would freeze. `groups` counts the subgroups of modified UNIFAC, by their numbers.
     `sources` tells where each constant that was looked up came from. The viscosities and `surface_tension`
     are a number or {T: value}; left out, they come from the tables when they are first needed.
     """

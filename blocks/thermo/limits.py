@@ -100,7 +100,8 @@ class Limited:
     def _check_heat_capacities(self, key: str, title: str, T: Scalar, x: Vector) -> None:
         for component, share in zip(self.components, x, strict=True):
             if (limits := getattr(component, key)) is not None:
-                self.check_correlation(f"The {title} of {component.name}", limits, T, share, _FAR_FOR_CP)
+                counted = ceo.where(share > _TRACE, share, 0.0)
+                self.check_correlation(f"The {title} of {component.name}", limits, T, counted, _FAR_FOR_CP)
 
     def _check_vapor_pressures(self, T: Scalar, x: Vector, volatilities: Vector) -> None:
         """`volatilities` are ln(Psat / P). One that is negligible may lie any way below its range."""
