@@ -17,6 +17,7 @@ SEPARATORS = ("\t", ";", "|", ",", SPACES)  # ties go to the earlier
 # Digits are the same in every code page, so the choice only decides whether the headings are understood.
 # Left out are those, such as Big5 and GBK, in which a Western degree sign swallows the C after it.
 ENCODINGS = [
+    "ascii",  # only with this listed does the library prefer sound UTF-8 to any code page
     "utf_8",
     "utf_16",
     "utf_16_le",

@@ -13,6 +13,7 @@ from flowtape.tga.cells import Sheet
 from flowtape.tga.clocks import CLOCK, clock_unit, clock_values
 from flowtape.tga.curve import QUANTITIES, Curve
 from flowtape.tga.headings import RELATIVE, Heading, converted, heading
+from flowtape.tga.mass import DRIFT
 from flowtape.tga.numerals import column_values, is_number, marks_shown, value_of
 from flowtape.tga.structure import TableLayout
 
@@ -119,7 +120,10 @@ class Columns:
         if quantity != "temperature":
             found = [i for i in found if len(set(self.cells(i))) > 1] or found
         top = max(self.headings[i].rank for i in found)
-        return self._one_of([i for i in found if self.headings[i].rank == top], quantity)
+        best = self._one_of([i for i in found if self.headings[i].rank == top], quantity)
+        if quantity == "mass":
+            return next((i for i in found if self._is_share_without_offset(i, best)), best)
+        return best
 
     def _refuse_text(self, column: int, quantity: str, *, has_rival: bool) -> None:
         """The column with the best heading has no numbers. Another may serve if it is empty, or of dates."""
@@ -149,17 +153,30 @@ class Columns:
             rivals = [i for i in rivals if i not in self.clocks]  # the time of day, beside that of the run
         # The one with a unit is taken, and a weighed mass before a per cent.
         best, *others = sorted(rivals, key=lambda i: (units[i] is None, units[i] in RELATIVE))
-        if all(self._agree(quantity, best, other) for other in others):
+        if all(
+            self._agree(quantity, best, i, offset=(units[i] in RELATIVE) != (units[best] in RELATIVE))
+            for i in others
+        ):
             return best
-        # A reading in mg may have an offset that the instrument has taken out of its per cent.
-        relative = [i for i in others if units[i] in RELATIVE]
-        shifted = len(relative) == 1 and units[best] not in RELATIVE
-        if shifted and all(self._agree(quantity, best, other, offset=True) for other in others):
-            return relative[0]
         named = ", ".join(f"{i + 1} ({self.label(i)!r})" for i in rivals)
         raise InputError(
             f"the columns {named} could each be the {quantity}. Choose one with --{quantity}-column."
         )
+
+    def _is_share_without_offset(self, column: int, weighed: int) -> bool:
+        """Whether a column in per cent shows that the readings of a weighed column have an offset."""
+        title = self.headings[column]
+        unit, weighed_unit = title.units.get("mass"), self.headings[weighed].units.get("mass")
+        if unit not in RELATIVE or weighed_unit in RELATIVE or not title.is_plain:
+            return False
+        if title.sense == "conversion" or not self._agree("mass", weighed, column, offset=True):
+            return False
+        readings, shares = self.values(weighed), converted(self.values(column), unit)
+        both = np.isfinite(readings + shares)
+        lost, share_lost = np.ptp(readings[both]), np.ptp(shares[both])
+        if abs(share_lost - 1) < DRIFT:  # it may be a conversion under another name
+            return False
+        return bool(abs(share_lost * readings[both][0] - lost) > DRIFT * lost)
 
     def _column_given(self, wanted: str, flag: str) -> int:
         texts = {i: self.headings[i].text for i in self.numeric}

@@ -34,7 +34,7 @@ _NAMES = {
     ),
     "temperature": re.compile(r"(?!temp[so]$)\w*temp\w*|ts|tr|tsample|teplota|темп\w*|.*温度.*"),
     "mass": re.compile(
-        r"\w*mass[ae]?|\w*weight|wt|tga?|\w*gewicht|masa|poids|peso|hmotnost|масс[аы]|вес|тг|.*[质質重]量.*"
+        r"\w*mass[ae]?|\w*weight|wt|tga?|\w*gewicht|mas[ay]|poids|peso|hmotnost|масс[аы]|вес|тг|.*[质質重]量.*"
         r"|(masse|gewicht)\w*(verlust|anderung|zunahme|abnahme)|.*失重"
     ),
 }
@@ -43,13 +43,13 @@ _NEVER = re.compile(
     r"|error|diff|difference|humidity|ln|log|.*速[率度]"
 )
 _SET_POINT = re.compile(
-    r"t?prog\w*|tr|t?set\w*|sp|sv|\w*soll\w*|vorgabe|target|t?nom|nominal\w*|command\w*|cmd|demand\w*|desired"
+    r"t?prog\w*|tr|t?set\w*|sp|sv|stpt|requested|theoretical|\w*soll\w*|vorgabe|target|t?nom|nominal\w*|command\w*|cmd|demand\w*|desired"
     r"|consign[ae]|impostata|zadana|задан\w*|уставка|программ\w*|.*(设定|設定|程序|目标|目標).*"
 )
 # Measured, but not at the sample or not the whole run's own reading.
 _SECOND_BEST = re.compile(
     r"furnace|oven|\w*ofen\w*|four|horno|forno|pieca|печи|.*炉.*|heater|ref|referen\w*|ambient|room|balance"
-    r"|gas|cjr?|junction|coolant|water|crucible|pan|tare|step|segment|fit|fitted|model|smoothed|date|clock"
+    r"|gas|purge|cjr?|junction|coolant|water|crucible|pan|tare|step|segment|fit|fitted|model|smoothed|date|clock"
     r"|timestamp|initial|unsubtracted|raw"
 )
 _SAMPLE = re.compile(
@@ -59,7 +59,7 @@ _MEASURED = re.compile(r"t?meas|measured|actual|ist\w*|pv")
 # What a column of mass may hold in place of the mass itself. The first that fits counts.
 _SENSES = {
     "conversion": re.compile(
-        r"conversion\w*|conversao|conv|alpha|alfa|extent|burnoff|umsatz\w*|konwersja|конверси\w|превращения"
+        r"conversion\w*|conversao|conv|alpha|alfa|extent|burnoff|reacted|umsatz\w*|konwersja|конверси\w|превращения"
         r"|.*(转化率|転化率|反応率)"
     ),
     "gain": re.compile(r"gain|uptake|\w*zunahme"),
@@ -73,10 +73,22 @@ _WEIGHING = re.compile(
     r"(sample|proben|start|anfangs)?(mass[ae]?|weight|gewicht)|wt|size|amount|einwaage|masa|poids|peso|масса"
     r"|вес|навеска|(样品|试样|試料)?[质質重]量|試料量"
 )
+_FILLER = re.compile(r"/|\d+|of|de|del|da|la|l|in|net")
+_OTHER_MASS = re.compile(
+    r"crucible|pan|holder|cup|lid|tare|gross|ref\w*|molar|resid\w*|final|end|after|dry|ash|loss|change|step"
+    r"|range|limit|min|max"
+)
 _AT_FIRST = re.compile(r"initiale?|ini[cz]iale?|start\w*|anfangs\w*|einwaage|size|начальная|навеска")
+_FORMULAS = {
+    r"\([mw]_?[0oi] ?- ?[mw]_?t?\) ?/ ?\(.*?\)": "conversion",  # (m0-m)/(m0-mf)
+    r"(\([mw]_?[0oi] ?- ?[mw]_?t?\)|1 ?- ?[mw]) ?/ ?[mw]_?[0oi]\b": "mass loss fraction",  # 1-m/m0
+    r"\b[mw] ?/ ?[mw]_?[0oi]\b": "mass fraction",
+    r"\b([mk]?g) ?/ ?\1\b": "fraction",
+    r"burn[- ]off": "conversion",
+}
 _UNSPECIFIC = re.compile(
     r"value|values|sample|signal|residue|residual|remaining|corr|corrected|m|w|y|t|x|deg|degree|degrees"
-    r"|in|of|de|del|la|di|da|d|l|\d+"
+    r"|thermocouple|tc|type|in|of|de|del|la|di|da|d|l|\d+"
 )
 
 
@@ -91,6 +103,7 @@ class Heading:
     rank: int
     sense: str  # for a mass: "conversion", "gain", "loss", "change", or "" for the mass itself
     indirect: bool  # a set point, or measured away from the sample
+    is_plain: bool  # it has no word, such as "dry", whose meaning we do not know
     is_unit: bool  # it holds nothing but a unit
 
 
@@ -113,7 +126,8 @@ def _plain(text: str) -> str:
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower().replace("\u2212", "-")
     text = re.sub(r"(baseline|blank)[\W_]*(corr|subtr)[a-z]*|of[ _]initial", " ", text)
-    text = re.sub(r"\(([mw])_?[0oi] ?- ?\1_?t?\) ?/ ?\(.*?\)", " conversion ", text)  # (m0-m)/(m0-mf)
+    for formula, words in _FORMULAS.items():
+        text = re.sub(formula, f" {words} ", text)
     return re.sub(r"per\s+cent", "%", text)
 
 
@@ -133,9 +147,9 @@ def _is_rate(tokens: list[str]) -> bool:
 
 
 def _by_symbol(text: str) -> list[str]:
-    """The quantity of a heading such as t, T or m/m0, in which case matters."""
+    """The quantity of a heading such as t or T, in which case matters."""
     symbol = re.sub(r"[^\w/]", "", text)
-    if re.fullmatch(r"([mw])(/\1_?[0o])?", symbol.lower()):
+    if symbol.lower() in ("m", "w"):
         return ["mass"]
     return {"t": ["time"], "T": ["temperature"]}.get(symbol, [])
 
@@ -171,9 +185,9 @@ def heading(text: str) -> Heading:
     elif quantity == "mass" and not named and not unspecific and units["mass"] in RELATIVE:
         quantity = None  # per cent of something else, such as oxygen
 
-    rank = 2 * (named or unspecific) - bool(sense)
-    # A word that we do not know may turn the sample's temperature into its set point, so it earns nothing.
-    if says_only(_UNSPECIFIC, _SAMPLE, _MEASURED, _SECOND_BEST, *_NAMES.values(), *_SENSES.values()):
+    rank = 2 * (named or unspecific or (quantity == "temperature" and says(_SAMPLE))) - bool(sense)
+    is_plain = says_only(_UNSPECIFIC, _SAMPLE, _MEASURED, _SECOND_BEST, *_NAMES.values(), *_SENSES.values())
+    if is_plain:  # an unknown word may turn the sample's temperature into its set point
         rank += says(_SAMPLE) or says(_MEASURED)
     if says(_SET_POINT) or sense == "conversion":
         rank -= 8
@@ -182,15 +196,17 @@ def heading(text: str) -> Heading:
     indirect = says(_SET_POINT) or says(_SECOND_BEST)
     is_unit = all(word in ("deg", "degrees", "wt", "-1", "1") for word in others)
     shown = _with_signs(" ".join(text.split()))
-    return Heading(shown, quantity, units, named, rank, sense, indirect, is_unit)
+    return Heading(shown, quantity, units, named, rank, sense, indirect, is_plain, is_unit)
 
 
 def names_the_weighing(label: str) -> int:
     """How surely a label in a header means the sample's first mass: 2 if it says so, 1 if it may, else 0."""
-    words = [word for word in _tokens(label) if word not in ("/", "of", "de", "la", "l", "del", "da", "in")]
-    words = [word for word in words if word not in SPELLINGS]
+    label = re.sub(r"\b[mw]_?0\b", "initial mass", label, flags=re.I)
+    words = [word for word in _tokens(label) if word not in SPELLINGS and not _FILLER.fullmatch(word)]
     masses = [word for word in words if _WEIGHING.fullmatch(word)]
     owners = [word for word in words if _SAMPLE.fullmatch(word) or _AT_FIRST.fullmatch(word)]
-    if not masses or not set(words) <= {*masses, *owners}:
-        return 0
-    return 2 if owners else 1
+    if masses and set(words) <= {*masses, *owners}:
+        return 2 if owners else 1
+    # As in "Sample: pine, mass", or "Sample:". A mass in a sample's name is only nominal.
+    of_the_sample = words[:1] == ["sample"] and (len(words) == 1 or words[-1] in masses)
+    return int(of_the_sample and not any(map(_OTHER_MASS.fullmatch, words)))

@@ -40,7 +40,7 @@ def with_mass_fraction(curve: Curve, lines: np.ndarray, sample: Sample) -> Curve
         if odd.size <= mass.size // 10 and mass[0] > 0 and odd[-1] < mass.size - 1:
             remedy = "Mend that line, or choose another column with --mass-column"
         elif column.unit in RELATIVE:
-            remedy = "Check --mass-unit and --mass-column"
+            remedy = "Check --mass-unit, and that no per cent format has made its cells 100 times too large"
         else:
             remedy = "If the balance has an offset, give the sample's mass in mg with --sample-mass"
         raise InputError(
@@ -73,7 +73,10 @@ class _MassColumn:
         start = values[: 2 if values.size > 10 else 1]
         from_zero = abs(start).max() < 0.2 * np.percentile(abs(values), 95, method="higher")
         partway = self.unit in RELATIVE and not self.title.named and values[0] < 1 - MOISTURE
-        if from_zero or (rises and (sense or partway or self.sample.rise == "loss")):
+        # Some programs head the mass itself "Mass loss/%". It then starts at 100.
+        from_whole = self.unit in RELATIVE and abs(values[0] - 1) < MOISTURE
+        counts_up = bool(sense) or partway or self.sample.rise == "loss"
+        if from_zero or (rises and counts_up and not from_whole):
             return self._from_change(rises)
         if self.unit in RELATIVE:
             return self._from_share()
@@ -119,8 +122,9 @@ class _MassColumn:
             return self.title.sense != "gain"
         if rise < DRIFT or rise > 1 + MOISTURE:
             return False
-        if self.unit in RELATIVE and abs(self.values[-1] - 1) < DRIFT:
-            return True  # a conversion
+        says_nothing = not (self.title.named or self.title.sense)
+        if self.unit in RELATIVE and (says_nothing or abs(self.values[-1] - 1) < DRIFT):
+            return True  # a conversion, under a name such as X
         raise InputError(
             f"{self.label!r} rises by {100 * rise:.3g} % of the sample, which may be a loss or conversion "
             "that counts upwards, or a gain of mass. Give --rise loss or --rise gain."

@@ -74,6 +74,8 @@ def assert_is_the_run(curve, time=TIME, left=LEFT):
         "Sample Holder:\n Weight: 180 mg\nSample:\n  pine, 10.0000 mg",
         "Pan Mass\t250 mg\nSample Mass\t0.01 g",
         "Size\t10000\tµg",
+        "m0 = 10 mg",
+        "Sample name: pine 5 mg\nSample 1 weight: 10 ± 0.1 mg",
         "Einwaage: 10,0 mg",
         "Masse molaire : 18 g\nMasse initiale : 10 mg",
         "Masa de la muestra (mg);10",
@@ -112,6 +114,9 @@ def test_readings_with_no_unit_are_held_against_the_header(read, readings):
         {"TG (mg)": MG + 0.5, "TG (%)": 100 * LEFT},
         {"Sample mass (mg)": 10, "Mass (mg)": MG},
         {"Sample mass (mg)": ["10"] + [""] * 30, "Mass (mg)": MG},
+        {"Mass loss (mg/mg)": 0.7 * ALPHA},
+        {"1-m/m0": 0.7 * ALPHA},
+        {"Δm/m0": -0.7 * ALPHA},
         {"Conversion": ALPHA, "Weight (mg)": MG},
     ],
 )
@@ -137,6 +142,13 @@ def test_a_conversion_counts_what_has_gone(read, title, scale, options):
     assert_is_the_run(read(BASE | {title: scale * ALPHA}, **options), left=1 - ALPHA)
 
 
+def test_a_column_in_per_cent_shows_an_offset_that_no_header_does(read):
+    assert_is_the_run(read(BASE | {"Weight (mg)": MG + 30, "Mass loss (%)": 70 * ALPHA}))
+    assert_is_the_run(read(BASE | {"TG (mg)": MG - 10, "TG (%)": -70 * ALPHA}))
+    assert_is_the_run(read(BASE | {"Weight (mg)": MG, "Mass loss (% daf)": 80 * ALPHA}))
+    assert_is_the_run(read(BASE | {"Weight (mg)": MG, "Mass loss (%)": 100 * ALPHA}))
+
+
 def test_a_conversion_may_start_partway_or_be_given_as_what_is_left(read):
     assert_is_the_run(read(BASE | {"Conversion": 0.3 + 0.7 * ALPHA}), left=1 - ALPHA)
     assert_is_the_run(read(BASE | {"1-α": 1 - ALPHA, "ln(1-α)": -ALPHA}), left=1 - ALPHA)
@@ -147,7 +159,7 @@ def test_a_conversion_may_start_partway_or_be_given_as_what_is_left(read):
     [
         ({"Mass gain (%)": 20 * ALPHA}, {}),
         ({"Mass (mg)": 10 + 2 * ALPHA}, {}),
-        ({"TG (%)": 100 + 20 * ALPHA}, {}),
+        ({"Mass loss/%": 100 + 20 * ALPHA}, {}),
         ({"TG (%)": 20 * ALPHA}, {"rise": "gain"}),
     ],
 )
