@@ -38,8 +38,8 @@ class Readings(NamedTuple):
     sheet: Sheet
 
 
-class Columns:
-    """The columns of one table."""
+class TableReader:
+    """One table, on its way to readings."""
 
     def __init__(self, sheet: Sheet, layout: TableLayout, choices: Choices) -> None:
         self.sheet, self.layout, self.choices = sheet, layout, choices
@@ -101,7 +101,7 @@ class Columns:
         """The column that holds a quantity."""
         flag = f"--{quantity}-column"
         if (wanted := self.choices.columns[quantity]) is not None:
-            return self._column_given(str(wanted).strip(), flag)
+            return self._column_given(heading(str(wanted)).text, flag)
         if self.shifted:
             raise InputError(
                 f"line {self.lines[0]} has more numbers than there are headings. If commas part both cells "

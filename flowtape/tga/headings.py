@@ -34,8 +34,8 @@ _NAMES = {
     ),
     "temperature": re.compile(r"(?!temp[so]$)\w*temp\w*|ts|tr|tsample|teplota|темп\w*|.*温度.*"),
     "mass": re.compile(
-        r"\w*mass[ae]?|\w*weight|wt|tga?|\w*gewicht|mas[ay]|poids|peso|hmotnost|масс[аы]|вес|тг|.*[质質重]量.*"
-        r"|(masse|gewicht)\w*(verlust|anderung|zunahme|abnahme)|.*失重"
+        r"\w*mass[ae]?|\w*weight|wt|tga?|\w*gewicht|mas[ay]|poids|peso|hmotnost|масс[аы]|вес|тг"
+        r"|.*[质質重]量.*|(masse|gewicht)\w*(verlust|anderung|zunahme|abnahme)|.*失重"
     ),
 }
 _NEVER = re.compile(
@@ -43,14 +43,15 @@ _NEVER = re.compile(
     r"|error|diff|difference|humidity|ln|log|.*速[率度]"
 )
 _SET_POINT = re.compile(
-    r"t?prog\w*|tr|t?set\w*|sp|sv|stpt|requested|theoretical|\w*soll\w*|vorgabe|target|t?nom|nominal\w*|command\w*|cmd|demand\w*|desired"
-    r"|consign[ae]|impostata|zadana|задан\w*|уставка|программ\w*|.*(设定|設定|程序|目标|目標).*"
+    r"t?prog\w*|tr|t?set\w*|sp|sv|stpt|requested|theoretical|\w*soll\w*|vorgabe|target|t?nom|nominal\w*"
+    r"|command\w*|cmd|demand\w*|desired|consign[ae]|impostata|zadana|задан\w*|уставка|программ\w*"
+    r"|.*(设定|設定|程序|目标|目標).*"
 )
-# Measured, but not at the sample or not the whole run's own reading.
+# Measured away from the sample, or not the run's own reading. These rank above a set point.
 _SECOND_BEST = re.compile(
     r"furnace|oven|\w*ofen\w*|four|horno|forno|pieca|печи|.*炉.*|heater|ref|referen\w*|ambient|room|balance"
-    r"|gas|purge|cjr?|junction|coolant|water|crucible|pan|tare|step|segment|fit|fitted|model|smoothed|date|clock"
-    r"|timestamp|initial|unsubtracted|raw"
+    r"|gas|purge|cjr?|junction|coolant|water|crucible|pan|tare|step|segment|fit|fitted|model|smoothed"
+    r"|date|clock|timestamp|initial|unsubtracted|raw"
 )
 _SAMPLE = re.compile(
     r"\w*sample|ts|specimen|probe\w*|echantillon|muestra|amostra|campione|probki|образца|.*(样品|试样|試料).*"
@@ -59,8 +60,8 @@ _MEASURED = re.compile(r"t?meas|measured|actual|ist\w*|pv")
 # What a column of mass may hold in place of the mass itself. The first that fits counts.
 _SENSES = {
     "conversion": re.compile(
-        r"conversion\w*|conversao|conv|alpha|alfa|extent|burnoff|reacted|umsatz\w*|konwersja|конверси\w|превращения"
-        r"|.*(转化率|転化率|反応率)"
+        r"conversion\w*|conversao|conv|alpha|alfa|extent|burnoff|reacted|umsatz\w*|konwersja"
+        r"|конверси\w|превращения|.*(转化率|転化率|反応率)"
     ),
     "gain": re.compile(r"gain|uptake|\w*zunahme"),
     "loss": re.compile(

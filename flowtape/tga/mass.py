@@ -18,7 +18,7 @@ BOILING = 373.0  # K; a run that starts colder has not yet lost half of its samp
 
 
 @dataclass(frozen=True)
-class Sample:
+class MassFacts:
     """The sample's mass in mg as the file states it and as the user gives it, and what a rise means."""
 
     stated: float | None
@@ -31,7 +31,7 @@ class Sample:
         return self.given or self.stated
 
 
-def with_mass_fraction(curve: Curve, lines: np.ndarray, sample: Sample) -> Curve:
+def with_mass_fraction(curve: Curve, lines: np.ndarray, sample: MassFacts) -> Curve:
     """The curve with its readings turned into fractions of the first mass, and with notes on how."""
     column = _MassColumn(curve, sample)
     mass = column.mass()
@@ -53,7 +53,7 @@ def with_mass_fraction(curve: Curve, lines: np.ndarray, sample: Sample) -> Curve
 class _MassColumn:
     """The readings, and what their heading and the sample's mass say of them."""
 
-    def __init__(self, curve: Curve, sample: Sample) -> None:
+    def __init__(self, curve: Curve, sample: MassFacts) -> None:
         self.label, self.unit = curve.columns["mass"]
         self.title, self.sample = heading(self.label), sample
         self.values = converted(curve.mass, self.unit)
@@ -141,7 +141,7 @@ class _MassColumn:
     def _against_sample(self, weight: float) -> Floats:
         """Readings in mg, or in no unit, which may include an offset of the balance."""
         values, first, given = self.values, self.values[0], self.sample.given
-        moved = weight + values - first
+        moved: Floats = weight + values - first
         fits = moved.min() > -MOISTURE * weight
         mismatch = abs(first / weight - 1)
         start = f"{first:g} mg" if self.unit else f"{first:g}"
@@ -150,6 +150,8 @@ class _MassColumn:
             # What they start from in g, in µg, as a fraction and in per cent.
             nearest = min(abs(first / usual - 1) for usual in (weight / 1e3, weight * 1e3, 1, 100))
             if nearest < DRIFT / 3 or (nearest < MOISTURE and not fits):
+                if fits:
+                    self.notes.append(f"The {conflict}. If they are mg with an offset, give --mass-unit mg.")
                 return values
             if nearest < MOISTURE:
                 raise InputError(

@@ -10,11 +10,11 @@ import numpy as np
 from blocks.display.files import read_at_most
 from ceo.errors import InputError, listing
 from flowtape.tga.cells import Sheet, sheets_in
-from flowtape.tga.columns import Choices, Columns, Readings
+from flowtape.tga.columns import Choices, Readings, TableReader
 from flowtape.tga.curve import QUANTITIES, Curve
 from flowtape.tga.header import stated_mass
 from flowtape.tga.headings import UNITS, heading
-from flowtape.tga.mass import Sample, with_mass_fraction
+from flowtape.tga.mass import MassFacts, with_mass_fraction
 from flowtape.tga.structure import find_layouts
 
 _DECIMAL_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
@@ -67,7 +67,7 @@ def read_tga(
     try:
         sheets = sheets_in(content, encoding, sheet)
         tables, notes = _tables_in(sheets, choices)
-        sample = Sample(stated_mass(_text_around(tables, sheets)), sample_mass, rise)
+        sample = MassFacts(stated_mass(_text_around(tables, sheets)), sample_mass, rise)
         curve = _one_run(tables, sample, several_sheets=len(sheets) > 1)
         return replace(curve, name=Path(path).name, notes=(*curve.notes, *notes, *_doubts(curve)))
     except InputError as error:
@@ -93,7 +93,7 @@ def _tables_in(sheets: list[Sheet], choices: Choices) -> tuple[list[Readings], l
             for layout in find_layouts(sheet):
                 quantities = len({title.quantity for title in layout.headings} - {None})
                 rows = len(layout.rows)
-                tables.append(Columns(sheet, layout, choices).readings())
+                tables.append(TableReader(sheet, layout, choices).readings())
         except InputError as error:
             if len(sheets) == 1:
                 raise InputError(f"sheet {sheet.name!r}: {error}" if sheet.name else str(error)) from None
@@ -114,7 +114,7 @@ def _text_around(tables: list[Readings], sheets: list[Sheet]) -> list[str]:
     return [*sheet.lines[: lines[0] - 1], *sheet.lines[lines[-1] :], *elsewhere]
 
 
-def _one_run(tables: list[Readings], sample: Sample, *, several_sheets: bool) -> Curve:
+def _one_run(tables: list[Readings], sample: MassFacts, *, several_sheets: bool) -> Curve:
     """The run of some tables. A workbook may hold it a step to a sheet, and a report may give it twice."""
     steps, notes = tables[:1], []
     for table in tables[1:]:
@@ -133,7 +133,7 @@ def _one_run(tables: list[Readings], sample: Sample, *, several_sheets: bool) ->
     return replace(curve, notes=(*curve.notes, *notes))
 
 
-def _repeats(one: Readings, other: Readings, sample: Sample) -> bool:
+def _repeats(one: Readings, other: Readings, sample: MassFacts) -> bool:
     """Whether two tables give the same curve in different units of mass."""
     a, b = one.curve, other.curve
     if a.columns["mass"][1] == b.columns["mass"][1] or a.time.size != b.time.size:

@@ -163,9 +163,9 @@ def find_layouts(sheet: Sheet) -> list[TableLayout]:
     if len(kinds) > MOST_FORMS:
         raise InputError(f"it holds {len(kinds)} tables with different headings. Save each run on its own.")
     layouts = []
-    for names in kinds:
-        rows = [row for other, rows in tables if tuple(other) == names for row in rows]
-        layout = TableLayout([*map(heading, names)], rows, bool(listed) and names == tuple(listed))
+    for kind in map(list, kinds):
+        rows = [row for names, rows in tables if names == kind for row in rows]
+        layout = TableLayout([*map(heading, kind)], rows, bool(listed) and kind == listed)
         _set_aside_misfits(sheet, layout, tabled)
         layouts.append(layout)
     return layouts

@@ -33,11 +33,11 @@ def _time_text(days: float, number_format: str) -> str:
     """A cell in a format of dates or times. A duration keeps the whole days that h:mm:ss hides."""
     from openpyxl.utils.datetime import from_excel
 
-    if days >= 366 and not re.search(
-        "[:hH]", number_format
-    ):  # a date alone, as a spreadsheet may make of 1.5
-        return f"{from_excel(days):%Y-%m-%d}"
-    return f"0:00:{86400 * days:09.6f}" if days < 366 else str(from_excel(days))
+    if days < 366:
+        return f"0:00:{86400 * days:09.6f}"
+    if re.search("[:hH]", number_format):
+        return str(from_excel(days))
+    return f"{from_excel(days):%Y-%m-%d}"  # a date alone, as a spreadsheet may make of 1.5
 
 
 def _check_rows(count: int) -> None:

@@ -207,3 +207,13 @@ def test_three_heating_rates_of_pine_fit_together():
 def test_aluminium_loses_nothing():
     with pytest.raises(ceo.InputError, match="no mass loss"):
         fit_pyrolysis(SHARED / "Al 0.833 K per min.txt", 1)
+
+
+def test_the_table_gives_the_error_of_k():
+    data = birch.curve()
+    noise = np.random.default_rng(0).normal(0, 1e-4, data.time.size)
+    result = fit_pyrolysis(Curve(data.time, data.temperature, data.mass + noise), start=birch.TABLE)
+    table = result.tables()[1]
+    assert table.columns[1:3] == ("k, 1/s", "±")
+    errors = [row[2] for row in table.rows]
+    assert errors == pytest.approx(result.kinetics.k * result.stderr[::4], rel=0.05)
