@@ -33,10 +33,7 @@ class FullSpaceProblem(Session):
         except ConvergenceError:
             for number in range(len(loops)):
                 closed.solve_loop(number, GUESS)
-        self._unknowns, self._residuals, lower, upper = (
-            np.concatenate([NO_SLOTS, *(getattr(loop, part) for loop in loops)])
-            for part in ("slot", "residual", "lower", "upper")
-        )
+        self._unknowns, self._residuals, lower, upper = plant.loop_slots
         if closed.full_space is None:
             closed.full_space = Workspace(Program(plant.layout, closed=False))
         self._space = closed.full_space
@@ -80,7 +77,11 @@ class FullSpaceProblem(Session):
 
         def flipped() -> int:
             converge(closed, new_query(NO_SLOTS, NO_SLOTS))
-            return sum(int(np.count_nonzero(loop.choice.left_side)) for loop in closed.loops)
+            return int(
+                np.count_nonzero(
+                    np.concatenate([NO_SLOTS, *(loop.choice.left_side for loop in closed.loops)])
+                )
+            )
 
         closed.start_at(reached)
         self.strayed = False

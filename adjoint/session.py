@@ -156,7 +156,7 @@ class Session(NonlinearProgram):
 
     def on_wires(self, wires: Any) -> Floats:
         """The values that the last solve left on some wires, even if it failed further on."""
-        return np.asarray(self._space.values[self._space.program.slot_of[wires]])
+        return np.asarray(self._space.values.take(self._space.program.slot_of.take(wires)))
 
     def linear_constraints(self) -> NDArray[np.intp]:
         """The numbers of the user's constraints that are linear in the decisions."""

@@ -14,9 +14,15 @@ def rows_of(matrix: csr_array) -> NDArray[np.int32]:
 
 def refilled(pattern: csr_array, values: Floats) -> csr_array:
     """A matrix of its own, with the entries of another and new values."""
+    matrix = sharing(pattern, values)
+    matrix.indices, matrix.indptr = pattern.indices.copy(), pattern.indptr.copy()
+    return matrix
+
+
+def sharing(pattern: csr_array, values: Floats) -> csr_array:
+    """As `refilled`, where neither matrix will have its pattern changed."""
     matrix = object.__new__(csr_array)
-    vars(matrix).update(vars(pattern))
-    matrix.data, matrix.indices, matrix.indptr = values, pattern.indices.copy(), pattern.indptr.copy()
+    matrix.__dict__ = vars(pattern) | {"data": values}
     return matrix
 
 
@@ -28,11 +34,3 @@ def pattern_key(matrix: csr_array) -> tuple[bytes, bytes]:
 def magnitudes(matrix: Matrix) -> Matrix:
     """The absolute values of a dense matrix, or of one that is stored by rows."""
     return abs(matrix) if isinstance(matrix, np.ndarray) else refilled(matrix, abs(matrix.data))
-
-
-def weighted_rows(weights: Floats, matrix: Matrix) -> Floats:
-    """`weights @ matrix`, for a dense matrix or one that is stored by rows."""
-    if isinstance(matrix, np.ndarray):
-        return np.asarray(weights.dot(matrix))
-    terms = matrix.data * weights.repeat(matrix.indptr[1:] - matrix.indptr[:-1])
-    return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float, copy=False)

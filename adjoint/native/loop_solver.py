@@ -42,7 +42,7 @@ from adjoint.native.roots import (
 from ceo.routines.language import LANES, copy, everywhere, largest, routine, where
 
 # What `solve_loop` is asked to do, beside Newton's method from the present values in one of its modes.
-CONVERGE, GUESS, RESIDUALS, ACCEPT, EXAMINE = range(6, 11)
+CONVERGE, GUESS, RESIDUALS, ACCEPT, EXAMINE, START_HERE = range(6, 12)
 
 
 @routine
@@ -76,6 +76,16 @@ def _guess(plant: Plant, loop: Loop) -> None:
     for run in range(loop.last_jacobian_run, loop.last_start_run):
         run_forward(plant, run, run + 1, START)  # a NaN matters only if it is still there in the residuals
     note_guesses(plant, loop)
+
+
+@routine
+def _start_here(plant: Plant, loop: Loop) -> None:
+    choice = loop.choice
+    for i in range(loop.count):
+        loop.solution[i] = plant.values[loop.slot[i]]
+        choice.signed[i] = where(choice.side[i] * loop.solution[i] < 0.0, 1.0, 0.0)
+    loop.solved_in, loop.factored, loop.sign[0] = plant.epoch, 0, 0.0
+    choice.unstable, choice.reach = 0, UNEXAMINED
 
 
 @routine
@@ -240,7 +250,8 @@ def _converge(plant: Plant, loop: Loop) -> int:
 def solve_loop(plant: Plant, loop: Loop, request: int) -> int:
     """CONVERGE tries the last solution as the start, and then the guesses. GUESS only sets the guesses, and
     RESIDUALS only computes those. ACCEPT takes the present values as the solution, and factorises there.
-    EXAMINE finds the reach of that solution, and is DOUBTFUL unless it is direct."""
+    EXAMINE finds the reach of that solution, and is DOUBTFUL unless it is direct. START_HERE makes the
+    present values the next warm start."""
     if request == CONVERGE:
         return _converge(plant, loop)
     if request == EXAMINE:
@@ -248,6 +259,9 @@ def solve_loop(plant: Plant, loop: Loop, request: int) -> int:
     if request == GUESS:
         loop.matrix.pivoted = 0
         _guess(plant, loop)
+        return CONVERGED
+    if request == START_HERE:
+        _start_here(plant, loop)
         return CONVERGED
     if request == RESIDUALS:
         return CONVERGED if residuals(plant, loop) else NOT_FINITE

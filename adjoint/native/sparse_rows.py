@@ -84,6 +84,7 @@ def find_pattern(chain: Chain, rows: Rows, room: int, reach_room: int) -> int:
 def fill_rows(chain: Chain, rows: Rows) -> None:
     """Write the values."""
     size, adjoints, start, column, slope = 0, chain.adjoint, chain.start, chain.column, chain.slope
+    variable, values, places = chain.variable, rows.values, rows.place
     for row in range(rows.count):
         if row < rows.kept:
             order = rows.reach[rows.reach_start[row] :]
@@ -102,8 +103,8 @@ def fill_rows(chain: Chain, rows: Rows) -> None:
                 for entry in range(start[slot], start[slot + 1]):
                     if slope[entry] != 0.0:  # zero times infinity is zero
                         adjoints[column[entry]] += adjoint * slope[entry]
-            if chain.variable[slot] >= 0:
-                rows.values[rows.place[size]] = adjoint
+            if variable[slot] >= 0:
+                values[places[size]] = adjoint
                 size += 1
 
 
@@ -128,10 +129,10 @@ def sandwich(plan: Sandwich) -> None:
     for k in range(plan.size):
         result[k] = 0.0
     for k in range(plan.count):
-        low, high = start[plan.second[k]], start[plan.second[k] + 1]
+        low, high, weight = start[plan.second[k]], start[plan.second[k] + 1], weights[k]
         for p in range(start[plan.first[k]], start[plan.first[k] + 1]):
-            if weights[k] != 0.0:
-                factor = weights[k] * slopes[p]
+            if weight != 0.0:
+                factor = weight * slopes[p]
                 for q in range(low, high):
                     result[target[q - low]] += factor * slopes[q]
             target = target[high - low :]

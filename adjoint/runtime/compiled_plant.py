@@ -53,7 +53,7 @@ def _entries(sizes: Iterable[tuple[str, tuple[int, ...]]]) -> dict[str, Entry]:
 def by_name(entries: Mapping[str, Entry], flat: Floats) -> dict[str, float | Floats]:
     """Cut a flat vector into the named scalars and arrays of a model's table."""
     return {
-        name: flat[entry.span].reshape(entry.shape).copy() if entry.shape else float(flat[entry.span][0])
+        name: flat[entry.span].reshape(entry.shape).copy() if entry.shape else float(flat[entry.span.start])
         for name, entry in entries.items()
     }
 
@@ -122,12 +122,17 @@ class CompiledPlant:
         return self.layout.initial[self.x_slots]
 
     @cached_property
-    def loop_labels(self) -> tuple[list[str], ...]:
-        """The names of all the loops' unknowns, and those of their residuals."""
+    def loop_slots(self) -> tuple[Indices, ...]:
+        """The slots of all the loops' unknowns, of their residuals, and of their lower and upper bounds."""
         return tuple(
-            [self.layout.label(slot) for loop in self.program.loops for slot in getattr(loop, part)]
-            for part in ("slot", "residual")
+            np.concatenate([indices([]), *(getattr(loop, part) for loop in self.program.loops)])
+            for part in ("slot", "residual", "lower", "upper")
         )
+
+    @cached_property
+    def loop_labels(self) -> tuple[list[str], ...]:
+        """The names of those unknowns, and those of their residuals."""
+        return tuple([self.layout.label(slot) for slot in slots] for slots in self.loop_slots[:2])
 
     @cached_property
     def is_smooth(self) -> bool:
@@ -268,12 +273,14 @@ class CompiledPlant:
             if isinstance(value, Stream) and value.components and form == Form(value.flows.shape, True):
                 known = Fluids(graph).on(graph.find(name).wires).components
                 check_order(value.components, known, f"The value for {name!r}")
+            if type(value) is list and all(isinstance(entry, float) for entry in value):
+                value = np.array(value)
             ready = isinstance(value, np.ndarray) and value.dtype == float and Form(value.shape) == form
             entries = np.array(
                 value if ready else spread(value, form, f"The value for {name!r}"), dtype=float
             )
-            if not np.isfinite(entries).all():
-                raise InputError(f"{name!r} is given as {value}. Give finite numbers.")
+            if np.count_nonzero(np.isfinite(entries)) < entries.size:
+                raise InputError(f"{name!r} is given as {at[name]}. Give finite numbers.")
             slots.append(found)
             numbers.append(entries.ravel())
         return np.concatenate(slots), np.concatenate(numbers)

@@ -17,7 +17,7 @@ class NamedValues(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         form, wires = self.graph.find(name)
-        value = form.numbers(self._by_wire[list(wires)])
+        value = form.numbers(self._by_wire.take(wires))
         if not form.stream:
             return value
         fluid = self._fluids.on(wires)

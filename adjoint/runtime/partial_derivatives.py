@@ -73,6 +73,7 @@ class LocalMatrix:
                 parts.append(_Part(kind, variant, slots, slice(size, size + room), stride))
                 size += room
         self.rows, self.columns, self._shares, self._taken = map(np.concatenate, zip(*found, strict=True))
+        self._role = role
         self._packed, self._runs, self._black_boxes = np.empty(size), list[Callable[[], int]](), list[_Part]()
         for part in parts:
             recording = layout.types[part.kind]
@@ -88,7 +89,10 @@ class LocalMatrix:
             run()
         for kind, variant, slots, span, _ in self._black_boxes:
             self._packed[span] = np.ravel([_by_runner(space, kind, variant, row) for row in slots])
-        return np.asarray(self._packed[self._taken] * self._shares)
+        entries = self._packed.take(self._taken)
+        if self._role == HESSIAN:
+            entries *= self._shares
+        return entries
 
 
 def local_entries(space: Workspace, role: int) -> tuple[Indices, Indices, Floats]:

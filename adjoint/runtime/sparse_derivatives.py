@@ -103,7 +103,9 @@ class _Curvature:
         self.plan.weights[:] = weights
         self.slopes.update()
         self._sandwich(self.plan.address)
-        return refilled(self.pattern, self.plan.result[self.sources] * self.shares)
+        entries = self.plan.result.take(self.sources)
+        entries *= self.shares
+        return refilled(self.pattern, entries)
 
 
 class SparseDerivatives:
@@ -144,7 +146,8 @@ class SparseDerivatives:
                 slopes = self._loops.values(slopes)
             if slopes is None:
                 return False
-            self._chain.slope[:], self._linearised_at = slopes[self._order], point
+            slopes.take(self._order, out=self._chain.slope, mode="clip")  # a mode that needs no buffer
+            self._linearised_at = point
         return True
 
     def _checked(self, matrix: csr_array) -> csr_array:

@@ -22,7 +22,7 @@ from adjoint.native.records import (
     Query,
     SparseLU,
 )
-from adjoint.native.roots import FEW, UNEXAMINED
+from adjoint.native.roots import FEW
 from adjoint.plan.layout import Indices, indices
 from adjoint.plan.loop import MINUS_ONE, LoopPattern
 from adjoint.plan.program import Program
@@ -233,13 +233,10 @@ class Workspace:
         by_wire = np.where(self.layout.is_constant[slots], self.values[slots], by_wire)
         self.values[slots] = by_wire
         given = self.values.copy()
-        for number, loop in enumerate(self.loops):
+        for number, pattern in enumerate(self.program.loops):
             self.solve_loop(number, loop_solver.GUESS)  # for the signs of the guesses
-            own = self.program.loops[number].own_slots
-            self.values[own] = given[own]
-            loop.solution[:], loop.solved_in, loop.factored = self.values[loop.slot], self.native.epoch, 0
-            choice, loop.sign[0] = loop.choice, 0.0
-            choice.signed[:], choice.unstable, choice.reach = choice.side * loop.solution < 0, 0, UNEXAMINED
+            self.values.put(pattern.own_slots, given.take(pattern.own_slots))
+            self.solve_loop(number, loop_solver.START_HERE)
         self.values[slots] = by_wire
         self.holds, self.altered = None, True
 

@@ -4,7 +4,6 @@ import ast
 import linecache
 import math
 import operator
-import sys
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -27,7 +26,7 @@ from ceo.llvm.ir import (
 from ceo.llvm.jit import checks_indices
 from ceo.routines import language
 from ceo.routines.index_checks import UNKNOWN_LENGTH, IndexChecks
-from ceo.routines.language import Record, Routine
+from ceo.routines.language import Record, Routine, record_like
 
 _OPERATORS: dict[type, Callable[..., Value]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.FloorDiv: operator.floordiv,
@@ -80,11 +79,11 @@ def _built_in_kinds(lanes: int) -> dict[str, Type | _Kind]:
     }  # fmt: skip
 
 
-def _kind(annotation: str, names: dict[str, type[Record]], lanes: int) -> Type | _Kind:
+def _kind(annotation: str, names: dict[str, type], lanes: int) -> Type | _Kind:
     if annotation.startswith("list["):
         return _Kind(_kind(annotation[5:-1], names, lanes))
     known = _built_in_kinds(lanes)
-    return known[annotation] if annotation in known else _Kind(record=names[annotation])
+    return known[annotation] if annotation in known else _Kind(record=record_like(names[annotation]))
 
 
 def machine_type(kind: Type | _Kind) -> Type:
@@ -125,8 +124,8 @@ def _syntax_tree(function: Routine) -> ast.FunctionDef:
 class _Compiler:
     """Compiles one routine, and those it calls."""
 
-    def __init__(self, module: Module, function: Routine, lanes: int) -> None:
-        self.function, self.lanes = function, lanes
+    def __init__(self, module: Module, function: Routine, lanes: int, fused: bool) -> None:
+        self.function, self.lanes, self.fused = function, lanes, fused
         *kinds, result = signature(function, lanes)
         types = [INT] * sum(map(has_length, kinds)) + [*map(machine_type, kinds)]
         self.code = Code(module, symbol_of(function), machine_type(result), types)
@@ -262,7 +261,7 @@ class _Compiler:
             case ast.Attribute(owner, name):
                 base = self.expression(owner)
                 field = base.kind.record.fields[name]
-                kind = _kind(field.kind, vars(sys.modules[base.kind.record.__module__]), self.lanes)
+                kind = _kind(field.kind, base.kind.record.names(), self.lanes)
                 address = self.code.address(INT, base.value, field.index)
                 return _Place(address, kind, self.code.address(INT, address, 1) if has_length(kind) else None)
         raise TypeError(f"cannot assign to `{ast.unparse(node)}`")
@@ -332,7 +331,7 @@ class _Compiler:
 
     def binary(self, op: ast.AST, a: Operand, b: Operand) -> Value:
         a, b = self.code.alike(a, b)
-        if a.type.scalar == "double" and type(op) in _FUSED:
+        if self.fused and a.type.scalar == "double" and type(op) in _FUSED:
             return self.code.emit(a.type, f"{_FUSED[type(op)]} contract {a}, {b.name}")
         return _OPERATORS[type(op)](a, b)
 
@@ -379,7 +378,7 @@ class _Compiler:
         code = self.code
         if getattr(function, "is_routine", False):
             if symbol_of(function) not in code.module.definitions:
-                _Compiler(code.module, function, self.lanes)
+                _Compiler(code.module, function, self.lanes, self.fused)
             *kinds, result = signature(function, self.lanes)
             if len(kinds) != len(arguments):
                 raise TypeError(f"{function.__name__} takes {len(kinds)} arguments")
@@ -444,10 +443,15 @@ _BUILT_IN: dict[object, Callable[..., Value]] = {
 }
 
 
+def compile_into(module: Module, function: Routine, lanes: int, fused: bool = True) -> Code:
+    """Add a routine to a module. Unless products may be `fused` with sums, it rounds as Python does."""
+    return _Compiler(module, function, lanes, fused).code
+
+
 def module_of(function: Routine, lanes: int) -> Module:
     """The IR of a routine, with an entry for Python and one for machine code."""
     module = Module()
-    inner = _Compiler(module, function, lanes).code
+    inner = compile_into(module, function, lanes)
     length_count = sum(map(has_length, signature(function, lanes)[:-1]))
     types = [parameter.type for parameter in inner.parameters]
 

@@ -12,7 +12,9 @@ an index that may be out of range, belongs under `if`.
 
 import ctypes
 import inspect
+import sys
 from collections.abc import Callable
+from functools import cache
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -219,9 +221,23 @@ class Record:
             cls.word_count += field.words
             setattr(cls, name, field)
 
+    @classmethod
+    def names(cls) -> dict[str, Any]:
+        """Those that its annotations may use."""
+        return vars(sys.modules[cls.__module__])
+
     def __init__(self, **values: Any) -> None:
         words = np.zeros(self.word_count, np.int64)
         self._words: dict[str, Any] = {"int": words.data, "float": words.view(np.float64).data}
         self.address = address_of(words, "Addresses")
         for name, value in values.items():
             self.fields[name].__set__(self, value)
+
+
+@cache
+def record_like(kind: type) -> type[Record]:
+    """A record as it is, or for a named tuple the record with the same fields."""
+    if issubclass(kind, Record):
+        return kind
+    texts = {name: each.__forward_arg__ for name, each in kind.__annotations__.items()}
+    return type(kind.__name__, (Record,), {"__annotations__": texts, "__module__": kind.__module__})

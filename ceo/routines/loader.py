@@ -26,7 +26,8 @@ if sys.platform != "win32":
     os.register_at_fork(after_in_child=_begun.clear)  # the thread that was to finish them is not there
 
 
-def _recipe(function: Routine, lanes: int) -> str | None:
+def recipe_of(function: Routine, lanes: int) -> str | None:
+    """What its machine code is kept under. None for a user's routine, whose source may change."""
     ours = author_of(function) in OURS
     return f"routine {symbol_of(function)} {lanes} {jit.target()}" if ours else None
 
@@ -42,7 +43,7 @@ def compile_ahead(function: Routine, lanes: int) -> None:
         _seen.update(wanted)
         pool = ThreadPoolExecutor(1, "flowtape-compiler")
         for key in wanted:
-            if not is_kept(str(_recipe(*key))):
+            if not is_kept(str(recipe_of(*key))):
                 _begun[*key, jit.target()] = pool.submit(compile_module, module_of(*key), _level(key[0]))
         pool.shutdown(wait=False)
 
@@ -56,7 +57,7 @@ class CompiledRoutine:
     def __init__(self, function: Routine, lanes: int) -> None:
         begun = _begun.pop((function, lanes, jit.target()), None)
         code = remembered(
-            _recipe(function, lanes),
+            recipe_of(function, lanes),
             lambda: begun.result() if begun else compile_module(module_of(function, lanes), _level(function)),
             Level.DISK,
         )

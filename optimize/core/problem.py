@@ -1,7 +1,10 @@
 """A nonlinear program seen as a minimisation: its points, and their derivatives."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +14,10 @@ from adjoint import ConvergenceError
 from adjoint.nonlinear_program import NonlinearProgram
 from adjoint.runtime.errors import OutOfReach
 from ceo.aliases import Floats, Matrix
-from ceo.sparse_patterns import pattern_key, refilled, weighted_rows
+from ceo.routines.array_routines import array_routine
+from ceo.sparse_patterns import pattern_key, sharing
 from optimize.core.result import Status
+from optimize.core.rows import is_finite, peak, plus_rows
 
 START_NUDGES = (1e-6, 1e-2)  # of each variable's size: first off a singular point, then well clear of it
 # Of a variable's size. A step that is no longer gets every means of convergence, so that a search can pass
@@ -24,6 +29,28 @@ RECENT = 30  # evaluations: about two line searches that fail
 def top(values: Floats) -> float:
     """The largest entry of a vector, NaN if there is one, or 0 if it is empty. Far quicker than max."""
     return float(values[values.argmax()]) if values.size else 0.0
+
+
+@array_routine
+def _excess(count: int, c: Floats, lower: Floats, upper: Floats, excess: Floats) -> None:
+    for k in range(count):
+        excess[k] = c[k] - min(max(c[k], lower[k]), upper[k])
+
+
+@array_routine
+def _is_short_step(count: int, x: Floats, origin: Floats, lower: Floats, upper: Floats) -> int:
+    for k in range(count):
+        if not abs(x[k] - origin[k]) <= SHORT_STEP * min(max(abs(origin[k]), 1.0), upper[k] - lower[k]):
+            return 0
+    return 1
+
+
+@lru_cache(maxsize=4)
+def _later_rows(key: tuple[bytes, bytes], shape: tuple[int, int], index_type: np.dtype[Any]) -> csr_array:
+    """The pattern of a sparse matrix without its first row."""
+    starts, indices = (np.frombuffer(each, index_type) for each in key)
+    end = starts[1]
+    return csr_array((np.zeros(indices.size - end), indices[end:].copy(), starts[1:] - end), shape=shape)
 
 
 class Point(NamedTuple):
@@ -38,7 +65,7 @@ class Point(NamedTuple):
     @property
     def violation(self) -> float:
         """The worst excess."""
-        return top(abs(self.excess))
+        return peak(self.excess)
 
 
 class Iterate(NamedTuple):
@@ -50,7 +77,7 @@ class Iterate(NamedTuple):
 
     def slope(self, multipliers: Floats) -> Floats:
         """The gradient of the Lagrangian f + multipliers @ c."""
-        return self.gradient + weighted_rows(multipliers, self.jacobian)
+        return plus_rows(self.gradient, multipliers, self.jacobian)
 
 
 class Termination(NamedTuple):
@@ -104,6 +131,8 @@ class Problem:
         self._pattern: Matrix = None  # of the last sparse Jacobian
         self._pattern_key: object = None
         self._current: Point | None = None
+        self._last_iterate: Iterate | None = None
+        self._last_was_sparse = False
 
     def restart_at(self, point: Point) -> None:
         """Make a point the start of the next run of a method."""
@@ -116,17 +145,16 @@ class Problem:
 
     def excess(self, c: Floats) -> Floats:
         """The signed distance of constraint values from their limits."""
-        return c - np.minimum(np.maximum(c, self.constraint_lower), self.constraint_upper)
-
-    def _sizes(self, x: Floats) -> Floats:
-        return np.asarray(np.minimum(np.maximum(abs(x), 1), self.upper - self.lower))
+        excess = np.empty(self.m)
+        _excess(self.m, c, self.constraint_lower, self.constraint_upper, excess)
+        return excess
 
     def step_to(self, x: Floats, origin: Point) -> Point | None:
         """As `evaluate`, for a caller that answers None with a shorter step.
 
         That costs far less than a cold start and the fallbacks, so a long step gets only a warm start.
         """
-        if not self.session.has_loops or (abs(x - origin.x) <= SHORT_STEP * self._sizes(origin.x)).all():
+        if not self.session.has_loops or _is_short_step(self.n, x, origin.x, self.lower, self.upper):
             return self.evaluate(x)
         self.session.set_warm_only(True)
         try:
@@ -140,20 +168,20 @@ class Problem:
             self.check_time()
         self.nfev += 1
         self._current, self._out_of_reach = None, False
-        if not top(abs(x)) < math.inf:
+        if not is_finite(x):
             return None
         try:
-            outputs = np.array(self.session.values(x))
+            outputs = np.array(self.session.values(x), float)
         except OutOfReach:
             self._out_of_reach, self.failures = True, self.failures + 1
             return None
         except ConvergenceError as error:
             self.failure, self._failed_at, self.failures = error, self.nfev, self.failures + 1
             return None
-        if not top(abs(outputs)) < math.inf:
+        if not is_finite(outputs):
             return None
         c = outputs[1:]
-        self._current = Point(x, self.sense * float(outputs[0]), c, self.excess(c), self.session.bookmark())
+        self._current = Point(x, self.sense * outputs.item(0), c, self.excess(c), self.session.bookmark())
         return self._current
 
     def retreat(self, x: Floats, origin: Floats) -> bool:
@@ -192,7 +220,8 @@ class Problem:
     def nudged(self, x: Floats, share: float) -> Floats:
         """A point near `x`, off the bounds and off any symmetry between the variables."""
         irregular = (np.arange(1, self.n + 1) * 0.6180339887) % 1  # the golden ratio never repeats
-        move = share * self._sizes(x) * (0.5 + irregular) / 2
+        sizes = np.minimum(np.maximum(abs(x), 1), self.upper - self.lower)
+        move = share * sizes * (0.5 + irregular) / 2
         return self.clip(np.where(x + move < self.upper, x + move, x - move))
 
     def visit(self, point: Point) -> None:
@@ -217,7 +246,7 @@ class Problem:
         except ConvergenceError as error:
             self.failure = error
             return None
-        return gradient if top(abs(gradient)) < math.inf else None
+        return gradient if is_finite(gradient) else None
 
     def first_iterate(self, start: Point, sparse: bool) -> Iterate:
         """The start with its derivatives, moved a little if they are not finite there."""
@@ -233,26 +262,29 @@ class Problem:
         """A point with its first derivatives, or None where there are none."""
         if point is None:
             return None
+        last = self._last_iterate
+        if last is not None and last.point is point is self._current and sparse == self._last_was_sparse:
+            return last
         try:
             self.visit(point)
             rows: Matrix = self.session.sparse_jacobian() if sparse else np.array(self.session.jacobian())
         except ConvergenceError as error:
             self.failure = error
             return None
-        if not top(abs(rows.data if sparse else rows.ravel())) < math.inf:
+        if not is_finite(rows.data if sparse else rows.ravel()):
             return None
         first, others = self._split(rows) if sparse else (rows[0], rows[1:])
-        return Iterate(point, self.sense * first, others)
+        self._last_iterate, self._last_was_sparse = Iterate(point, self.sense * first, others), sparse
+        return self._last_iterate
 
     def _split(self, rows: Matrix) -> tuple[Floats, Matrix]:
         """The first row of a sparse matrix, and the others."""
         first, end = np.zeros(self.n), int(rows.indptr[1])
         first[rows.indices[:end]] = rows.data[:end]
         if (key := pattern_key(rows)) != self._pattern_key:
-            indices, starts = rows.indices[end:], rows.indptr[1:] - end
-            self._pattern = csr_array((rows.data[end:], indices.copy(), starts), shape=(self.m, self.n))
+            self._pattern = _later_rows(key, (self.m, self.n), rows.indices.dtype)
             self._pattern_key = key
-        return first, refilled(self._pattern, rows.data[end:].copy())
+        return first, sharing(self._pattern, rows.data[end:].copy())
 
     def constraint_names(self) -> Sequence[str]:
         """The name of each constraint entry."""

@@ -1,10 +1,15 @@
 """The sizes of a problem's variables and functions, and the optimality conditions measured in them."""
 
+from __future__ import annotations
+
+from typing import NamedTuple
+
 import numpy as np
 
 from ceo.aliases import Floats, Matrix
-from ceo.sparse_patterns import refilled, rows_of
+from ceo.routines.array_routines import array_routine
 from optimize.core.problem import Point, Problem, top
+from optimize.core.rows import RowMatrix, by_rows, larger, peak, row_steepest
 
 TERM_ROUNDING = 1e-14  # what rounding leaves of a computed quantity, relative to its largest term
 CLOSEST = 1e-7  # how near, relatively, a search goes to the edge of the region that has a steady state
@@ -12,20 +17,72 @@ LOOSE = 100  # times `tol`: what is accepted once rounding stops all progress
 HUGE = 1e20  # a variable or a criterion this many times its first size has run away
 
 
-def scaled(matrix: Matrix, rows: Floats, columns: Floats) -> Matrix:
-    """A matrix with its rows and columns multiplied by the factors given."""
-    if isinstance(matrix, np.ndarray):
-        return matrix * columns * rows[:, None]
-    return refilled(matrix, matrix.data * columns[matrix.indices] * rows[rows_of(matrix)])
+class _Ranges(NamedTuple):
+    """The n variables' bounds as they were declared, and the limits of the m constraints."""
+
+    n: int
+    m: int
+    lower: Floats
+    upper: Floats
+    constraint_lower: Floats
+    constraint_upper: Floats
 
 
-def steepest(jacobian: Matrix, sizes: Floats) -> Floats:
-    """Each row's largest slope, per size of the variables."""
-    if isinstance(jacobian, np.ndarray):
-        return np.asarray(np.maximum.reduce(abs(jacobian * sizes), axis=1))
-    found = np.zeros(jacobian.shape[0])
-    np.maximum.at(found, rows_of(jacobian), abs(jacobian.data * sizes[jacobian.indices]))
-    return found
+@array_routine
+def _least_sizes(
+    x: Floats, f: float, c: Floats, excess: Floats, gradient: Floats, jacobian: RowMatrix, least: Floats
+) -> None:
+    """1 for each variable, or less if it starts small and every function feels so small a change."""
+    value, start, column, entries = abs(f), jacobian.start, jacobian.column, jacobian.entries
+    for k in range(jacobian.width):
+        value = max(value, abs(gradient[k] * x[k]))
+    for k in range(jacobian.width):
+        least[k] = value / abs(gradient[k]) if gradient[k] != 0 else 0.0
+    for row in range(jacobian.height):
+        value = max(abs(c[row]), abs(excess[row]), row_steepest(jacobian, row, x))
+        for p in range(start[row], start[row + 1]):
+            if least[column[p]] < 1 and entries[p] != 0:
+                least[column[p]] = max(least[column[p]], value / abs(entries[p]))
+    for k in range(jacobian.width):
+        if not (least[k] > 0 and least[k] < 1 and x[k] != 0):
+            least[k] = 1.0
+
+
+@array_routine
+def _variable_sizes(n: int, x: Floats, least: Floats, width: Floats, sizes: Floats) -> None:
+    for k in range(n):
+        sizes[k] = min(max(abs(x[k]), least[k]), width[k])
+
+
+@array_routine
+def _constraint_sizes(
+    jacobian: RowMatrix, variables: Floats, excess: Floats, peaks: Floats, sizes: Floats
+) -> None:
+    for row in range(jacobian.height):
+        size = max(row_steepest(jacobian, row, variables), 1e-2 * abs(excess[row]))
+        peaks[row], sizes[row] = max(peaks[row], size), 1.0 if size < 1e-100 else size
+
+
+@array_routine
+def _gain_by_moving(ranges: _Ranges, x: Floats, slope: Floats, sizes: Floats, reach: Floats) -> float:
+    gain = 0.0
+    for k in range(ranges.n):
+        room = x[k] - ranges.lower[k] if slope[k] > 0 else ranges.upper[k] - x[k]
+        gain = larger(gain, abs(slope[k]) * min(room, max(sizes[k], reach[k])))
+    return gain
+
+
+@array_routine
+def _gain_by_releasing(
+    ranges: _Ranges, c: Floats, multipliers: Floats, sizes: Floats, relative: float
+) -> float:
+    gain = 0.0
+    for k in range(ranges.m):
+        if multipliers[k] != 0:
+            limit = ranges.constraint_upper[k] if multipliers[k] > 0 else ranges.constraint_lower[k]
+            apart = abs(limit - c[k]) - relative * (sizes[k] + abs(c[k]))
+            gain = larger(gain, abs(multipliers[k]) * apart)
+    return gain
 
 
 class Scaling:
@@ -39,34 +96,25 @@ class Scaling:
         self.problem = problem
         self.width = problem.upper - problem.lower
         self.width[self.width == 0] = 1.0
-        self.least = self._least_sizes(point, gradient, jacobian)
+        limits = (
+            problem.session.lower,
+            problem.session.upper,
+            problem.constraint_lower,
+            problem.constraint_upper,
+        )
+        self._ranges, self.least = _Ranges(problem.n, problem.m, *limits), np.empty(problem.n)
+        rows = by_rows(np.empty((0, problem.n)) if jacobian is None else jacobian)
+        _least_sizes(point.x, point.f, point.c, point.excess, gradient, rows, self.least)
         self.reach = np.sqrt(self.least)  # a variable that merely starts near zero must not hide its slope
         self.first = point
         self.steepest, self.criterion = problem.least_slope, 0.0
-        self.constraints = self.peaks = np.zeros(problem.m)
+        self.constraints, self.peaks = np.zeros(problem.m), np.zeros(problem.m)
         self.update(point, gradient, jacobian)
-
-    def _least_sizes(self, point: Point, gradient: Floats, jacobian: Matrix) -> Floats:
-        """1 for each variable, or less if it starts small and every function feels so small a change."""
-        size = abs(point.x)
-        if not np.count_nonzero((size < 1) & (size > 0)):
-            return np.ones(size.size)
-        values = np.concatenate(([abs(point.f)], np.maximum(abs(point.c), abs(point.excess))))
-        if jacobian is None or isinstance(jacobian, np.ndarray):
-            slopes = abs(gradient[None] if jacobian is None else np.concatenate((gradient[None], jacobian)))
-            values = np.maximum(values, steepest(slopes, size))
-            felt = np.maximum.reduce(values[:, None] / np.where(slopes, slopes, np.inf))
-        else:
-            slopes, entries = abs(gradient), abs(jacobian.data)
-            values = np.maximum(values, np.append(top(slopes * size), steepest(jacobian, size)))
-            felt = values[0] / np.where(slopes, slopes, np.inf)
-            ratios = values[1:][rows_of(jacobian)] / np.where(entries, entries, np.inf)
-            np.maximum.at(felt, jacobian.indices, ratios)
-        return np.where((felt > 0) & (size > 0), np.minimum(felt, 1.0), 1.0)
 
     def follow(self, point: Point) -> None:
         """Take the variables' sizes at a new point."""
-        self.variables = np.minimum(np.maximum(abs(point.x), self.least), self.width)
+        self.variables = np.empty(point.x.size)
+        _variable_sizes(point.x.size, point.x, self.least, self.width, self.variables)
 
     def update(self, point: Point, gradient: Floats, jacobian: Matrix = None, steady: bool = False) -> None:
         """Take the sizes at a new point.
@@ -75,21 +123,20 @@ class Scaling:
         and so do the constraints until theirs are far out of date.
         """
         self.follow(point)
-        slopes, problem = abs(gradient * self.variables), self.problem
+        slopes, problem = gradient * self.variables, self.problem
         # A derivative that is all but infinite on a bound says nothing of the rest.
         if problem.drawn_in is not None:
             room = np.minimum(point.x - problem.lower, problem.upper - point.x)
             slopes = np.where(problem.drawn_in, abs(gradient) * np.minimum(room, self.variables), slopes)
-        slope, value = top(slopes), abs(point.f)
+        slope, value = peak(slopes), abs(point.f)
         self.steepest = max(self.steepest, slope)
         self.unit = max(min(self.steepest, max(value, 1.0)), 1e-6 * value, 1e-4 * slope) or 1.0
         outrun = steady and slope > 10 * self.criterion and point.f < self.first.f
         if not steady or outrun:  # a criterion that falls ever faster would outweigh any violation
             self.criterion = max(slope, min(self.unit, self.steepest) if self.steepest else self.unit)
         if self.problem.m:
-            sizes = np.maximum(steepest(jacobian, self.variables), 1e-2 * abs(point.excess))
-            self.peaks = np.maximum(self.peaks, sizes)
-            sizes[sizes < 1e-100] = 1.0
+            sizes = np.empty(problem.m)
+            _constraint_sizes(by_rows(jacobian), self.variables, point.excess, self.peaks, sizes)
             if not steady or top(abs(np.log10(sizes / self.constraints))) > 1:
                 self.constraints = sizes
 
@@ -119,22 +166,21 @@ class Scaling:
         `slope` is the gradient of the Lagrangian, and `noise` is how much of it rounding can explain;
         the constraints' values are then taken to have a `relative` error too.
         """
-        problem, x = self.problem, point.x
-        room = np.where(slope > 0, x - problem.session.lower, problem.session.upper - x)
-        slope = abs(slope) if noise is None else abs(slope) - noise
-        gain = max(top(slope * np.minimum(room, np.maximum(self.variables, self.reach))), 0.0)
+        if noise is None:
+            relative = 0.0
+        else:
+            slope = np.copysign(np.maximum(abs(slope) - noise, 0.0), slope)
+        gain = _gain_by_moving(self._ranges, point.x, slope, self.variables, self.reach)
         if multipliers.size:
-            limit = np.where(multipliers > 0, problem.constraint_upper, problem.constraint_lower)
-            apart = abs(np.where(multipliers == 0, 0.0, limit - point.c))
-            if noise is not None:
-                apart -= relative * (self.constraints + abs(point.c))
-            gain = max(gain, top(abs(multipliers) * apart))
+            gain = max(
+                gain, _gain_by_releasing(self._ranges, point.c, multipliers, self.constraints, relative)
+            )
         return gain / self.unit
 
     def runaway(self, point: Point) -> str | None:
         """A message, if the criterion has been improving without limit."""
         first, names = self.first, self.problem.session.names
-        if point.f > -HUGE * max(1.0, abs(first.f)) and top(abs(point.x)) < HUGE:
+        if point.f > -HUGE * max(1.0, abs(first.f)) and peak(point.x) < HUGE:
             return None
         growth = abs(point.x) / np.maximum(abs(first.x), 1.0)
         if point.f >= first.f or (growth.max() < HUGE and point.f > -HUGE * max(1.0, abs(first.f))):

@@ -1,6 +1,7 @@
 """The Karush–Kuhn–Tucker (KKT) conditions on fixed active limits: how their solution moves."""
 
 import numpy as np
+from scipy.linalg.lapack import dgesdd, dsyevd
 
 from ceo.aliases import Floats
 
@@ -12,9 +13,20 @@ def tangent_space(normals: Floats) -> Floats:
     """An orthonormal basis of the moves along the limits whose gradients are these rows."""
     if not normals.size:
         return np.eye(normals.shape[1])
-    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
-    _, singular, axes = np.linalg.svd(normals / np.where(lengths > 0, lengths, 1.0))
+    lengths = np.sqrt(np.add.reduce(normals * normals, axis=1, keepdims=True))
+    lengths[lengths == 0] = 1.0
+    _, singular, axes, failed = dgesdd(normals / lengths)
+    if failed:
+        raise np.linalg.LinAlgError("The singular values of the limits' gradients did not converge.")
     return np.asarray(axes[np.count_nonzero(singular > DEPENDENT * singular[0]) :].T)
+
+
+def principal_axes(matrix: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues and eigenvectors of the mean of a small matrix and its transpose."""
+    values, axes, failed = dsyevd((matrix + matrix.T) / 2, lower=1)  # NumPy's wrapper would take longer
+    if failed:
+        raise np.linalg.LinAlgError("The eigenvalues of the curvature did not converge.")
+    return values, axes
 
 
 def move_across(normals: Floats, pushes: Floats) -> Floats | None:

@@ -11,12 +11,13 @@ from __future__ import annotations
 import math
 
 from ceo.aliases import Floats
-from ceo.routines.language import Ints, Record, routine
+from ceo.routines.array_routines import array_routine
+from ceo.routines.language import Ints, Record, copy, routine
 
 REGULARIZATION = 1e-9  # beside entries of 1
 EQUILIBRATIONS = 3
 MOST_REFINEMENTS = 12
-TOLERANCE = 1e-10  # of the right-hand side: the residual at which refining ends
+TOLERANCE = 1e-10
 
 
 class Ldl(Record):
@@ -33,7 +34,9 @@ class Ldl(Record):
     l_end: Ints
     l_row: Ints
     l_value: Floats
-    pivot: Floats
+    l_column: Ints  # the entries of L again, by rows, each row in an order in which it can be computed
+    row_end: Ints
+    inverse_pivot: Floats
     mark: Ints
     stack: Ints
     work: Floats
@@ -41,6 +44,7 @@ class Ldl(Record):
     place: Ints  # of each row of the old order
     own_diagonal: Floats  # in the old order
     negative: int  # how many eigenvalues should be
+    tolerance: float  # of the right-hand side: the residual at which refining ends
     right: Floats
     found: Floats
 
@@ -62,17 +66,56 @@ def count_entries(m: Ldl) -> None:
 
 
 @routine
+def list_entries(m: Ldl) -> None:
+    """Write the pattern of L, by columns and by rows."""
+    mark, stack, count = m.mark, m.stack, 0
+    for k in range(m.size):
+        first, mark[k], m.l_end[k] = m.size, k, m.l_start[k]
+        for p in range(m.start[k], m.start[k + 1] - 1):
+            i, depth = m.row[p], 0
+            while mark[i] != k:
+                stack[depth], mark[i] = i, k
+                i, depth = m.parent[i], depth + 1
+            while depth > 0:
+                first, depth = first - 1, depth - 1
+                stack[first] = stack[depth]
+        for place in range(first, m.size):
+            i = stack[place]
+            m.l_column[count], m.l_row[m.l_end[i]] = i, k
+            m.l_end[i] += 1
+            count += 1
+        m.row_end[k] = count
+
+
+@array_routine
+def add_at(count: int, targets: Ints, values: Floats, entries: Floats) -> None:
+    """Add each value to its target, unless that is negative."""
+    for k in range(count):
+        if targets[k] >= 0:
+            entries[targets[k]] += values[k]
+
+
+@array_routine
+def read_diagonal(size: int, start: Ints, place: Ints, entries: Floats, diagonal: Floats) -> None:
+    """In the old order."""
+    for k in range(size):
+        diagonal[k] = entries[start[place[k] + 1] - 1]
+
+
+@routine
 def _equilibrate(m: Ldl) -> None:
     """Ruiz's scaling, which brings the largest entry of each row near 1."""
-    scale, peak = m.scale, m.work
+    start, row, entries, scale, peak = m.start, m.row, m.entries, m.scale, m.work
     for k in range(m.size):
-        scale[k], peak[k] = 1.0, 0.0
+        scale[k] = 1.0
     for _ in range(EQUILIBRATIONS):
         for k in range(m.size):
-            for p in range(m.start[k], m.start[k + 1]):
-                size = abs(m.entries[p]) * scale[k] * scale[m.row[p]]
-                peak[k] = max(peak[k], size)
-                peak[m.row[p]] = max(peak[m.row[p]], size)
+            own, largest = scale[k], 0.0
+            for p in range(start[k], start[k + 1]):
+                i = row[p]
+                size = abs(entries[p]) * own * scale[i]
+                largest, peak[i] = max(largest, size), max(peak[i], size)
+            peak[k] = largest  # later columns hold the rest of this row
         for k in range(m.size):
             scale[k] /= math.sqrt(peak[k]) if peak[k] > 1e-200 else 1.0
             peak[k] = 0.0
@@ -82,30 +125,26 @@ def _equilibrate(m: Ldl) -> None:
 def _factorise(m: Ldl) -> int:
     """Returns the number of negative pivots, or -1 if one vanishes."""
     _equilibrate(m)
-    work, mark, stack, l_row, l_value, negative = m.work, m.mark, m.stack, m.l_row, m.l_value, 0
+    start, row, entries, scale, work, inverse = m.start, m.row, m.entries, m.scale, m.work, m.inverse_pivot
+    l_start, l_end, l_row, l_column, l_value = m.l_start, m.l_end, m.l_row, m.l_column, m.l_value
+    first, negative = 0, 0
     for k in range(m.size):
-        first, mark[k], m.l_end[k] = m.size, k, m.l_start[k]
-        for p in range(m.start[k], m.start[k + 1] - 1):
-            i, depth = m.row[p], 0
-            work[i] = m.entries[p] * m.scale[i] * m.scale[k]
-            while mark[i] != k:
-                stack[depth], mark[i] = i, k
-                i, depth = m.parent[i], depth + 1
-            while depth > 0:
-                first, depth = first - 1, depth - 1
-                stack[first] = stack[depth]
-        pivot = m.entries[m.start[k + 1] - 1] * m.scale[k] * m.scale[k] + REGULARIZATION * m.sign[k]
-        for place in range(first, m.size):
-            i = stack[place]
-            value, end = work[i], m.l_end[i]
+        l_end[k], own, last = l_start[k], scale[k], start[k + 1] - 1
+        for p in range(start[k], last):
+            work[row[p]] = entries[p] * scale[row[p]] * own
+        pivot = entries[last] * own * own + REGULARIZATION * m.sign[k]
+        for place in range(first, m.row_end[k]):
+            i = l_column[place]
+            value, end = work[i], l_end[i]
             work[i] = 0.0
-            for p in range(m.l_start[i], end):
+            for p in range(l_start[i], end):
                 work[l_row[p]] -= l_value[p] * value
-            l_row[end], l_value[end], m.l_end[i] = k, value / m.pivot[i], end + 1
-            pivot -= l_value[end] * value
+            entry = value * inverse[i]
+            l_value[end], l_end[i] = entry, end + 1
+            pivot -= entry * value
         if not abs(pivot) > 1e-5 * REGULARIZATION:
             return -1
-        m.pivot[k] = pivot
+        inverse[k], first = 1 / pivot, m.row_end[k]
         if pivot < 0:
             negative += 1
     return negative
@@ -114,58 +153,58 @@ def _factorise(m: Ldl) -> int:
 @routine
 def substitute(m: Ldl, x: Floats) -> None:
     """Solve in place with the factors, which still hold the small number."""
-    l_row, l_value = m.l_row, m.l_value
+    l_start, l_row, l_value, scale, inverse = m.l_start, m.l_row, m.l_value, m.scale, m.inverse_pivot
     for k in range(m.size):
-        x[k] *= m.scale[k]
+        x[k] *= scale[k]
     for k in range(m.size):
         value = x[k]
-        for p in range(m.l_start[k], m.l_end[k]):
+        for p in range(l_start[k], l_start[k + 1]):
             x[l_row[p]] -= l_value[p] * value
-    for turn in range(m.size):
-        k = m.size - 1 - turn
-        value = x[k] / m.pivot[k]
-        for p in range(m.l_start[k], m.l_end[k]):
+    for k in range(m.size - 1, -1, -1):
+        value = x[k] * inverse[k]
+        for p in range(l_start[k + 1] - 1, l_start[k] - 1, -1):  # the entry that was just found comes last
             value -= l_value[p] * x[l_row[p]]
         x[k] = value
     for k in range(m.size):
-        x[k] *= m.scale[k]
+        x[k] *= scale[k]
 
 
 @routine
 def residual(m: Ldl, right: Floats, x: Floats) -> float:
     """Leaves it in `work`, and returns its length in the scaled rows."""
-    left, total = m.work, 0.0
+    start, row, entries, scale, left, total = m.start, m.row, m.entries, m.scale, m.work, 0.0
     for k in range(m.size):
-        left[k] = right[k] - m.entries[m.start[k + 1] - 1] * x[k]
+        own, last = x[k], start[k + 1] - 1
+        rest = right[k] - entries[last] * own
+        for p in range(start[k], last):
+            i, entry = row[p], entries[p]
+            rest -= entry * x[i]
+            left[i] -= entry * own
+        left[k] = rest
     for k in range(m.size):
-        for p in range(m.start[k], m.start[k + 1] - 1):
-            left[k] -= m.entries[p] * x[m.row[p]]
-            left[m.row[p]] -= m.entries[p] * x[k]
-    for k in range(m.size):
-        total += (left[k] * m.scale[k]) * (left[k] * m.scale[k])
+        total += (left[k] * scale[k]) * (left[k] * scale[k])
     return math.sqrt(total)
 
 
 @routine
 def _solve(m: Ldl, right: Floats, x: Floats) -> float:
     """Refine for as long as that helps. Returns the residual, relative to the right-hand side."""
-    total = 0.0
-    for k in range(m.size):
-        x[k], m.work[k] = 0.0, right[k]
-        total += (right[k] * m.scale[k]) * (right[k] * m.scale[k])
+    size, scale, work, trial, total = m.size, m.scale, m.work, m.trial, 0.0
+    for k in range(size):
+        x[k], work[k] = 0.0, right[k]
+        total += (right[k] * scale[k]) * (right[k] * scale[k])
     whole = math.sqrt(total)
     error = whole
     for turn in range(MOST_REFINEMENTS):
-        substitute(m, m.work)
-        for k in range(m.size):
-            m.trial[k] = x[k] + m.work[k]
-        found = residual(m, right, m.trial)
+        substitute(m, work)
+        for k in range(size):
+            trial[k] = x[k] + work[k]
+        found = residual(m, right, trial)
         if turn > 0 and not found < 0.7 * error:
             break
         error = found
-        for k in range(m.size):
-            x[k] = m.trial[k]
-        if error <= TOLERANCE * whole:
+        copy(x, trial, size)
+        if error <= m.tolerance * whole:
             break
     return error / (whole + 1e-300)
 

@@ -21,10 +21,10 @@ class NewtonSystem:
         self._loaded: object = None  # the patterns of the last two matrices
 
     def _locate(self, hessian: csr_array, jacobian: csr_array) -> None:
-        self._lower = np.flatnonzero(rows_of(hessian) >= hessian.indices)
-        rows = np.append(rows_of(hessian)[self._lower], self.n + rows_of(jacobian))
-        columns = np.append(hessian.indices[self._lower], jacobian.indices)
-        self._entry_scales = self._scales[rows] * self._scales[columns]
+        rows = np.append(rows_of(hessian), self.n + rows_of(jacobian))
+        columns = np.append(hessian.indices, jacobian.indices)
+        self._entry_scales, lower = self._scales.take(rows) * self._scales.take(columns), rows >= columns
+        rows, columns = rows[lower], columns[lower]
         pattern = self._pattern
         targets = None if pattern is None else pattern.find(rows, columns)
         if targets is None:
@@ -33,11 +33,10 @@ class NewtonSystem:
                 earlier_rows, earlier_columns = pattern.entries()
                 rows, columns = np.append(rows, earlier_rows), np.append(columns, earlier_columns)
             self._pattern = pattern = ordered_pattern(rows, columns, self.size)
-            self.factors = SparseLdl(
-                pattern.start, pattern.row, np.zeros(pattern.row.size), pattern.place, self.n
-            )
+            self.factors = SparseLdl(pattern.start, pattern.row, pattern.place, self.n)
             targets = pattern.targets[:count]
-        self._targets = targets
+        self._targets = np.full(lower.size, -1, np.int32)
+        self._targets[lower] = targets
 
     def load(self, hessian: csr_array, jacobian: csr_array) -> None:
         """Take H and J."""
@@ -45,11 +44,9 @@ class NewtonSystem:
         if patterns != self._loaded:
             self._locate(hessian, jacobian)
             self._loaded = patterns
-        entries = np.zeros(self.factors.native.row.size)
-        entries[self._targets] = (
-            np.concatenate((hessian.data[self._lower], jacobian.data)) * self._entry_scales
-        )
-        self.factors.load(entries)
+        entries = np.concatenate((hessian.data, jacobian.data), dtype=float)
+        entries *= self._entry_scales
+        self.factors.load(self._targets, entries)
 
     def factorise(self, diagonal: Floats) -> bool:
         """Add a diagonal, and tell whether the inertia is that of a minimum."""

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from ceo.aliases import Floats
-from ceo.routines.language import Ints
+from ceo.routines.language import Ints, address_of
 from ceo.routines.loader import compiled
 from optimize.linear import ldl
 
@@ -49,7 +49,7 @@ class OrderedPattern(NamedTuple):
     start: Ints
     row: Ints
     column: Ints
-    targets: NDArray[np.intp]  # where each of the entries that it was made from has gone
+    targets: Ints  # where each of the entries that it was made from has gone
 
     @classmethod
     def of(cls, rows: Ints, columns: Ints, place: Ints) -> OrderedPattern:
@@ -59,11 +59,7 @@ class OrderedPattern(NamedTuple):
         keys, targets = np.unique(np.append(_keys(rows, columns, place), diagonal), return_inverse=True)
         column, row = (each.astype(np.int32) for each in np.divmod(keys, size))
         start = np.searchsorted(column, np.arange(size + 1)).astype(np.int32)
-        return cls(place, start, row, column, targets[: rows.size])
-
-    def filled(self, values: Floats) -> Floats:
-        """Its entries, from the values of those that it was made from."""
-        return np.bincount(self.targets, values, self.row.size).astype(float, copy=False)
+        return cls(place, start, row, column, targets[: rows.size].astype(np.int32))
 
     def entries(self) -> tuple[Ints, Ints]:
         """Its rows and columns in the old order."""
@@ -100,10 +96,10 @@ def _analysed(row_bytes: bytes, column_bytes: bytes, size: int) -> OrderedPatter
 class SparseLdl:
     """A symmetric matrix that should have `positive` positive eigenvalues, those of its first rows.
 
-    `start`, `row` and `entries` are as in an `OrderedPattern`. Vectors come and go in the old order.
+    `start` and `row` are as in an `OrderedPattern`. Vectors come and go in the old order.
     """
 
-    def __init__(self, start: Ints, row: Ints, entries: Floats, place: Ints, positive: int) -> None:
+    def __init__(self, start: Ints, row: Ints, place: Ints, positive: int) -> None:
         size = place.size
         sign = np.ones(size)
         sign[place[positive:]] = -1.0
@@ -115,38 +111,46 @@ class SparseLdl:
             sign=sign,
             place=place.astype(np.int32),
             negative=size - positive,
-            **{name: np.zeros(size, np.int32) for name in ("parent", "l_end", "mark", "stack")},
+            tolerance=ldl.TOLERANCE,
+            **{name: np.zeros(size, np.int32) for name in ("parent", "l_end", "mark", "stack", "row_end")},
             **{
                 name: np.zeros(size)
-                for name in ("scale", "pivot", "work", "trial", "own_diagonal", "right", "found")
+                for name in ("scale", "inverse_pivot", "work", "trial", "own_diagonal", "right", "found")
             },
         )
         compiled(ldl.count_entries)(matrix)
         matrix.l_start = np.append(0, np.cumsum(matrix.l_end)).astype(np.int32)
         matrix.l_row = np.empty(matrix.l_start[-1] + 1, np.int32)
-        matrix.l_value = np.empty(matrix.l_start[-1] + 1)
-        self._diagonal = start[1:][place] - 1
-        self.load(entries)
+        matrix.l_value = np.zeros(matrix.l_start[-1] + 1)
+        matrix.l_column = np.empty(matrix.l_start[-1] + 1, np.int32)
+        compiled(ldl.list_entries)(matrix)
+        self._factorise, self._solve = compiled(ldl.is_minimum_with).raw, compiled(ldl.solve_in_old_order).raw
 
     @classmethod
     def of(cls, triangle: coo_array, positive: int) -> SparseLdl:
         """The matrix that has this upper or lower triangle."""
         pattern = ordered_pattern(triangle.row, triangle.col, triangle.shape[0])
-        return cls(pattern.start, pattern.row, pattern.filled(triangle.data), pattern.place, positive)
+        matrix = cls(pattern.start, pattern.row, pattern.place, positive)
+        matrix.load(pattern.targets, triangle.data)
+        return matrix
 
-    def load(self, entries: Floats) -> None:
-        """Take other entries in the same pattern."""
-        self.native.entries[:] = entries
-        self.native.own_diagonal[:] = entries[self._diagonal]
+    def load(self, targets: Ints, *parts: Floats) -> None:
+        """Take values that add up to its entries. `targets` has the place of each in turn, or else -1."""
+        matrix = self.native
+        matrix.entries[:] = 0.0
+        for values in parts:
+            ldl.add_at(values.size, targets, values, matrix.entries)
+            targets = targets[values.size :]
+        ldl.read_diagonal(matrix.size, matrix.start, matrix.place, matrix.entries, matrix.own_diagonal)
 
     def factorise(self, diagonal: Floats) -> bool:
         """Add a diagonal, and tell whether the inertia is as it should be."""
-        return bool(compiled(ldl.is_minimum_with)(self.native, diagonal))
+        return bool(self._factorise(self.native.address, address_of(diagonal, "Floats")))
 
     def solve(self, right: Floats) -> tuple[Floats, float]:
         """The solution, and its relative residual."""
         solution = np.array(right, dtype=float)
-        return solution, float(compiled(ldl.solve_in_old_order)(self.native, solution))
+        return solution, float(self._solve(self.native.address, address_of(solution, "Floats")))
 
     def solve_closely(self, right: Floats) -> Floats:
         """The solution, also of a matrix so ill-conditioned that refinement stalls, as on a fine grid.

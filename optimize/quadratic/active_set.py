@@ -8,7 +8,8 @@ of the programme, and the set is then corrected with the true Hessian.
 import numpy as np
 
 from ceo.aliases import Floats
-from optimize.core.problem import top
+from optimize.core.rows import peak
+from optimize.quadratic.arithmetic import CONTRADICTED, NO_PULL, exchange_limits, slack_of
 from optimize.quadratic.interior import Step, solve_convex
 from optimize.quadratic.program import QuadraticProgram
 from optimize.quadratic.working_set import WorkingSetSystem
@@ -32,11 +33,6 @@ def solve_program(
     return step or _descend(program, convex, damping, hint, rounds=25 if program.dense else 3)
 
 
-def _slack(d: Floats) -> float:
-    """By how much rounding may carry a step past a limit."""
-    return 1e-14 + 1e-9 * top(abs(d))
-
-
 def _wrong_pull(program: QuadraticProgram, active_set: Floats, multipliers: Floats) -> Floats:
     """For each held inequality, how hard the minimum pulls away from it."""
     return np.asarray(-active_set * multipliers * program.unequal)
@@ -52,26 +48,20 @@ def _exchange(
         if not kkt.factor(damping, hint):
             return None
         d, multipliers = kkt.solve(near)
-        limited, slack = program.limited(d), _slack(d)
-        if not program.dense and top(abs(limited - kkt.targets)[kkt.held]) > slack:
+        following = np.empty(active_set.size)
+        changes = exchange_limits(program.arrays, active_set, d, multipliers, following)
+        if changes == CONTRADICTED and not program.dense:
             # A sparse solve errs in proportion to the change in the multipliers, which is now known.
             d, multipliers = kkt.solve(multipliers)
-            limited, slack = program.limited(d), _slack(d)
-        if not top(abs(limited - kkt.targets)[kkt.held]) <= slack < np.inf:
-            return None  # the held limits contradict each other
-        above = limited - program.upper
-        passed = np.maximum(above, program.lower - limited) > slack
-        pull = _wrong_pull(program, active_set, multipliers)
-        pulling = pull > 1e-12
-        changes = int(np.count_nonzero(passed | pulling))
+            changes = exchange_limits(program.arrays, active_set, d, multipliers, following)
+        if changes == CONTRADICTED:
+            return None
         if not changes:
-            multipliers[pull > 0] = 0.0
             return Step(d, multipliers, active_set, kkt)
         setbacks += changes > 0.75 * fewest
         if setbacks > 1 + program.dense:
             return None
-        active_set = np.where(passed, np.sign(above), np.where(pulling, 0.0, active_set))
-        hint, fewest = kkt.shift or hint, min(fewest, changes)
+        active_set, hint, fewest = following, kkt.shift or hint, min(fewest, changes)
     return None
 
 
@@ -84,9 +74,9 @@ def _descend(program: QuadraticProgram, start: Step, damping: float, hint: float
             break
         damping = kkt.shift
         target, pulls = kkt.solve(multipliers)
-        here, there, slack = program.limited(d), program.limited(target), _slack(target)
+        here, there, slack = program.limited(d), program.limited(target), slack_of(peak(target))
         pull = _wrong_pull(program, active_set, pulls)
-        if not top(abs(there - kkt.targets)[kkt.held]) <= slack:
+        if not peak((there - np.where(active_set > 0, program.upper, program.lower))[kkt.held]) <= slack:
             # The held limits contradict each other; the one that is not needed pulls the wrong way.
             if not pull.max() > 0:
                 break
@@ -106,7 +96,7 @@ def _descend(program: QuadraticProgram, start: Step, damping: float, hint: float
             best = Step(d, multipliers, active_set, kkt)
             continue
         d, worst = target, pull.argmax()
-        if pull[worst] <= 1e-12:
+        if pull[worst] <= NO_PULL:
             return Step(d, np.where(pull > 0, 0.0, pulls), active_set, kkt)
         best = Step(d, multipliers, kkt.active_set, kkt)
         active_set[worst] = 0.0

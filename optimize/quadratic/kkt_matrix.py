@@ -6,56 +6,39 @@ import weakref
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg.lapack import dsytrf, dsytrs
 
-from ceo.aliases import Floats, Matrix
+from ceo.aliases import Floats
 from ceo.routines.language import Ints
-from ceo.sparse_patterns import pattern_key, rows_of, weighted_rows
+from optimize.core.rows import RowMatrix
 from optimize.linear.sparse_ldl import OrderedPattern, SparseLdl, ordered_pattern
+from optimize.quadratic.arithmetic import ProgramArrays, assemble, negative_eigenvalues
 
-Indices = NDArray[np.intp]
 # A small negative diagonal for each row keeps the matrix regular when rows repeat one another.
 REGULARISATION = 1e-13
+KEPT_PARTS = 4  # the steps and the verdict may each have their own
 MORE_ENTRIES = 1.02  # a pattern that has grown by this factor is ordered afresh
 
 
-class DenseSystem:
-    """The whole matrix as an array."""
-
-    def __init__(self, hessian: Floats, jacobian: Floats) -> None:
-        m, n = jacobian.shape
-        self.matrix = np.zeros((n + m, n + m))
-        self.matrix[:n, :n], self.matrix[n:, :n], self.matrix[:n, n:] = hessian, jacobian, jacobian.T
-
-    def times(self, vector: Floats) -> Floats:
-        """The product with the whole matrix."""
-        return np.asarray(self.matrix.dot(vector))
-
-    def part(self, chosen: Indices, free: int, regularisation: Floats) -> DensePart:
-        """The rows and columns `chosen`, of which the first `free` belong to variables."""
-        return DensePart(self.matrix.take(chosen, 0).take(chosen, 1), free, regularisation)
-
-
 class DensePart:
-    """Bunch-Kaufman factors, whose pivots give the signs of the eigenvalues."""
+    """Bunch-Kaufman factors, whose pivots give the signs of the eigenvalues.
 
-    def __init__(self, matrix: Floats, free: int, regularisation: Floats) -> None:
-        self.matrix, self.rows = matrix, regularisation.size
-        matrix.ravel()[free * (len(matrix) + 1) :: len(matrix) + 1] = -REGULARISATION * regularisation
+    `place` numbers its rows and columns, of which the first `free` belong to variables.
+    """
+
+    def __init__(self, program: ProgramArrays, place: Ints, free: int, softness: Floats) -> None:
+        self._program, self._place, self._free = program, place, free
+        self._diagonal = -REGULARISATION * softness
 
     def factor(self, shift: float, shifted: int) -> bool:
         """Factorise with a shift on the first variables. True means one negative eigenvalue for each row."""
-        matrix = self.matrix
-        if not matrix.size:
+        if not (count := self._diagonal.size):
             return True
-        if shift:
-            matrix = matrix.copy()
-            matrix.ravel()[:: len(matrix) + 1][:shifted] += shift
-        self.factors, self.pivots, singular = dsytrf(matrix, 1, 32 * len(matrix))
-        # Each 2 by 2 pivot, marked by two negative entries, has one eigenvalue of each sign.
-        pivots = zip(self.pivots.tolist(), self.factors.diagonal().tolist(), strict=True)
-        return not singular and sum([0.5 if mark < 0 else value < 0 for mark, value in pivots]) == self.rows
+        self._diagonal[:shifted], entries = shift, np.zeros(count * count)
+        assemble(self._program, self._place, count, self._diagonal, entries)
+        self.factors, self.pivots, singular = dsytrf(entries.reshape(count, count).T, 1, 32 * count, True)
+        negative = negative_eigenvalues(count, self.factors.ravel("F"), self.pivots)
+        return not singular and negative == count - self._free
 
     def solve(self, right: Floats) -> Floats:
         """Solve with the last factors, which are stable enough to need no refining."""
@@ -63,93 +46,84 @@ class DensePart:
 
 
 class _PartPattern(NamedTuple):
-    """The arguments of a `SparseLdl` for some rows and columns, with the places of their entries."""
+    """The arguments of a `SparseLdl` for some rows and columns, and where the entries of H and J go in it."""
 
-    chosen: bytes
+    key: bytes
     start: Ints
     row: Ints
-    entries: Indices
     place: Ints
+    targets: Ints
     idle: list[SparseLdl]  # matrices of this pattern that no part uses any more
+
+
+def _key(program: ProgramArrays) -> list[bytes]:
+    hessian, jacobian = program.hessian, program.jacobian
+    return [each.tobytes() for each in (hessian.start, hessian.column, jacobian.start, jacobian.column)]
+
+
+def _rows(matrix: RowMatrix) -> Ints:
+    return np.arange(matrix.height, dtype=np.int32).repeat(np.diff(matrix.start))
 
 
 class SparseStructure:
     """Where the entries of H and J lie in the ordered matrix. Programmes with one pattern share it."""
 
-    def __init__(self, hessian: Matrix, jacobian: Matrix, earlier: SparseStructure | None) -> None:
-        m, n = jacobian.shape
-        self.key = pattern_key(hessian), pattern_key(jacobian)
-        self.lower = np.flatnonzero(rows_of(hessian) >= hessian.indices)
-        rows = np.append(rows_of(hessian)[self.lower], rows_of(jacobian) + n)
-        columns = np.append(hessian.indices[self.lower], jacobian.indices)
+    def __init__(self, program: ProgramArrays, earlier: SparseStructure | None) -> None:
+        self.key = _key(program)
+        rows = np.append(_rows(program.hessian), _rows(program.jacobian) + program.n)
+        columns = np.append(program.hessian.column, program.jacobian.column)
+        self._lower = rows >= columns
+        rows, columns = rows[self._lower], columns[self._lower]
         self._ordered_for: int = rows.size  # the entries that there were when the order was found
         if earlier is None or rows.size > MORE_ENTRIES * earlier._ordered_for:
-            self.pattern: OrderedPattern = ordered_pattern(rows, columns, n + m)
+            self.pattern: OrderedPattern = ordered_pattern(rows, columns, program.size)
         else:
             self.pattern = OrderedPattern.of(rows, columns, earlier.pattern.place)
             self._ordered_for = earlier._ordered_for
-        self._last: _PartPattern | None = None
+        self._recent: tuple[_PartPattern, ...] = ()
 
-    def part(self, chosen: Indices) -> _PartPattern:
-        """The last one is kept, since near an optimum the working set stays the same."""
-        if (last := self._last) is not None and last.chosen == chosen.tobytes():
-            return last
+    def part(self, place: Ints) -> _PartPattern:
+        """The last few are kept, since near an optimum the working set stays the same."""
+        key = place.tobytes()
+        for part in self._recent:
+            if part.key == key:
+                return part
         pattern = self.pattern
-        kept = np.zeros(pattern.place.size, dtype=bool)
-        kept[pattern.place[chosen]] = True
+        chosen, kept = pattern.place[place >= 0], np.zeros(place.size, dtype=bool)
+        kept[chosen] = True
         number = np.cumsum(kept, dtype=np.int32) - 1
         entries = (kept[pattern.row] & kept[pattern.column]).nonzero()[0]
         rows, columns = number[pattern.row[entries]], number[pattern.column[entries]]
         starts = np.append(0, np.cumsum(np.bincount(columns, minlength=chosen.size)))
-        self._last = part = _PartPattern(
-            chosen.tobytes(), starts, rows, entries, number[pattern.place[chosen]], []
-        )
+        renumbered, targets = (np.full(size, -1, np.int32) for size in (pattern.row.size, self._lower.size))
+        renumbered[entries] = np.arange(entries.size)
+        targets[self._lower] = renumbered[pattern.targets]
+        part = _PartPattern(key, starts, rows, number[chosen], targets, [])
+        self._recent = (part, *self._recent[: KEPT_PARTS - 1])
         return part
 
 
-Orders = dict[int, SparseStructure]  # the last one of each size
-
-
-class SparseSystem:
-    """The whole matrix in an order that keeps the factors of its parts sparse.
-
-    `orders` keeps that order from one programme of a search to the next, since finding it costs as much as
-    several factorisations.
-    """
-
-    def __init__(self, hessian: Matrix, jacobian: Matrix, orders: Orders) -> None:
-        self._hessian, self._jacobian = hessian, jacobian = hessian.tocsr(), jacobian.tocsr()
-        size = sum(jacobian.shape)
-        structure = orders.get(size)
-        if structure is None or structure.key != (pattern_key(hessian), pattern_key(jacobian)):
-            structure = orders[size] = SparseStructure(hessian, jacobian, structure)
-        self._structure = structure
-        self._entries = structure.pattern.filled(np.append(hessian.data[structure.lower], jacobian.data))
-
-    def times(self, vector: Floats) -> Floats:
-        """The product with the whole matrix."""
-        d, multipliers = vector[: self._jacobian.shape[1]], vector[self._jacobian.shape[1] :]
-        return np.append(self._hessian @ d + weighted_rows(multipliers, self._jacobian), self._jacobian @ d)
-
-    def part(self, chosen: Indices, free: int, regularisation: Floats) -> SparsePart:
-        """The rows and columns `chosen`, of which the first `free` belong to variables."""
-        _, start, row, entries, place, idle = self._structure.part(chosen)
-        try:
-            matrix = idle.pop()
-            matrix.load(self._entries[entries])
-        except IndexError:
-            matrix = SparseLdl(start, row, self._entries[entries], place, free)
-        part = SparsePart(matrix, free, regularisation)
-        weakref.finalize(part, idle.append, matrix)
-        return part
+# The last structure of each size, since finding an order costs as much as several factorisations.
+Orders = dict[int, SparseStructure]
 
 
 class SparsePart:
     """L D L' factors, whose pivots by Sylvester's law have the signs of the eigenvalues."""
 
-    def __init__(self, matrix: SparseLdl, free: int, regularisation: Floats) -> None:
-        self.matrix = matrix
-        self.diagonal = np.append(np.zeros(free), -REGULARISATION / 10 * regularisation)
+    def __init__(
+        self, program: ProgramArrays, place: Ints, free: int, softness: Floats, orders: Orders
+    ) -> None:
+        structure = orders.get(program.size)
+        if structure is None or structure.key != _key(program):
+            structure = orders[program.size] = SparseStructure(program, structure)
+        pattern = structure.part(place)
+        try:
+            self.matrix = pattern.idle.pop()
+        except IndexError:
+            self.matrix = SparseLdl(pattern.start, pattern.row, pattern.place, free)
+        weakref.finalize(self, pattern.idle.append, self.matrix)
+        self.matrix.load(pattern.targets, program.hessian.entries, program.jacobian.entries)
+        self.diagonal = -REGULARISATION / 10 * softness
 
     def factor(self, shift: float, shifted: int) -> bool:
         """Factorise with a shift on the first variables. True means one negative eigenvalue for each row."""

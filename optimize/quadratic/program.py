@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from ceo.aliases import Floats, Matrix
-from ceo.sparse_patterns import magnitudes, refilled
-from optimize.quadratic.kkt_matrix import DenseSystem, Orders, SparseSystem
+from optimize.core.rows import by_rows
+from optimize.quadratic.arithmetic import ProgramArrays, curvature_along
+from optimize.quadratic.kkt_matrix import Orders
 
 
 class QuadraticProgram:
@@ -28,24 +29,22 @@ class QuadraticProgram:
         orders: Orders | None = None,
         extra: int = 0,
     ) -> None:
+        self.dense = isinstance(jacobian, np.ndarray)
+        if not self.dense:
+            hessian, jacobian = hessian.tocsr(), jacobian.tocsr()
         self.hessian, self.gradient, self.jacobian = hessian, gradient, jacobian
         self.lower, self.upper = lower, upper
-        self.orders = {} if orders is None else orders  # see SparseSystem
+        self.orders = {} if orders is None else orders  # see `Orders`
         self.extra = extra  # the last variables, which are not the problem's own; damping leaves them alone
-        self.dense = isinstance(jacobian, np.ndarray)
-        self.unequal = lower != upper
-        self.squares = jacobian * jacobian if self.dense else refilled(jacobian, jacobian.data**2)
-        # The size of the multipliers that each variable can cause, by its curvature or by its slope.
-        self.force = magnitudes(hessian).dot(np.ones(gradient.size)) + abs(gradient)
-        self._system: DenseSystem | SparseSystem | None = None
+        n = gradient.size
+        self.arrays = ProgramArrays(
+            n, n - extra, lower.size, by_rows(hessian), gradient, by_rows(jacobian), lower, upper
+        )
 
     @property
-    def system(self) -> DenseSystem | SparseSystem:
-        """The matrix of the optimality conditions."""
-        if self._system is None:
-            parts = self.hessian, self.jacobian
-            self._system = DenseSystem(*parts) if self.dense else SparseSystem(*parts, self.orders)
-        return self._system
+    def unequal(self) -> NDArray[np.bool_]:
+        """Which limits are inequalities."""
+        return np.asarray(self.lower != self.upper)
 
     def damping(self, shift: float) -> Floats:
         """What a shift adds to each entry of the Hessian's diagonal."""
@@ -54,6 +53,10 @@ class QuadraticProgram:
     def limited(self, d: Floats) -> Floats:
         """The quantities that the limits apply to."""
         return np.concatenate((d, self.jacobian.dot(d)))
+
+    def curvature(self, d: Floats) -> float:
+        """d @ hessian @ d."""
+        return curvature_along(self.arrays.hessian, d)
 
     def with_slacks(self, weight: float, hard: ArrayLike = ()) -> QuadraticProgram:
         """The elastic programme: each row but the `hard` ones may pass its limits, at `weight` per unit."""

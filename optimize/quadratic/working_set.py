@@ -1,9 +1,12 @@
 """A quadratic programme with a working set of its limits held: one KKT system."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ceo.aliases import Floats
-from optimize.core.problem import top
+from ceo.routines.language import Ints
+from optimize.quadratic import arithmetic
+from optimize.quadratic.kkt_matrix import DensePart, SparsePart
 from optimize.quadratic.program import QuadraticProgram
 
 LEAST_SHIFT = 1e-10
@@ -14,21 +17,20 @@ class WorkingSetSystem:
 
     def __init__(self, program: QuadraticProgram, active_set: Floats) -> None:
         self.program, self.active_set, self.n = program, active_set, program.gradient.size
-        n = self.n
-        self.held, self.targets = active_set != 0, np.where(active_set > 0, program.upper, program.lower)
-        unknown = self.held.copy()  # a row's multiplier is unknown when it is held, a variable when it is not
-        unknown[:n] = free = ~unknown[:n]
-        self.chosen = unknown.nonzero()[0]
-        count = int(np.count_nonzero(free))
-        self.rows = self.chosen[count:] - n
-        self._shifted = int(np.count_nonzero(free[: n - program.extra])) if program.extra else count
-        counted = free.astype(float)
-        regularisation = program.squares.dot(counted)[self.rows]
-        regularisation[regularisation < 1e-100] = 1.0
-        self._part = program.system.part(
-            self.chosen, count, regularisation / max(top(program.force * counted), 1.0)
-        )
+        size = active_set.size
+        place, softness, counts = np.empty(size, np.int32), np.empty(size), np.empty(3, np.int32)
+        arithmetic.partition(program.arrays, active_set, place, softness, counts)
+        self._place: Ints = place
+        self._shifted, free, self._count = counts.tolist()
+        self.holds_rows: bool = self._count > free
+        unknowns = program.arrays, place, free, softness[: self._count]
+        self._part = DensePart(*unknowns) if program.dense else SparsePart(*unknowns, program.orders)
         self.shift = 0.0
+
+    @property
+    def held(self) -> NDArray[np.bool_]:
+        """Which limits are in the working set."""
+        return np.asarray(self.active_set != 0)
 
     def factor(self, least: float = 0.0, hint: float = 0.0) -> bool:
         """Factorise with a shift, from `least` up, that makes the reduced Hessian positive definite.
@@ -38,7 +40,7 @@ class WorkingSetSystem:
         if self.is_minimum_with(least):
             return True
         low, shift = least, max(2 * least, hint / 4 or 1e-4, LEAST_SHIFT)
-        growth, most = 2.0 if hint else 10.0, 100 * max(top(self.program.force), 1.0)
+        growth, most = 2.0 if hint else 10.0, 100 * max(arithmetic.greatest_force(self.program.arrays), 1.0)
         while not self.is_minimum_with(shift):
             if not shift < min(most, 1e300):
                 return False
@@ -56,28 +58,17 @@ class WorkingSetSystem:
 
     def solve(self, near: Floats) -> tuple[Floats, Floats]:
         """The minimum, and its multipliers: those nearest to `near` if they are not unique."""
-        program, n = self.program, self.n
-        right = np.concatenate((-program.gradient, self.targets[n:]))
-        solution = near * self.held
-        fixed = self.held[:n] if self.chosen.size - self.rows.size < n else None
-        if fixed is not None:
-            solution[:n] = np.where(fixed, self.targets[:n], 0.0)
-        solution[self.chosen] += self._part.solve((right - program.system.times(solution))[self.chosen])
-        d = solution[:n].copy()
-        solution[:n] = 0.0 if fixed is None else self._bound_multipliers(solution)
-        return d, solution
-
-    def _bound_multipliers(self, solution: Floats) -> Floats:
-        program, n = self.program, self.n
-        slope = program.gradient + program.system.times(solution)[:n]
-        if self.shift:
-            slope += program.damping(self.shift) * solution[:n]
-        return np.asarray(-slope * self.held[:n])
+        program, size = self.program.arrays, self.active_set.size
+        solution, right, multipliers = np.empty(size), np.empty(size), np.empty(size)
+        arithmetic.begin_solution(program, self.active_set, self._place, near, solution, right)
+        change = self._part.solve(right[: self._count])
+        arithmetic.end_solution(program, self._place, self.shift, change, solution, multipliers)
+        return solution[: self.n], multipliers
 
     def response(self, force: Floats, move: Floats) -> Floats:
         """How the minimum moves when `force` is taken from the gradient and the rows' limits `move`."""
-        solution = np.zeros(self.active_set.size)
-        solution[self.chosen] = self._part.solve(np.concatenate((force, move))[self.chosen])
+        solution, unknown = np.zeros(self.active_set.size), self._place >= 0
+        solution[unknown] = self._part.solve(np.concatenate((force, move))[unknown])
         return solution[: self.n]
 
     def lowest_curvature(self, rounds: int) -> tuple[Floats, float]:
@@ -87,4 +78,4 @@ class WorkingSetSystem:
         for _ in range(rounds):
             d = self.response(d, still)
             d /= d.dot(d) ** 0.5 or 1.0
-        return d, float(d @ (self.program.hessian @ d))
+        return d, self.program.curvature(d)

@@ -36,7 +36,7 @@ def suits_interior_point(problem: Problem) -> bool:
 
 def _is_convex_quadratic(problem: Problem) -> bool:
     """Whether two points share their constraints' slopes and a convex Hessian. SQP then needs one step."""
-    points = (problem.evaluate(problem.nudged(problem.x0, share)) for share in (0.01, 0.1))
+    points = (problem.evaluate(x) for x in (problem.x0, problem.nudged(problem.x0, 0.1)))
     one, other = (problem.differentiate(point, sparse=True) for point in points)
     if one is None or other is None or not np.array_equal(one.jacobian.data, other.jacobian.data):
         return False

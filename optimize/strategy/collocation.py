@@ -16,6 +16,7 @@ from optimize.core.formulation import Formulation
 from optimize.core.problem import Termination, top
 from optimize.core.restart import Collocation, Learnt
 from optimize.core.result import Status
+from optimize.core.rows import peak
 from optimize.methods.descent.hessians import MOST_FOR_DENSE, exact_hessian
 from optimize.strategy.record import SearchedPlant
 from optimize.verdict.examination import STATIONARY
@@ -77,7 +78,7 @@ class Collocated(Formulation):
         if (start := problem.evaluate(problem.x0)) is None:
             return 0.0
         hessian = exact_hessian(problem, start, np.zeros(problem.m), dense=False)
-        return 0.0 if hessian is None else A_LITTLE_WAY * top(abs(hessian.diagonal()) * start.x**2)
+        return 0.0 if hessian is None else A_LITTLE_WAY * peak(hessian.diagonal() * start.x**2)
 
     def confirmed(self, verdict: Verdict, claim: Termination, first: float) -> Verdict:
         """An optimum stands only if the integrator agrees. `first` is the criterion at the start."""

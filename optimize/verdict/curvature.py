@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 
+from adjoint.runtime.total_derivatives import identity
 from ceo.aliases import Floats, Matrix
 from optimize.core.problem import top
-from optimize.core.scaling import scaled
-from optimize.linear.kkt import tangent_space
+from optimize.core.rows import peak, scaled
+from optimize.linear.kkt import principal_axes, tangent_space
 from optimize.methods.descent.hessians import choose_hessian, exact_hessian, worth_trying_bfgs
+from optimize.quadratic.program import QuadraticProgram
 from optimize.verdict.examination import GAIN, Examination
 
 # Steps are in the sizes of the variables, and curvatures in the criterion's unit over their squares.
@@ -70,10 +72,13 @@ class Curvature:
 
     def _basis(self, face: Face) -> Floats:
         around = self.around
-        basis = np.eye(self.problem.n)[:, face.free]
+        basis = identity(self.problem.n)[:, face.free]
         if not (basis.size and (around.kinked or np.count_nonzero(face.held))):
             return basis
-        return basis @ tangent_space(np.concatenate((around.normals[face.held], around.kinks.T)) @ basis)
+        normals = around.normals[face.held]
+        if around.kinked:
+            normals = np.concatenate((normals, around.kinks.T))
+        return np.asarray(basis.dot(tangent_space(normals.dot(basis))))
 
     def _product(self, face: Face) -> Callable[[Floats], Floats]:
         """The Hessian times a unit vector. On a kink it is that of the mixture of the sides that balances."""
@@ -103,9 +108,9 @@ class Curvature:
         if not basis.size:
             return Shape([], np.inf, np.zeros(self.problem.n))
         product = self._product(face)
-        reduced = np.array([product(d) for d in basis.T]) @ basis
-        curvatures, axes = np.linalg.eigh((reduced + reduced.T) / 2)
-        directions = basis @ axes
+        reduced = np.array([product(d) for d in basis.T]).dot(basis)
+        curvatures, axes = principal_axes(reduced)
+        directions = basis.dot(axes)
         soft = self._soft(curvatures, directions)
         mixtures = self._mixtures(soft, 4) if soft.shape[1] > 1 else []
         return Shape([*mixtures, *soft.T[::-1]], curvatures[0], self._newton(curvatures, directions))
@@ -113,13 +118,13 @@ class Curvature:
     def _soft(self, curvatures: Floats, directions: Floats) -> Floats:
         """The directions that hardly curve upwards, or only very near: an inflection may have any scale."""
         around, soft = self.around, curvatures < FLAT
-        if not (around.kinked or soft.all()):
-            x = self.problem.clip(around.point.x + FURTHER * around.sizes * directions.sum(axis=1))
+        if not (around.kinked or np.count_nonzero(soft) == soft.size):
+            x = self.problem.clip(around.point.x + FURTHER * around.sizes * np.add.reduce(directions, 1))
             gradient = around.gradient_at(x)
             if gradient is None:
                 return directions
-            expected = curvatures * ((x - around.point.x) / around.sizes @ directions)
-            soft |= abs((around.scaled(gradient) - self.slope) @ directions - expected) > abs(expected) / 2
+            expected = curvatures * ((x - around.point.x) / around.sizes).dot(directions)
+            soft |= abs((around.scaled(gradient) - self.slope).dot(directions) - expected) > abs(expected) / 2
         return directions[:, soft]
 
     def _mixtures(self, directions: Floats, count: int) -> list[Floats]:
@@ -128,7 +133,7 @@ class Curvature:
         return [directions @ (self.around.inward @ directions), *(shares @ directions.T)]
 
     def _newton(self, curvatures: Floats, directions: Floats) -> Floats:
-        return np.asarray(-directions @ (self.slope @ directions / np.maximum(abs(curvatures), LEVEL)))
+        return np.asarray(directions.dot(self.slope.dot(directions) / -np.maximum(abs(curvatures), LEVEL)))
 
     @cached_property
     def _hessian(self) -> Matrix | None:
@@ -151,7 +156,7 @@ class Curvature:
         kkt, still = self.around.system(self._hessian, self.around.normals, *face), np.zeros(self.problem.m)
         if kkt.is_minimum_with(-LEVEL):
             newton, mild = (kkt.response(force, still) for force in (-self.slope, self._random_start()))
-            doubtful = [d for d in (newton, mild) if not self._is_quadratic_along(d, kkt.program.hessian)]
+            doubtful = [d for d in (newton, mild) if not self._is_quadratic_along(d, kkt.program)]
             return Shape(doubtful, LEVEL, newton)
         if not kkt.factor(LEVEL):
             return None
@@ -165,17 +170,17 @@ class Curvature:
         # With so small a shift, the flattest directions crowd out an inflection.
         if kkt.shift < FLAT and kkt.is_minimum_with(FLAT):
             soft[0] = kkt.response(kkt.response(self._random_start(), still), still)
-        return Shape(soft, float(d @ (kkt.program.hessian @ d)), newton)
+        return Shape(soft, kkt.program.curvature(d), newton)
 
-    def _is_quadratic_along(self, d: Floats, hessian: Matrix) -> bool:
+    def _is_quadratic_along(self, d: Floats, program: QuadraticProgram) -> bool:
         """Whether the curvature holds a little way off. Just short of an inflection it does not."""
-        around, length = self.around, top(abs(d))
+        around, length = self.around, peak(d)
         if not length:
             return True
         d = d * STEP / length
         x = self.problem.clip(around.point.x + d * around.sizes)
         d, gradient = (x - around.point.x) / around.sizes, around.gradient_at(x)
-        expected = float(d @ (hessian @ d))
+        expected = program.curvature(d)
         return gradient is not None and bool(
             abs((around.scaled(gradient) - self.slope) @ d - expected) <= SAME_CURVATURE * abs(expected)
         )

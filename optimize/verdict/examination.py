@@ -4,6 +4,8 @@ Gradients are sampled until their convex hull shows that no direction leads down
 found.
 """
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +14,10 @@ from scipy import sparse
 from scipy.linalg import lstsq
 
 from ceo.aliases import Floats, Matrix
-from ceo.sparse_patterns import magnitudes
+from ceo.routines.array_routines import array_routine
 from optimize.core.problem import Iterate, Point, Problem, top
-from optimize.core.scaling import LOOSE, scaled
+from optimize.core.rows import larger, peak, row_magnitudes, scaled
+from optimize.core.scaling import LOOSE
 from optimize.quadratic.active_set import solve_program
 from optimize.quadratic.kkt_matrix import Orders
 from optimize.quadratic.program import QuadraticProgram
@@ -42,6 +45,35 @@ def _least_squares(matrix: Floats, right: Floats) -> Floats:
     return np.asarray(lstsq(matrix, right, cutoff, check_finite=False, lapack_driver="gelsy")[0])
 
 
+@array_routine
+def _own_sizes(n: int, x: Floats, first: Floats, width: Floats, sizes: Floats) -> None:
+    """A variable that is small all along, such as a rate constant, is measured by its own size."""
+    for k in range(n):
+        size = min(max(abs(x[k]), 1.0 if first[k] == 0 else min(abs(first[k]), 1.0)), width[k])
+        sizes[k] = 1.0 if size == 0 else size
+
+
+@array_routine
+def _nearer_limits(
+    count: int, values: Floats, floors: Floats, ceilings: Floats, sizes: Floats, gaps: Floats, away: Floats
+) -> None:
+    for k in range(count):
+        below, above = values[k] - floors[k], ceilings[k] - values[k]
+        gaps[k], away[k] = min(below, above) / sizes[k], -1.0 if above < below else 1.0
+
+
+@array_routine
+def _imbalance(
+    count: int, values: Floats, floors: Floats, ceilings: Floats, sizes: Floats, slopes: Floats
+) -> float:
+    """The most that one quantity gains down its scaled slope, as far as its limit or by its size."""
+    found = 0.0
+    for k in range(count):
+        room = values[k] - floors[k] if slopes[k] > 0 else ceilings[k] - values[k]
+        found = larger(found, abs(slopes[k]) * min(abs(room) / sizes[k], 1.0))
+    return found
+
+
 class Examination:
     """The neighbourhood of one point. `first` is the criterion at the start of the search."""
 
@@ -50,12 +82,8 @@ class Examination:
     ) -> None:
         self.problem, self.here, self.point, self.first, self.tol = problem, here, here.point, first, tol
         x, f, width = here.point.x, here.point.f, problem.upper - problem.lower
-        # A variable that is small all along, such as a rate constant, is measured by its own size.
-        self.sizes = np.minimum(
-            np.maximum(abs(x), np.where(problem.first_x == 0, 1.0, np.minimum(abs(problem.first_x), 1))),
-            width,
-        )
-        self.sizes[self.sizes == 0] = 1.0
+        self.sizes = np.empty(x.size)
+        _own_sizes(x.size, x, problem.first_x, width, self.sizes)
         self.unit = (
             max(abs(f), min(max(abs(first - f), problem.least_slope), 1.0))
             or min(top(abs(here.gradient * self.sizes)), 1.0)
@@ -63,7 +91,7 @@ class Examination:
         )
         self.least_gain = max(GAIN, tol) * self.unit
         self.dense = isinstance(here.jacobian, np.ndarray)
-        self.rows = np.maximum(magnitudes(here.jacobian) @ self.sizes, 1e-8)
+        self.rows = row_magnitudes(here.jacobian, self.sizes, 1e-8)
         self.set_multipliers(np.zeros(problem.m) if multipliers is None else multipliers)
         # What `stationary` finds. The columns of `across` span the normals of the kinks and constraints that
         # hold the point, among the variables that no bound holds.
@@ -72,10 +100,10 @@ class Examination:
         self.sides = [(1.0, here)]  # the shares in which the gradients balance
         self._orders: Orders = problem.orders
         # For the variables and then the constraints: the gap to the nearer limit, and the way off it.
-        values = np.concatenate((x, here.point.c))
-        below, above = values - problem.floors, problem.ceilings - values
-        self.gaps = np.minimum(below, above) / np.concatenate((self.sizes, self.rows))
-        self.away = np.where(above < below, -1.0, 1.0)
+        values, sizes = np.concatenate((x, here.point.c)), np.concatenate((self.sizes, self.rows))
+        self._quantities = values.size, values, problem.floors, problem.ceilings, sizes
+        self.gaps, self.away = np.empty(values.size), np.empty(values.size)
+        _nearer_limits(*self._quantities, self.gaps, self.away)
         self.inward = self.away[: x.size]
 
     @cached_property
@@ -107,18 +135,14 @@ class Examination:
         if hessian is None:
             hessian = sparse.eye_array(n, format="csr")
         program = QuadraticProgram(hessian, np.zeros(n), normals, limits, limits, self._orders)
-        return WorkingSetSystem(program, np.append(~free, held).astype(float))
+        return WorkingSetSystem(program, np.concatenate((~free, held), dtype=float))
 
     def is_balanced(self) -> bool:
         """Whether the multipliers prove the first-order conditions, by their signs and their balance."""
-        problem, x = self.problem, self.point.x
-        slope, pull = self.slope, self.multipliers
-        room = np.where(slope > 0, x - problem.lower, problem.upper - x) / self.sizes
-        slack = np.where(pull > 0, problem.constraint_upper, problem.constraint_lower) - self.point.c
-        gain = top(abs(pull) * np.minimum(abs(slack), self.rows)) / self.unit
-        return max(gain, top(abs(slope) * np.minimum(room, 1.0))) <= max(STATIONARY, LOOSE * self.tol)
+        slopes = np.concatenate((self.slope, self.multipliers * self.rows / -self.unit))
+        return _imbalance(*self._quantities, slopes) <= max(STATIONARY, LOOSE * self.tol)
 
-    def moved_to(self, point: Point) -> "Examination | None":
+    def moved_to(self, point: Point) -> Examination | None:
         """The neighbourhood of another point of the same search, if there are derivatives there."""
         here = self.problem.differentiate(point)
         return here and Examination(self.problem, here, self.multipliers, self.first, self.tol)
@@ -141,7 +165,7 @@ class Examination:
         """A better point in a scaled direction, brought back onto the constraints."""
         if not np.count_nonzero(d):
             return None
-        move = self.sizes * d / top(abs(d))
+        move = self.sizes * d / peak(d)
         for distance in distances:
             trial = self._moved(distance * move)
             # A variable that starts near zero may be far larger than it seems, so a steady fall is followed.
@@ -159,6 +183,8 @@ class Examination:
         """A better point inside the gap to a bound that counts as reached, as where a pole lies on it."""
         problem, x = self.problem, self.point.x
         pressed = (self.gaps[: problem.n] <= NEAR) & (self.slope * self.inward > 0)
+        if not np.count_nonzero(pressed):
+            return None
         declared = np.where(self.inward > 0, problem.session.lower, problem.session.upper)  # not drawn in
         move = np.where(pressed, declared - x, 0.0)
         if abs(self.slope * move / self.sizes).sum() * self.unit <= self.least_gain:

@@ -1,12 +1,15 @@
 """The end of a search in the user's terms: names, signs, multipliers and active limits."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adjoint import ConvergenceError, Model, State
 from adjoint.runtime.compiled_plant import by_name
@@ -23,6 +26,10 @@ from optimize.core.restart import Learnt, Restart
 from optimize.core.result import Limit, Result, Status
 from optimize.verdict.judge import Verdict
 from optimize.verdict.sensitivity import Sensitivities, sensitivities
+
+_SIDES = np.array(["", "lower", "upper", "equality", "violated"], object)
+_LOWER, _UPPER, _EQUALITY, _VIOLATED = range(1, 5)
+_NO_PRICE = np.array(None)
 
 
 @dataclass
@@ -166,7 +173,7 @@ def describe(verdict: Verdict, method: str, monitor: Monitor, note: str) -> Opti
     else:
         by_wire = state.wire_values()  # with thousands of scalars, a look-up by name would cost too much
         result.decisions = {
-            name: state[name] if entry.form.shape else float(by_wire[entry.wires[0]])
+            name: state[name] if entry.form.shape else by_wire.item(entry.wires[0])
             for name, entry in model.graph.decisions.items()
         }
         result.parameters = {name: state[name] for name in model.parameters}
@@ -217,27 +224,34 @@ def _with_limits(verdict: Verdict, point: Point) -> Result:
     )
 
 
+def _limits(names: Sequence[str], *columns: NDArray[Any]) -> list[Limit]:
+    """A row for each value. `Limit._make` would take three times as long."""
+    rows = zip(names, *(column.tolist() for column in columns), strict=False)
+    return list(map(tuple.__new__, repeat(Limit), rows))
+
+
 def _decision_limits(problem: Problem, point: Point, slope: Floats | None) -> list[Limit]:
     session, x, n = problem.session, point.x, point.x.size
-    sides = np.full(n, "", object)
     high, low = x >= problem.upper[:n], x <= problem.lower[:n]
-    sides[high], sides[low] = "upper", "lower"
-    prices = np.where(low | high, np.full(n, None) if slope is None else slope[:n], 0.0)
-    columns = (column.tolist() for column in (x, session.lower[:n], session.upper[:n], sides, prices))
-    return list(map(Limit._make, zip(session.names, *columns, strict=False)))
+    prices = np.where(low | high, _NO_PRICE if slope is None else slope[:n], 0.0)
+    return _limits(
+        session.names, x, session.lower, session.upper, _SIDES[np.where(low, _LOWER, _UPPER * high)], prices
+    )
 
 
 def _constraint_limits(problem: Problem, point: Point, dual: Floats | None, met: bool) -> list[Limit]:
-    columns = (column.tolist() for column in (point.c, problem.constraint_lower, problem.constraint_upper))
-    prices = [None] * point.c.size if dual is None else dual.tolist()
-    limits = []
-    for name, c, lower, upper, price in zip(problem.constraint_names(), *columns, prices, strict=False):
-        room, side = min(c - lower, upper - c), "lower" if c - lower < upper - c else "upper"
-        if not met and room < -1e-8 * abs(c):
-            side = "violated"
-        elif lower == upper:
-            side = "equality"
-        elif not (price or room <= 1e-9 * abs(c)):
-            side = ""
-        limits.append(Limit(name, c, lower, upper, side, price))
-    return limits
+    c = point.c
+    if not c.size:
+        return []
+    lower, upper = problem.constraint_lower[: c.size], problem.constraint_upper[: c.size]
+    below, above = c - lower, upper - c
+    room = np.minimum(below, above)
+    active = room <= 1e-9 * abs(c)
+    if dual is not None:
+        active |= dual != 0
+    sides = np.where(below < above, _LOWER, _UPPER) * active
+    sides[lower == upper] = _EQUALITY
+    if not met:
+        sides[room < -1e-8 * abs(c)] = _VIOLATED
+    prices = np.full(c.size, None) if dual is None else dual
+    return _limits(problem.constraint_names(), c, lower, upper, _SIDES[sides], prices)

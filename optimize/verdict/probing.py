@@ -51,7 +51,7 @@ def _on_faces(around: Examination) -> Iterator[Point | None]:
         around.find_other_kinks()
     curvature, widest = Curvature(around), _widest_face(around)
     first = curvature.on(widest)
-    if -curvature.slope @ first.newton > around.least_gain / around.unit:
+    if -curvature.slope.dot(first.newton) > around.least_gain / around.unit:
         length = min(top(abs(first.newton)), DISTANCES[0])
         yield _along(around, first.newton, tuple(length * share for share in NEWTON_SHARES))
     yield from _along_soft(around, first)

@@ -9,7 +9,8 @@ from ceo.aliases import Floats
 from optimize.core.driver import Monitor
 from optimize.core.problem import Point, Problem, Termination, top
 from optimize.core.result import Status
-from optimize.core.scaling import CLOSEST, Scaling, scaled
+from optimize.core.rows import scaled
+from optimize.core.scaling import CLOSEST, Scaling
 from optimize.methods.descent import termination
 from optimize.methods.descent.hessians import FullMemory, LimitedMemory, slope_noise
 from optimize.methods.descent.wolfe import Sample, wolfe

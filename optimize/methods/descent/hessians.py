@@ -9,7 +9,8 @@ from scipy.linalg.lapack import dposv
 
 from adjoint import ConvergenceError
 from ceo.aliases import Floats, Matrix
-from optimize.core.problem import Point, Problem, top
+from optimize.core.problem import Point, Problem
+from optimize.core.rows import is_finite
 from optimize.core.scaling import Scaling
 
 MEMORY = 12  # steps that the limited-memory form remembers
@@ -58,7 +59,7 @@ def exact_hessian(
     except ConvergenceError:
         return None
     problem.gave_hessian = True
-    return hessian if top(abs(hessian.ravel() if dense else hessian.data)) < math.inf else None
+    return hessian if is_finite(hessian.ravel() if dense else hessian.data) else None
 
 
 def has_sparse_hessian(problem: Problem, point: Point) -> bool:

@@ -6,7 +6,8 @@ from scipy import sparse
 
 from ceo.aliases import Floats
 from optimize.core.problem import Iterate, Problem
-from optimize.core.scaling import Scaling, scaled
+from optimize.core.rows import scaled
+from optimize.core.scaling import Scaling
 from optimize.quadratic.active_set import solve_program
 from optimize.quadratic.program import QuadraticProgram
 

@@ -1,5 +1,7 @@
 """The line search of SQP: backtracking on the exact penalty function, with second-order corrections."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ceo.aliases import Floats
-from optimize.core.problem import Iterate, Point, top
+from ceo.routines.array_routines import array_routine
+from optimize.core.problem import Iterate, Point
+from optimize.core.rows import peak
 from optimize.core.scaling import CLOSEST, TERM_ROUNDING
 from optimize.methods.descent.linear_limits import within_linear_limits
 from optimize.methods.descent.subproblem import Direction, Subproblem
@@ -23,6 +27,26 @@ class Move(NamedTuple):
     there: Iterate
     share: float  # of the full step
     gained: bool  # whether the merit fell by clearly more than its rounding
+
+
+@array_routine
+def _follow_multipliers(
+    count: int, multipliers: Floats, criterion: float, sizes: Floats, weights: Floats
+) -> None:
+    """Powell's rule lets a weight fall again, but slowly enough that the search does not cycle."""
+    for k in range(count):
+        natural = criterion / sizes[k]
+        needed = 1.3 * abs(multipliers[k]) + 1e-6 * natural
+        weights[k] = max(needed, min((needed + weights[k]) / 2, 100 * (needed + natural)))
+
+
+@array_routine
+def _weighed(count: int, weights: Floats, values: Floats) -> float:
+    """weights @ abs(values)."""
+    total = 0.0
+    for k in range(count):
+        total += weights[k] * abs(values[k])
+    return total
 
 
 class MeritSearch:
@@ -46,28 +70,30 @@ class MeritSearch:
         """The first acceptable point along the step, or None."""
         point, scaling = here.point, self.scaling
         fall = self._set_weights(here, direction)
-        weights, excess = self.weights, abs(point.excess)
-        merit = point.f + float(weights.dot(excess))
-        noise = TERM_ROUNDING * (abs(point.f) + float(weights.dot(scaling.constraints + abs(point.c))))
+        weights, m = self.weights, self.problem.m
+        merit = point.f + _weighed(m, weights, point.excess)
+        terms = _weighed(m, weights, scaling.constraints) + _weighed(m, weights, point.c)
+        noise = TERM_ROUNDING * (abs(point.f) + terms)
         noise_level = scaling.noise_level(noise * 10 / TERM_ROUNDING)
         if not (fall >= -noise_level and direction.length < math.inf):
             return None
-        inverse = 1 / scaling.constraints
-        violation = float(excess.dot(inverse))
-        prices = self._kink_prices(here)
-        worst = point.f + top(prices * excess) + HIDDEN_RISE * scaling.criterion
+        inverse = np.reciprocal(scaling.constraints)
+        violation = _weighed(m, inverse, point.excess)
+        if self.problem.lifted:
+            prices = self._kink_prices(here, *self.problem.lifted)
+            worst = point.f + peak(prices * point.excess) + HIDDEN_RISE * scaling.criterion
 
         def change(trial: Point | None) -> float:
             # A constraint with a small weight must not be left far behind for a gain in the criterion.
-            if trial is None or (over := abs(trial.excess)).dot(inverse) > max(1.0, 2 * violation):
+            if trial is None or _weighed(m, inverse, trial.excess) > max(1.0, 2 * violation):
                 return math.inf
             if (
                 self.problem.lifted
-                and (hidden := top(prices * over)) > HIDDEN_RISE * scaling.criterion
+                and (hidden := peak(prices * trial.excess)) > HIDDEN_RISE * scaling.criterion
                 and trial.f + hidden > worst
             ):
                 return math.inf
-            return trial.f + float(weights.dot(over)) - merit
+            return trial.f + _weighed(m, weights, trial.excess) - merit
 
         share = first = min(1.0, self.radius / (direction.length or 1.0))
         wall = False  # whether the last refusal was for want of a steady state
@@ -104,17 +130,14 @@ class MeritSearch:
             if share * direction.length < 1e-14 or share < 1e-8 * first:
                 return None
 
-    def _kink_prices(self, here: Iterate) -> Floats:
+    def _kink_prices(self, here: Iterate, rows: slice, columns: slice) -> Floats:
         """What a violation of each side of a lifted kink adds to the user's criterion.
 
         A side that has no multiplier yet has almost no weight, and would let a step climb a cliff for free.
         """
-        prices = np.zeros(self.problem.m)
-        if self.problem.lifted:
-            rows, columns = self.problem.lifted
-            slopes = np.zeros(self.problem.n)
-            slopes[columns] = here.gradient[columns]
-            prices[rows] = abs(here.jacobian.dot(slopes))[rows]
+        prices, slopes = np.zeros(self.problem.m), np.zeros(self.problem.n)
+        slopes[columns] = here.gradient[columns]
+        prices[rows] = abs(here.jacobian.dot(slopes))[rows]
         return prices
 
     def _gained(self, start: Point, end: Point, merit: float, rise: float, noise: float) -> bool:
@@ -130,26 +153,21 @@ class MeritSearch:
     ) -> Point | None:
         """A trial point from `here`, brought back to where the held constraints have the values `tangent`."""
         move = self.subproblem.correction(direction, trial.c - tangent)
-        if move is None or not 1e-14 < top(abs(move / self.scaling.variables)) < most:
+        if move is None or not 1e-14 < peak(move / self.scaling.variables) < most:
             return None
         x = within_linear_limits(self.problem, self.scaling, here, trial.x + move)
         return self.problem.step_to(x, trial)
 
     def _set_weights(self, here: Iterate, direction: Direction) -> float:
         """Weigh the violations so that the step goes downhill, and return the fall that it predicts."""
-        natural = self.scaling.criterion / self.scaling.constraints
-        slope, excess, needed = (
-            float(here.gradient.dot(direction.d)),
-            abs(here.point.excess),
-            abs(direction.multipliers),
-        )
+        criterion, sizes, excess = self.scaling.criterion, self.scaling.constraints, here.point.excess
+        slope = float(here.gradient.dot(direction.d))
         if direction.left is not None:
-            self.weights = (needed / natural).max() * natural
-            return float(self.weights @ (excess - direction.left)) - slope
-        needed = 1.3 * needed + 1e-6 * natural
-        # Powell's rule lets a weight fall again, but slowly enough that the search does not cycle.
-        self.weights = np.maximum(needed, np.minimum((needed + self.weights) / 2, 100 * (needed + natural)))
-        cure = float(self.weights.dot(excess))
+            natural = criterion / sizes
+            self.weights = (abs(direction.multipliers) / natural).max() * natural
+            return float(self.weights @ (abs(excess) - direction.left)) - slope
+        _follow_multipliers(sizes.size, direction.multipliers, criterion, sizes, self.weights)
+        cure = _weighed(sizes.size, self.weights, excess)
         if 0 < 0.9 * cure < slope < 1e3 * cure:
             self.weights *= 2 * slope / cure
             return slope

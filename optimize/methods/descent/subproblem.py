@@ -1,13 +1,17 @@
 """The step of SQP: the problem's quadratic model at one point, made elastic when its limits conflict."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ceo.aliases import Floats, Matrix
-from optimize.core.problem import Iterate, Point, Problem, top
-from optimize.core.scaling import Scaling, scaled
+from ceo.routines.array_routines import array_routine
+from optimize.core.problem import Iterate, Point, Problem
+from optimize.core.rows import larger, peak, scaled
+from optimize.core.scaling import Scaling
 from optimize.methods.descent.linear_limits import kept_rows
 from optimize.quadratic.active_set import solve_program
 from optimize.quadratic.interior import Step
@@ -31,6 +35,33 @@ class Direction(NamedTuple):
     kkt: WorkingSetSystem | None
 
 
+@array_routine
+def _rooms(
+    count: int, floors: Floats, ceilings: Floats, values: Floats, sizes: Floats, lower: Floats, upper: Floats
+) -> None:
+    """The scaled distances from some values to their limits."""
+    for k in range(count):
+        lower[k], upper[k] = (floors[k] - values[k]) / sizes[k], (ceilings[k] - values[k]) / sizes[k]
+
+
+@array_routine
+def _unscaled_step(n: int, d: Floats, active_set: Floats, sizes: Floats, move: Floats) -> float:
+    """Returns the longest entry of d."""
+    length = 0.0
+    for k in range(n):
+        # A little beyond a held bound, so that clipping lands on it exactly whatever the rounding.
+        move[k] = d[k] * sizes[k] * (1.0 if active_set[k] == 0 else 1 + 1e-15)
+        length = larger(length, abs(d[k]))
+    return length
+
+
+@array_routine
+def _limits_reached(count: int, values: Floats, floors: Floats, ceilings: Floats, sides: Floats) -> None:
+    for k in range(count):
+        near = ON_LIMIT * abs(values[k])
+        sides[k] = float(abs(values[k] - ceilings[k]) <= near) - float(abs(values[k] - floors[k]) <= near)
+
+
 class Subproblem:
     """Scales each quadratic model and solves it, starting from what the last one showed."""
 
@@ -45,10 +76,10 @@ class Subproblem:
 
     def hold(self, point: Point, multipliers: Floats) -> None:
         """Begin with the limits that a point is on, or for constraints with those that have multipliers."""
-        problem, values = self.problem, np.append(point.x, point.c)
-        near = ON_LIMIT * abs(values)
-        sides = (abs(values - problem.ceilings) <= near) * 1.0 - (abs(values - problem.floors) <= near)
-        if multipliers.any():
+        problem, values = self.problem, np.concatenate((point.x, point.c))
+        sides = np.empty(values.size)
+        _limits_reached(values.size, values, problem.floors, problem.ceilings, sides)
+        if np.count_nonzero(multipliers):
             sides[problem.n :] = np.sign(multipliers)
         exists = np.isfinite(np.where(sides > 0, problem.ceilings, problem.floors))
         self.active_set = np.where(problem.floors == problem.ceilings, 1.0, sides * exists)
@@ -72,7 +103,8 @@ class Subproblem:
         else:
             curvature = scaled(hessian, weighed, variables)
         rows = scaled(jacobian, np.reciprocal(constraints), variables)
-        lower, upper = (self.problem.floors - values) / sizes, (self.problem.ceilings - values) / sizes
+        lower, upper = np.empty(n + m), np.empty(n + m)
+        _rooms(n + m, self.problem.floors, self.problem.ceilings, values, sizes, lower, upper)
         program = QuadraticProgram(curvature, gradient * weighed, rows, lower, upper, self._orders)
         active_set, near = self.active_set, np.zeros(n + m)
         near[n:] = multipliers * natural
@@ -84,7 +116,7 @@ class Subproblem:
 
         step = None if self.elastic else solve_program(program, active_set, near, damping, self._hint)
         left = None
-        if m and (step is None or top(abs(step.multipliers[wide:])) > 100 * self.elastic_weight):
+        if m and (step is None or peak(step.multipliers[wide:]) > 100 * self.elastic_weight):
             step, left = self._solve_elastic(here, program, active_set, near, damping)
         if step is None:
             return None
@@ -97,16 +129,13 @@ class Subproblem:
             )
         self.shift = step.kkt.shift if step.kkt else damping
         self._hint = self.shift or self._hint
-        d = step.d[:wide]
-        move = d[:n] * variables
-        if np.count_nonzero(step.active_set[:n]):
-            # A little beyond a held bound, so that clipping lands on it exactly whatever the rounding.
-            move[step.active_set[:n] != 0] *= 1 + 1e-15
+        move = np.empty(n)
+        length = _unscaled_step(n, step.d, step.active_set, variables, move)
         return Direction(
             move,
             step.multipliers[first_row : first_row + m] / natural,
-            top(abs(d[:n])),
-            float(d.dot(program.hessian.dot(d))) * criterion,
+            length,
+            program.curvature(step.d) * criterion,
             None if left is None else left[:m] * constraints,
             step.kkt,
         )
@@ -157,7 +186,7 @@ class Subproblem:
     def correction(self, direction: Direction, error: Floats) -> Floats | None:
         """The move that takes `error`, their departure from their tangents, out of the held constraints."""
         kkt = direction.kkt
-        if kkt is None or not kkt.rows.size:
+        if kkt is None or not kkt.holds_rows:
             return None
         move = np.zeros(kkt.active_set.size - kkt.n)
         move[: error.size] = -error / self.scaling.constraints

@@ -9,9 +9,9 @@ from scipy.sparse import csr_array
 
 from ceo.aliases import Floats
 from ceo.routines.loader import compiled
-from ceo.sparse_patterns import pattern_key, weighted_rows
+from ceo.sparse_patterns import pattern_key
 from optimize.core.problem import Iterate, Point, Problem, top
-from optimize.core.scaling import steepest
+from optimize.core.rows import plus_rows, steepest
 from optimize.linear.newton_system import NewtonSystem
 from optimize.methods.interior import iteration
 from optimize.methods.interior.iteration import BarrierIteration, BarrierPoint, BarrierStep
@@ -112,7 +112,7 @@ class BarrierProblem:
     def pull(self) -> Floats:
         """The gradient of half the squared residuals, by all of v."""
         residuals = self.it.now.residuals
-        by_x = weighted_rows(residuals * self.row_scales, self.here.jacobian) * self.sizes
+        by_x = plus_rows(np.zeros(self.n), residuals * self.row_scales, self.here.jacobian) * self.sizes
         return np.asarray(np.append(by_x, -residuals) * self.free)
 
     def load(self, hessian: csr_array) -> None:

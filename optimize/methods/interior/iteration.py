@@ -10,10 +10,11 @@ import math
 
 from ceo.aliases import Floats
 from ceo.routines.language import Ints, Record, routine
-from optimize.linear.ldl import Ldl, is_minimum_with, solve_in_old_order
+from optimize.linear.ldl import TOLERANCE, Ldl, is_minimum_with, solve_in_old_order
 
 SOLVED = 10.0  # times mu: the error at which one barrier problem gives way to the next
 CENTRED = 1e10  # the factor by which a bound's multiplier may stray from mu over its distance
+INEXACT = 1e-5  # times mu: the relative residual that a step may keep, since its barrier is not the last
 MOST_SHIFT = 1e30
 
 
@@ -145,6 +146,7 @@ def find_step(it: BarrierIteration, step: BarrierStep) -> float:
         work[k] = -it.right[k] * it.free[k]
     for row in range(it.m):
         work[n + row] = -(step.residuals[row] + it.give[row] * it.right[n + row])
+    it.matrix.tolerance = max(TOLERANCE, INEXACT * it.mu)
     error = solve_in_old_order(it.matrix, work)
     for k in range(n):
         step.v[k] = work[k]

@@ -11,10 +11,11 @@ from scipy.sparse import csr_array
 
 from ceo.aliases import Floats
 from ceo.routines.loader import compiled
-from ceo.sparse_patterns import magnitudes, refilled, weighted_rows
+from ceo.sparse_patterns import magnitudes, refilled
 from optimize.core.driver import Monitor
 from optimize.core.problem import Iterate, Problem, Termination, top
 from optimize.core.result import Status
+from optimize.core.rows import plus_rows
 from optimize.core.scaling import LOOSE, Scaling
 from optimize.methods.descent import termination
 from optimize.methods.descent.hessians import exact_hessian
@@ -203,7 +204,7 @@ class InteriorPoint:
         def error_at(here: Iterate | None, multipliers: Floats) -> float:
             if here is None or not scaling.feasible(here.point, tol, 1e-14 if tol == self.tol else 1e-12):
                 return np.inf
-            noise = 1e-14 * (abs(here.gradient) + weighted_rows(abs(multipliers), magnitudes(here.jacobian)))
+            noise = 1e-14 * plus_rows(abs(here.gradient), abs(multipliers), magnitudes(here.jacobian))
             # The relaxed limits are for the test of feasibility to judge.
             point = here.point._replace(c=here.point.c - here.point.excess * barrier.free[n:])
             return scaling.optimality(point, here.slope(multipliers), multipliers, noise)
