@@ -77,11 +77,8 @@ class FullSpaceProblem(Session):
 
         def flipped() -> int:
             converge(closed, new_query(NO_SLOTS, NO_SLOTS))
-            return int(
-                np.count_nonzero(
-                    np.concatenate([NO_SLOTS, *(loop.choice.left_side for loop in closed.loops)])
-                )
-            )
+            sides = [loop.choice.left_side for loop in closed.loops]
+            return int(np.count_nonzero(np.concatenate([NO_SLOTS, *sides])))
 
         closed.start_at(reached)
         self.strayed = False

@@ -15,7 +15,7 @@ from ceo.routines.array_routines import array_routine
 from ceo.routines.language import Ints, Record, copy, routine
 
 REGULARIZATION = 1e-9  # beside entries of 1
-EQUILIBRATIONS = 3
+EQUILIBRATIONS = 2
 MOST_REFINEMENTS = 12
 TOLERANCE = 1e-10
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg.lapack import dsytrf, dsytrs
 
 from ceo.aliases import Floats
+from ceo.routines.array_routines import array_routine
 from ceo.routines.language import Ints
 from optimize.core.rows import RowMatrix
 from optimize.linear.sparse_ldl import OrderedPattern, SparseLdl, ordered_pattern
@@ -65,6 +66,27 @@ def _rows(matrix: RowMatrix) -> Ints:
     return np.arange(matrix.height, dtype=np.int32).repeat(np.diff(matrix.start))
 
 
+@array_routine
+def _restrict(
+    size: int, start: Ints, row: Ints, number: Ints, new_start: Ints, new_row: Ints, moved: Ints
+) -> int:
+    """Keep the rows and columns of a triangle whose `number` is not negative, and number them afresh.
+
+    `moved` gets the new place of each entry that stays. Returns how many those are.
+    """
+    columns, count = 0, 0
+    for k in range(size):
+        if number[k] >= 0:
+            number[k] = columns
+            for p in range(start[k], start[k + 1]):
+                if number[row[p]] >= 0:
+                    new_row[count], moved[p] = number[row[p]], count
+                    count += 1
+            columns += 1
+            new_start[columns] = count
+    return count
+
+
 class SparseStructure:
     """Where the entries of H and J lie in the ordered matrix. Programmes with one pattern share it."""
 
@@ -72,14 +94,16 @@ class SparseStructure:
         self.key = _key(program)
         rows = np.append(_rows(program.hessian), _rows(program.jacobian) + program.n)
         columns = np.append(program.hessian.column, program.jacobian.column)
-        self._lower = rows >= columns
-        rows, columns = rows[self._lower], columns[self._lower]
+        lower = rows >= columns
+        rows, columns = rows[lower], columns[lower]
         self._ordered_for: int = rows.size  # the entries that there were when the order was found
         if earlier is None or rows.size > MORE_ENTRIES * earlier._ordered_for:
             self.pattern: OrderedPattern = ordered_pattern(rows, columns, program.size)
         else:
             self.pattern = OrderedPattern.of(rows, columns, earlier.pattern.place)
             self._ordered_for = earlier._ordered_for
+        self._targets = np.full(lower.size, -1, np.int32)
+        self._targets[lower] = self.pattern.targets
         self._recent: tuple[_PartPattern, ...] = ()
 
     def part(self, place: Ints) -> _PartPattern:
@@ -89,16 +113,12 @@ class SparseStructure:
             if part.key == key:
                 return part
         pattern = self.pattern
-        chosen, kept = pattern.place[place >= 0], np.zeros(place.size, dtype=bool)
-        kept[chosen] = True
-        number = np.cumsum(kept, dtype=np.int32) - 1
-        entries = (kept[pattern.row] & kept[pattern.column]).nonzero()[0]
-        rows, columns = number[pattern.row[entries]], number[pattern.column[entries]]
-        starts = np.append(0, np.cumsum(np.bincount(columns, minlength=chosen.size)))
-        renumbered, targets = (np.full(size, -1, np.int32) for size in (pattern.row.size, self._lower.size))
-        renumbered[entries] = np.arange(entries.size)
-        targets[self._lower] = renumbered[pattern.targets]
-        part = _PartPattern(key, starts, rows, number[chosen], targets, [])
+        chosen, number = pattern.place[place >= 0], np.full(place.size, -1, np.int32)
+        number[chosen] = 0
+        start, row = np.zeros(chosen.size + 1, np.int32), np.empty(pattern.row.size, np.int32)
+        moved = np.full(pattern.row.size + 1, -1, np.int32)  # the last is for entries that have no target
+        count = _restrict(place.size, pattern.start, pattern.row, number, start, row, moved)
+        part = _PartPattern(key, start, row[:count], number.take(chosen), moved.take(self._targets), [])
         self._recent = (part, *self._recent[: KEPT_PARTS - 1])
         return part
 

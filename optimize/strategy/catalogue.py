@@ -74,7 +74,8 @@ def check_options(method: str | None, options: Mapping[str, Any]) -> None:
             raise InputError(
                 f"The method {method or 'sqp'!r} has no option {name!r}. {suggestion(meant, known)}"
             )
-    check_tolerance(options.get("tol", 0.5))
+    if "tol" in options:
+        check_tolerance(options["tol"])
     Driver(options.get("max_iterations"), options.get("time_limit"), options.get("callback"))
     if options.get("hessian", "auto") not in (kinds := HESSIANS[method in NEWTON]):
         wrong = options["hessian"]
