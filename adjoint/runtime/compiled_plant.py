@@ -122,6 +122,25 @@ class CompiledPlant:
         return self.layout.initial[self.x_slots]
 
     @cached_property
+    def has_integers(self) -> bool:
+        """Whether any decision takes whole values."""
+        return bool(self.graph.integers)
+
+    @cached_property
+    def _decision_wires(self) -> tuple[Indices, dict[str, tuple[Form, Indices]]]:
+        """The first wire of each decision, and the form and all the wires of each that is an array."""
+        entries = self.graph.decisions
+        arrays = {name: (each.form, indices(each.wires)) for name, each in entries.items() if each.form.shape}
+        return indices([next(iter(each.wires), 0) for each in entries.values()]), arrays
+
+    def decisions_in(self, by_wire: Floats) -> dict[str, Any]:
+        """Every decision by name. With thousands of scalars, a look-up of each would cost too much."""
+        first, arrays = self._decision_wires
+        found = dict(zip(self.graph.decisions, by_wire.take(first).tolist(), strict=True))
+        found.update({name: form.numbers(by_wire.take(wires)) for name, (form, wires) in arrays.items()})
+        return found
+
+    @cached_property
     def loop_slots(self) -> tuple[Indices, ...]:
         """The slots of all the loops' unknowns, of their residuals, and of their lower and upper bounds."""
         return tuple(

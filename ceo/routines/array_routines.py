@@ -11,12 +11,12 @@ What it writes to must be a contiguous vector of the annotated type. Other array
 import ctypes
 from collections.abc import Callable
 from ctypes import c_char_p, c_int, c_void_p, py_object
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from ceo.host.cache import Level, remembered
+from ceo.host.cache import Level, is_kept, remembered
 from ceo.host.locks import PREPARING
 from ceo.llvm import jit
 from ceo.llvm.ir import BOOL, FLOAT, INDEX, INT, POINTER, VOID, Code, Module, Value
@@ -26,8 +26,9 @@ from ceo.routines.loader import recipe_of
 
 _Function = TypeVar("_Function", bound=Routine)
 
-# Entries of the arguments. Python takes about a microsecond for each, and LLVM some 30 ms for a routine.
-MOST_INTERPRETED, MOST_IN_ONE_CALL = 100_000, 2000
+# Entries of the arguments, of which Python takes about 4,000 in a millisecond. It takes 15 ms to compile a
+# routine and 1 ms to load one from the disk, and a search uses some thirty.
+MOST_BEFORE_COMPILING, MOST_BEFORE_LOADING, MOST_IN_ONE_CALL = 150_000, 15_000, 2000
 _interpreted = 0
 
 _DTYPES = {"Floats": np.dtype(np.float64), "Ints": np.dtype(np.int32)}
@@ -157,12 +158,16 @@ def _entries(given: object) -> int:
     return given.size if isinstance(given, np.ndarray) else 0
 
 
+def _recipe(function: Routine) -> str | None:
+    recipe = recipe_of(function, 1)
+    return recipe and f"{recipe} from objects {_HEAD} {tuple.__basicsize__}"
+
+
 def _built_in(function: Routine, convert: Callable[..., Any]) -> Callable[..., Any]:
     with PREPARING:
-        recipe = recipe_of(function, 1)
         code = jit.link(
             remembered(
-                recipe and f"{recipe} from objects {_HEAD} {tuple.__basicsize__}",
+                _recipe(function),
                 lambda: jit.compile_module(_Entry(function).module, jit.TIDY),
                 Level.DISK,
             )
@@ -177,6 +182,8 @@ def array_routine(function: _Function) -> _Function:
     """Make a routine callable on arrays. Other routines cannot call it; they share a plain `@routine`."""
     result: Any = {"int": int, "float": float, "None": lambda _: None}[function.__annotations__["return"]]
 
+    is_on_disk = cache(lambda: is_kept(str(_recipe(function))))
+
     def convert(*arguments: Any) -> Any:
         pairs = zip(arguments, _kinds(function), strict=True)
         return run(*(_converted(given, kind, function.__globals__) for given, kind in pairs))
@@ -185,7 +192,8 @@ def array_routine(function: _Function) -> _Function:
         global _interpreted
         nonlocal run
         entries = _entries(arguments)
-        if entries > MOST_IN_ONE_CALL or _interpreted > MOST_INTERPRETED:
+        is_due = _interpreted > MOST_BEFORE_LOADING and (_interpreted > MOST_BEFORE_COMPILING or is_on_disk())
+        if is_due or entries > MOST_IN_ONE_CALL:
             run = _built_in(function, convert)
             return run(*arguments)
         _interpreted += entries

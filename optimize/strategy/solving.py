@@ -90,7 +90,7 @@ def solve_holding(
     model: Model, method: str | None, at: Settings, held: Sequence[int], **options: Any
 ) -> Optimum:
     """Run a checked request, with the decision entries `held` at their starting values."""
-    if not model.graph.integers:
+    if not model.compiled.has_integers:
         return solve_continuous(model, method, at, held, **options)
     if isinstance(at, Mapping):  # a search over integers shoots, and has no use for guessed states
         guesses = state_guesses(model, at)
@@ -136,7 +136,7 @@ def starting_values(model: Model, start: Start) -> dict[str, object]:
 def check_request(model: Model, method: str | None, options: Mapping[str, Any]) -> None:
     """Refuse, before any work, a search that cannot be run."""
     check_model(model)
-    if model.graph.integers:
+    if model.compiled.has_integers:
         options = dict(options)
         gap = options.pop("gap", None)
         if gap is not None and not (isinstance(gap, numbers.Real) and 0 <= float(gap) < 1):

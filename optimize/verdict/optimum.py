@@ -171,11 +171,7 @@ def describe(verdict: Verdict, method: str, monitor: Monitor, note: str) -> Opti
         result.decisions = {limit.name: limit.value for limit in result.decision_limits}
         result.parameters = {}
     else:
-        by_wire = state.wire_values()  # with thousands of scalars, a look-up by name would cost too much
-        result.decisions = {
-            name: state[name] if entry.form.shape else by_wire.item(entry.wires[0])
-            for name, entry in model.graph.decisions.items()
-        }
+        result.decisions = model.compiled.decisions_in(state.wire_values())
         result.parameters = {name: state[name] for name in model.parameters}
     if result.dual is not None and model is not None:
         result.multipliers = by_name(model.constraints, result.dual)
@@ -226,7 +222,7 @@ def _with_limits(verdict: Verdict, point: Point) -> Result:
 
 def _limits(names: Sequence[str], *columns: NDArray[Any]) -> list[Limit]:
     """A row for each value. `Limit._make` would take three times as long."""
-    rows = zip(names, *(column.tolist() for column in columns), strict=False)
+    rows = zip(names, *[column.tolist() for column in columns], strict=False)
     return list(map(tuple.__new__, repeat(Limit), rows))
 
 

@@ -59,7 +59,7 @@ def test_python_and_machine_code_give_the_same_bits(in_machine_code, monkeypatch
 
 
 def test_many_small_calls_lead_to_compiling(monkeypatch):
-    monkeypatch.setattr(array_routines, "_interpreted", array_routines.MOST_INTERPRETED - 300)
+    monkeypatch.setattr(array_routines, "_interpreted", array_routines.MOST_BEFORE_COMPILING - 300)
     monkeypatch.setattr(array_routines, "_built_in", lambda *_: lambda *_: "compiled")
     function = array_routine(sum_of_products)
     assert [function(TERMS, WEIGHTS, np.empty(50)) == "compiled" for _ in range(3)] == [False, False, True]
