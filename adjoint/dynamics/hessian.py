@@ -5,6 +5,9 @@ outputs is the integral of V^T H V, where H is the Hessian of w @ f. All three a
 algebraic state that is an output adds one such term at its time, with the multipliers of the residuals for w.
 """
 
+from __future__ import annotations
+
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,13 +15,15 @@ from numpy.polynomial.legendre import leggauss
 from scipy.sparse import csr_array
 
 from adjoint.dynamics.equations import Equations
+from adjoint.dynamics.step import rise
 from adjoint.dynamics.trajectory import Trajectory
 from ceo.aliases import Floats
 from ceo.arrays.lookup import Interval
 from ceo.derivatives import sweeps
 from ceo.derivatives.sparse_jacobian import jacobian
 from ceo.recording.interpreter import evaluate
-from ceo.routines.language import Ints
+from ceo.routines.language import Ints, Reals, routine
+from ceo.routines.loader import compiled
 from ceo.tape import operations as ops
 
 _KINKS = {ops.ABS, ops.MINIMUM, ops.MAXIMUM, ops.WHERE, ops.SIGN, ops.FLOOR, ops.LESS, ops.LESS_EQUAL}
@@ -49,6 +54,33 @@ def _panels(stops: Floats, forward: Sequence[Trajectory], adjoint: Trajectory) -
     return np.union1d(np.interp(np.arange(passed[-1]), passed, edges), stops)
 
 
+@routine
+def _evaluate(
+    powers: Reals, size: int, steps: Ints, shares: Floats, states: Ints, into: Reals, layout: Ints
+) -> None:
+    """The polynomials of some states at shares of some steps. A step of -1 gives nothing."""
+    points, count, first, by_point, by_state = layout[0], layout[1], layout[2], layout[3], layout[4]
+    for k in range(points):
+        for i in range(count if steps[k] >= 0 else 0):
+            a = powers[6 * (steps[k] * size + states[i]) :]
+            into[first + k * by_point + i * by_state] = a[0] + rise(a[1:], shares[k])
+
+
+def _sample(
+    runs: Sequence[Trajectory], times: Floats, states: Ints, width: int, *, backward: bool = False
+) -> Floats:
+    """For each time, `width` rows that begin with these states, and a column for each lane of each run."""
+    size, _, *lane_shape = runs[0].powers.shape[1:]
+    lanes = math.prod(lane_shape)
+    values, evaluate_run = np.zeros((times.size, width, len(runs) * lanes)), compiled(_evaluate, lanes)
+    for k, run in enumerate(runs):
+        steps = run.step_at(times, backward=backward).astype(np.int32)
+        shares = np.clip((times - run.start[steps]) / run.length[steps], 0, 1)
+        layout = np.array([times.size, states.size, k, width * len(runs), len(runs)], np.int32)
+        evaluate_run(run.powers, size, steps, 1 - shares if backward else shares, states, values, layout)
+    return values
+
+
 class OdeHessian:
     """The entries of H that are not always zero, as a tape."""
 
@@ -63,7 +95,7 @@ class OdeHessian:
         rows, columns, nodes = jacobian(tape, gradient, moving, lower_triangle=True)
         involved, places = np.unique(np.column_stack([rows, columns]), return_inverse=True)
         self.states, self.given = (
-            involved[involved < size],
+            involved[involved < size].astype(np.int32),
             equations.moving[involved[involved >= size] - size],
         )
         self.places = places.reshape(-1, 2)  # of each entry, among the states and the given values involved
@@ -90,34 +122,30 @@ class OdeHessian:
             (edges[:-1, None] + widths * (_NODES + 1) / 2).ravel(),
             (widths * _WEIGHTS / 2).ravel(),
         )
-        w = adjoint.sampling(times, backward=True) @ adjoint.by_power()
+        every = np.arange(equations.size, dtype=np.int32)
+        w = _sample([adjoint], times, every, every.size, backward=True)[:, :, 0]
         if (rows := impulses.any(axis=1)).any():
             instants = np.append(equations.earliest[0], equations.latest[equations.segments.row >= 0])[rows]
             order = np.argsort(times := np.append(times, instants))
             times, weights = times[order], np.append(weights, np.ones(instants.size))[order]
             w = np.vstack([w, impulses[rows]])[order]
         sources = equations.sources_in(np.searchsorted(equations.stops[1:-1], times, side="right"))
-        y = states.sampling(times) @ states.by_power()
+        y = _sample([states], times, every, every.size)[:, :, 0]
         point = [times, *y.T, *np.append(x, equations.data)[sources].T, *w.T]
         values = (weights * evaluate(self.function, point)).T * self.shares
 
-        runs = [(run.sampling(times), run.by_power(self.states), run.start[0]) for run in tangents]
-        width, lanes = self.states.size + self.given.size, tangents[0].powers.shape[-1]
+        width = self.states.size + self.given.size
         chunk = max(8, _CHUNK // (width * count))
         for first in range(0, times.size, chunk):
             part = slice(first, first + chunk)
             points = times[part].size
             # A tangent is zero until its control acts, so the early points need few columns.
-            begun = [basis[part] @ powers for basis, powers, start in runs if start <= times[part][-1]]
-            used = min(lanes * len(begun), count)
-            moves = np.empty((points, width, lanes * len(begun)))
-            for k, found in enumerate(begun):
-                moves[:, : self.states.size, k * lanes : (k + 1) * lanes] = found.reshape(
-                    points, self.states.size, lanes
-                )
+            begun = [run for run in tangents if run.start[0] <= times[part][-1]] or tangents[:1]
+            moves = _sample(begun, times[part], self.states, width)
+            used = min(moves.shape[2], count)
             moves[:, self.states.size :, :used] = sources[part][:, self.given, None] == columns[:used]
-            moves = moves.reshape(points * width, lanes * len(begun))[:, :used]
+            moves = moves.reshape(points * width, -1)
             places = (width * np.arange(points)[:, None, None] + self.places).reshape(-1, 2).T
             bends = csr_array((values[part].ravel(), tuple(places)), shape=(points * width, points * width))
-            half[:used, :used] += moves.T @ (bends @ moves)
+            half[:used, :used] += (moves.T @ (bends @ moves))[:used, :used]
         return half + half.T

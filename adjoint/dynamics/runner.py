@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from adjoint.black_box.runner import Runner, RunnerError
 from adjoint.dynamics.checks import Checks
 from adjoint.dynamics.conditions import Events
+from adjoint.dynamics.differences import differenced
 from adjoint.dynamics.equations import ATOL_SHARE, Equations
 from adjoint.dynamics.hessian import OdeHessian, is_smooth
 from adjoint.dynamics.integrator import Integrator
@@ -26,6 +27,7 @@ from ceo.llvm.jit import processor, vector_lanes
 from ceo.routines.language import Ints
 
 MOST_KEPT = 30_000_000  # numbers in the polynomials of all tangents; beyond, Hessians come from differences
+LAG = 1e-11  # of each input: the last step of a loop is no longer, and leaves smooth derivatives as they are
 
 
 @dataclass
@@ -39,6 +41,11 @@ class _Solution:
     jacobian: Floats | None = None
     tangents: list[Trajectory] | None = None  # kept for a Hessian
     hessian: tuple[bytes, Floats] | None = None  # with the adjoints of the outputs that it is for
+
+
+def _rounded(x: Floats) -> bytes:
+    """A key that close points nearly always share: the leading bits of each entry."""
+    return (x.view(np.int64) >> 32).tobytes()
 
 
 class _Type:
@@ -63,8 +70,12 @@ class _Type:
         return Saltation(self.equations, self.events, self._residuals)
 
     @cached_property
-    def curvature(self) -> OdeHessian | None:
-        return OdeHessian(self.equations) if self.events is None and is_smooth(self.equations) else None
+    def is_smooth(self) -> bool:
+        return self.events is None and is_smooth(self.equations)
+
+    @cached_property
+    def curvature(self) -> OdeHessian:
+        return OdeHessian(self.equations)
 
 
 class OdeRunner(Runner):
@@ -79,6 +90,7 @@ class OdeRunner(Runner):
         self.problem, self.equations = problem, self.type.equations
         self.precision = max(problem.rtol / 100, 1e-14)
         self._solutions: dict[bytes, _Solution] = {}
+        self._differentiated: dict[bytes, tuple[Floats, _Solution]] = {}  # by their rounded inputs
         self._remembered, self._most_remembered = 2, 1024  # the first grows to the number of instances
         self._states = Integrator(self.equations, STATES, events=self.type.events)
         # For each output, its place among the rows of all the states.
@@ -144,7 +156,21 @@ class OdeRunner(Runner):
             integrator.integrate(x, states, 0, self._breaks(x))
         auxiliary = self.type.checks.judge(x, states) if problem.rates.checks else x[:0]
         solutions[key] = _Solution(states, auxiliary)
+        if self._differentiated:
+            self._take_over_derivatives(x, solutions[key])
         return integrator.run.rows.take(self._places)
+
+    def _take_over_derivatives(self, x: Floats, solution: _Solution) -> None:
+        """A loop closes with a negligible step from where it took the Jacobian, and that still holds."""
+        if (found := self._differentiated.pop(_rounded(x), None)) is None:
+            return
+        (origin, earlier), lag = found, min(LAG, self.precision)
+        if (
+            (x != origin).any()
+            and (abs(x - origin) <= lag * abs(x)).all()
+            and not solution.states.crossings.count
+        ):
+            solution.jacobian, solution.tangents, solution.sweeps = earlier.jacobian, earlier.tangents, 1
 
     def trajectory(self, x: Floats) -> Trajectory:
         """The steps of the run from these inputs."""
@@ -156,12 +182,16 @@ class OdeRunner(Runner):
     def restarted(self, restarts: Sequence[tuple[Floats, Floats]]) -> Iterator[None]:
         """Within it, intervals begin at given rows of states: of (inputs, rows), the nearest inputs' rows."""
         self._restarts = restarts
-        self._solutions.clear()
+        self._forget()
         try:
             yield
         finally:
             self._restarts = ()
-            self._solutions.clear()
+            self._forget()
+
+    def _forget(self) -> None:
+        self._solutions.clear()
+        self._differentiated.clear()
 
     def _breaks(self, x: Floats) -> list[tuple[int, Callable[[Integration], None]]]:
         if not self._restarts:
@@ -241,15 +271,19 @@ class OdeRunner(Runner):
         if solution.jacobian is None:
             keep, self._expects_hessian = self._expects_hessian, False
             solution.tangents = self._sensitivities(x, solution, keep=keep)
+            if self.type.is_smooth and not solution.states.crossings.count:
+                if len(self._differentiated) >= self._remembered:
+                    del self._differentiated[next(iter(self._differentiated))]
+                self._differentiated[_rounded(x)] = x.copy(), solution
         assert solution.jacobian is not None
         return solution.jacobian
 
     def _prefers_jacobian(self, solution: _Solution, cost: float) -> bool:
         """Whether single sweeps at this point have cost as much as the whole Jacobian would."""
         solution.sweeps += 1
-        return (
-            solution.jacobian is not None or solution.sweeps * cost >= self.equations.active.size / self.lanes
-        )
+        if solution.jacobian is not None or self._expects_hessian:  # which needs the Jacobian anyway
+            return True
+        return solution.sweeps * cost >= self.equations.active.size / self.lanes
 
     def reverse(self, x: Floats, y_bar: Floats) -> Floats:
         """One adjoint run, whatever the number of inputs."""
@@ -285,23 +319,27 @@ class OdeRunner(Runner):
         """A product with the Hessian, which is found once. Kinks and events leave it to differences."""
         solution, key = self._solution(x), y_bar.tobytes()
         if solution.hessian is None or solution.hessian[0] != key:
-            states, curvature = solution.states, self.type.curvature
+            states = solution.states
             if (
-                curvature is None
+                not self.type.is_smooth
                 or states.grid.hop_count
                 or (states.powers.size + x.size) * x.size > MOST_KEPT
             ):
-                return Runner.hessian_vector(self._neighbour, x, y_bar, dx)
+                return self._by_differences(x, y_bar, dx)
             adjoint = self._adjoint.trajectory(2 * states.grid.count)
             self._sweep_back(x, solution, y_bar, adjoint)
             tangents = solution.tangents or self._sensitivities(x, solution, keep=True)
             solution.tangents, self._expects_hessian = None, True
             columns = np.concatenate([group for group, *_ in self._groups])
             hessian = np.zeros((x.size, x.size))
-            hessian[np.ix_(columns, columns)] = curvature.hessian(
+            hessian[np.ix_(columns, columns)] = self.type.curvature.hessian(
                 x, states, adjoint, self._adjoint.run.impulses, tangents, columns
             )
             solution.hessian = key, hessian
         if not np.isfinite(solution.hessian[1]).all():  # as of c ** 1.5, where c has run out
-            return Runner.hessian_vector(self._neighbour, x, y_bar, dx)
+            return self._by_differences(x, y_bar, dx)
         return solution.hessian[1] @ dx
+
+    def _by_differences(self, x: Floats, y_bar: Floats, dx: Floats) -> Floats:
+        gradient_at = partial(self._neighbour.reverse, y_bar=y_bar)
+        return differenced(gradient_at, x, dx, self.reverse(x, y_bar), self.problem.rtol)

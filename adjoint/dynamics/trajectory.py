@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from adjoint.dynamics.records import RESET, SWITCH, Crossings, Grid, Integration
 from ceo.aliases import Floats
@@ -117,16 +116,3 @@ class Trajectory:
         """The step that holds each of these times; -1 before the first."""
         position = np.searchsorted(self.start[:: -1 if backward else 1], times, side="right") - 1
         return np.minimum(self.start.size - 1 - position, self.start.size - 1) if backward else position
-
-    def sampling(self, times: Floats, *, backward: bool = False) -> csr_array:
-        """The matrix that turns `by_power` into values at these times; 0 before the first step."""
-        found = self.step_at(times, backward=backward)
-        steps, powers = np.maximum(found, 0), np.arange(6)
-        share = np.clip((times - self.start[steps]) / self.length[steps], 0, 1)
-        basis = np.vander(1 - share if backward else share, 6, increasing=True) * (found >= 0)[:, None]
-        rows = basis.ravel(), (6 * steps[:, None] + powers).ravel(), 6 * np.arange(times.size + 1)
-        return csr_array(rows, shape=(times.size, 6 * self.grid.count))
-
-    def by_power(self, states: slice | NDArray[np.integer] = slice(None)) -> Floats:
-        """The coefficients of some states, with a row for each step and power."""
-        return self.powers.swapaxes(1, 2)[:, :, states].reshape(6 * self.grid.count, -1)

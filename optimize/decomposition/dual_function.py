@@ -98,7 +98,7 @@ class DualFunction:
     def evaluate(self, prices: Floats, centres: Floats, weights: Floats, near: Round | None) -> Round:
         """One round, with each subsystem starting from the round `near`. Raises `SubproblemFailure`."""
         self.rounds += 1
-        starts = [part.x0 for part in self.subsystems] if near is None else [a.x for a in near.solutions]
+        starts = [None] * len(self.subsystems) if near is None else near.solutions
         tasks = [
             (
                 self._shared[k],

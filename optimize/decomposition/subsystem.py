@@ -32,13 +32,21 @@ FLAT = 1e-11  # of the largest curvature
 
 
 class SubproblemInput(NamedTuple):
-    """What the coordinator offers a subsystem, and where it should start."""
+    """What the coordinator offers a subsystem, and its optimum at the last offer."""
 
     price: Floats
     weight: Floats
     centre: Floats
-    x: Floats
+    near: SubproblemSolution | None
     tol: float
+
+    def cost(self, shares: Floats) -> float:
+        """What these shares add to the criterion."""
+        return float(self.price @ shares + self.weight @ (shares - self.centre) ** 2 / 2)
+
+    def pull(self, shares: Floats) -> Floats:
+        """The slopes of `cost`."""
+        return self.price + self.weight * (shares - self.centre)
 
 
 class SubproblemSolution(NamedTuple):
@@ -49,7 +57,9 @@ class SubproblemSolution(NamedTuple):
     x: Floats
     criterion: float  # its part of the plant's, as a cost
     shares: Floats
+    pull: Floats  # of the offer, at those shares
     response: Floats
+    moves: Floats  # the derivative of x by the prices
     dual: Floats  # of its own constraints
     saddle: bool  # whether its priced criterion curves down, where it has no proximal term
 
@@ -75,9 +85,10 @@ class Subsystem:
         """Optimise at these prices."""
         problem = PricedProblem(self, given)
         plain = given.weight.size > 0 and not given.weight.any()  # then nothing holds its inputs
-        saddle = plain and problem.curves_down(given.x)
-        result = self._search(problem, plain) if given.x.size else problem.as_it_is()
+        saddle = plain and problem.curves_down(problem.x0)
+        result = self._search(problem, plain) if self.x0.size else problem.as_it_is()
         status, x, response = result["status"], result["x"], np.zeros((given.price.size, given.price.size))
+        moves = np.zeros((x.size, given.price.size))
         active = np.array([bool(limit.active) for limit in result["constraint_limits"]], bool)
         dual = np.zeros(active.size) if result["dual"] is None else result["dual"]
         problem.values(x)
@@ -86,20 +97,32 @@ class Subsystem:
         near = status == Status.STALLED and result["violation"] <= given.tol and not plain
         near = near and (result["dual"] is not None or not active.any())
         if x.size and (status == Status.CONVERGED or near):
-            x, response, gain = problem.sensitivity(x, dual, active)
+            x, response, moves, gain = problem.sensitivity(x, dual, active)
             if gain <= (100 * given.tol) ** 2 * (given.weight @ given.centre**2 + abs(problem.criterion)):
                 status = Status.CONVERGED
         saddle = saddle or (plain and status != Status.CONVERGED and problem.curves_down(x))
+        shares = problem.shares
         return SubproblemSolution(
-            status, result["message"], x, problem.criterion, problem.shares, response, dual, saddle
+            status,
+            result["message"],
+            x,
+            problem.criterion,
+            shares,
+            given.pull(shares),
+            response,
+            moves,
+            dual,
+            saddle,
         )
 
     def _search(self, problem: PricedProblem, may_run_away: bool) -> Result:
         far = RUNAWAY * max(abs(self.x0).max(), 1) if may_run_away else np.inf
+        near = problem.given.near
         result = search(
             problem,
             "sqp",
-            problem.x0,
+            problem.x0 if near is None or may_run_away else problem.predicted(near),
+            None if near is None else -near.dual,
             hessian="exact",
             tol=problem.given.tol,
             max_iterations=MOST_ITERATIONS,
@@ -124,7 +147,8 @@ class PricedProblem(NonlinearProgram):
 
     def __init__(self, subsystem: Subsystem, given: SubproblemInput) -> None:
         self.session = session = subsystem.session
-        self.given, self.names, self.x0 = given, subsystem.labels, given.x
+        self.given, self.names = given, subsystem.labels
+        self.x0 = subsystem.x0 if given.near is None else given.near.x
         self.consumed, self.kept = len(subsystem.inputs), 1 + len(subsystem.constraints)
         self.lower, self.upper, self.output_names = (
             session.lower,
@@ -144,11 +168,20 @@ class PricedProblem(NonlinearProgram):
         given, outputs = self.given, self._outputs
         self.criterion = float(outputs[0])
         self.shares = np.append(x[x.size - self.consumed :], outputs[self.kept :])
-        away = self.shares - given.centre
-        self._pull = given.price + given.weight * away
-        return np.append(
-            outputs[0] + given.price @ self.shares + given.weight @ away**2 / 2, outputs[1 : self.kept]
-        )
+        self._pull = given.pull(self.shares)
+        return np.append(outputs[0] + given.cost(self.shares), outputs[1 : self.kept])
+
+    def predicted(self, near: SubproblemSolution) -> Floats:
+        """Where the optimum at the last offer should have moved to; or that optimum, if it is better.
+
+        This is the first step of a search from there, but takes no new derivatives.
+        """
+        x = np.clip(near.x + near.moves @ (self.given.pull(near.shares) - near.pull), self.lower, self.upper)
+        try:
+            cost = self.values(x)[0]
+        except ConvergenceError:
+            return near.x
+        return x if cost <= near.criterion + self.given.cost(near.shares) else near.x
 
     def _derivatives(self) -> tuple[Floats, Floats]:
         """The slopes of the criterion and the constraints, and those of the shares."""
@@ -191,8 +224,10 @@ class PricedProblem(NonlinearProgram):
         curvatures = np.linalg.eigvalsh(self.hessian(np.eye(self.kept)[0])) if x.size else np.zeros(1)
         return bool(curvatures[0] < -1e-9 * abs(curvatures).max())
 
-    def sensitivity(self, x: Floats, dual: Floats, active: NDArray[np.bool_]) -> tuple[Floats, Floats, float]:
-        """The optimum after one more Newton step, its response while its limits hold, and the step's gain."""
+    def sensitivity(
+        self, x: Floats, dual: Floats, active: NDArray[np.bool_]
+    ) -> tuple[Floats, Floats, Floats, float]:
+        """The optimum after one more Newton step, its response and its moves, and the step's gain."""
         weights = np.append(1.0, -dual)
         hessian, rows, shares = self.hessian(weights), self.jacobian(), self._derivatives()[1]
         slope = weights @ rows
@@ -215,4 +250,5 @@ class PricedProblem(NonlinearProgram):
                 x = polished
             except ConvergenceError:
                 self.values(x)
-        return x, -shares @ reduced.move_along(shares.T), gain
+        moves = reduced.move_along(shares.T)
+        return x, -shares @ moves, moves, gain

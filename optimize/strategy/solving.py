@@ -100,11 +100,20 @@ def solve_holding(
 
 
 def search(
-    session: NonlinearProgram, method: str = "sqp", x0: Floats | None = None, **options: Any
+    session: NonlinearProgram,
+    method: str = "sqp",
+    x0: Floats | None = None,
+    multipliers: Floats | None = None,
+    **options: Any,
 ) -> Optimum:
-    """Like `solve`, on any object that behaves as a session. It is left at the result's point."""
+    """Like `solve`, on any object that behaves as a session. It is left at the result's point.
+
+    With the `multipliers` of an earlier search, it begins with the limits that were active there.
+    """
     check_options(method, options)
     route = SearchRoute(Formulation(session, x0=x0), method)
+    if multipliers is not None:
+        route.formulation.resume(multipliers)
     problem, record = route.formulation.problem, new_record(None, method, None, **options)
     check_constraints(method, problem.constraint_names())
     try:

@@ -311,3 +311,12 @@ def test_two_times_of_one_condition_that_coincide_have_no_derivative():
 def test_bad_events_are_explained(events, error, message):
     with pytest.raises(error, match=message):
         plant(lambda t, y, k: -k * y, [0, 2], events, [1, 1], {"k": 1}).simulate()
+
+
+def test_only_a_negligible_move_keeps_the_jacobian():
+    runner = runner_of(
+        plant(lambda t, y, k: [-k * y[0]], [0, 1], [], [1.0], {"k": 30.0}, rtol=1e-10, atol=1e-30)
+    )
+    for k in 30.1 * np.array([1, 1 + 1e-14, 1 + 1e-7]):
+        runner.value(x := np.array([1, k]))
+        assert runner.jacobian(x)[1] == pytest.approx(np.exp(-k) * np.array([1, -1]), rel=3e-7, abs=0)

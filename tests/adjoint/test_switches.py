@@ -168,3 +168,12 @@ def test_a_switch_among_a_crowd_of_harmless_ones(jump):
 def test_thousands_of_switches():
     found = both_ways(model_of(pump, [0, 24 * 1500], 0, 4))
     assert np.hstack(found) == pytest.approx([6000, 1500, 1500])
+
+
+def test_second_derivatives_beside_a_switch_that_leaves_the_run():
+    model = model_of(lambda t, y, p: where(t < p, np.sin(20 * t), 0), [0, 20], 0, 1.0, rtol=1e-9)
+    for p in (1.0, 19.0, 19.999):  # the quick wave, and then the end, lie within the usual difference
+        assert model.hessian([p]).item() == pytest.approx(20 * np.cos(20 * p), rel=1e-4)
+    assert model.hessian([20.001]).item() == pytest.approx(0, abs=1e-6)
+    with pytest.raises(ceo.Error, match="no second derivative"):
+        model.hessian([20.0])
