@@ -201,6 +201,11 @@ class Flowsheet(Tabular):
             self._prefix, self._scenario, self._other_scenarios = outer
         return self.add(name, side_by_side(whole_name, scenarios, arrays))
 
+    @property
+    def scenario(self) -> str:
+        """The name of the scenario that is being declared; empty outside `repeat`."""
+        return self._scenario.removesuffix(".")
+
     def in_other_scenario(self, name: str) -> bool:
         """While a plant is being repeated: whether a name belongs to another scenario than the present."""
         return any(name[:cut] in self._other_scenarios for cut, sign in enumerate(name) if sign == ".")

@@ -281,7 +281,8 @@ def costs(
         for piece in pieces:
             found.add(piece)
         result = found.result()
-        sheet = CostSheet(found.lines, result.totals(), tuple(found.pipework), tuple(p.name for p in pieces))
+        seen = tuple(piece.name for piece in pieces)
+        sheet = CostSheet(found.lines, result.totals(), tuple(found.pipework), seen, fs.scenario)
         graph = fs.declared
         graph.costs[len(graph.costs)] = sheet.mapped(lambda value: node_on(graph.tape, value))
         return result

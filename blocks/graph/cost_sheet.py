@@ -31,6 +31,7 @@ class CostSheet(NamedTuple, Generic[Value]):
     totals: dict[str, Value]
     pipework: tuple[str, ...]
     seen: tuple[str, ...]
+    scenario: str  # in which the costs were declared; empty if in none
 
     def mapped(self, read: Callable[[Value], Other]) -> "CostSheet[Other]":
         """The same sheet, with `read` applied to every value."""
@@ -39,7 +40,7 @@ class CostSheet(NamedTuple, Generic[Value]):
             return {key: read(value) for key, value in values.items()}
 
         lines = [CostLine(line.item, each(line.values), *line[2:]) for line in self.lines]
-        return CostSheet(lines, each(self.totals), self.pipework, self.seen)
+        return CostSheet(lines, each(self.totals), self.pipework, self.seen, self.scenario)
 
     def values(self) -> list[Value]:
         """All that it holds."""

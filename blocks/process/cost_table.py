@@ -1,9 +1,10 @@
 """The table of a plant's costs."""
 
 import math
+from statistics import fmean
 
 from blocks.display.tables import Table
-from blocks.graph.cost_sheet import CostLine
+from blocks.graph.cost_sheet import CostLine, CostSheet
 from blocks.graph.equipment import Kind
 from blocks.graph.errors import FlowsheetError
 from blocks.graph.wiring import Graph
@@ -51,31 +52,73 @@ def _is_unused(lines: list[CostLine[float]]) -> bool:
     return all(line.utility and line.values["load"] == 0 for line in lines)
 
 
-def cost_table(graph: Graph, by_wire: Floats, units: UnitSystem) -> Table:
-    """That of the last call of `costs`."""
+def cost_sheets(graph: Graph, by_wire: Floats) -> list[CostSheet[float]]:
+    """Those of the last calls of `costs`: one for the plant, or one for each of its scenarios.
+
+    A call replaces the earlier ones in its own scenario, and in those within it or around it.
+    """
     if not graph.costs:
         raise FlowsheetError(
             f"The flowsheet {graph.name!r} has no costs. Call `costs(fs)` before making the Model."
         )
-    sheet = [*graph.costs.values()][-1].mapped(lambda wire: float(by_wire[wire]))
-    by_item: dict[str, list[CostLine[float]]] = {}
-    for line in sheet.lines:
-        by_item.setdefault(line.item, []).append(line)
-    rows = [_row(item, lines, units) for item, lines in by_item.items() if not _is_unused(lines)]
-    totals = sheet.totals
-    notes = [
-        f"The items add up to {totals['bare_modules']:,.0f} $, and with fees the capital is "
+    kept, holding = dict[str, CostSheet[int]](), set[str]()
+    for sheet in reversed(graph.costs.values()):
+        parts = sheet.scenario.split(".")
+        around = {".".join(parts[:k]) for k in range(len(parts) + 1)}  # itself too
+        if sheet.scenario not in holding and not any(name in kept for name in around):
+            kept[sheet.scenario] = sheet
+            holding |= around
+    return [sheet.mapped(lambda wire: float(by_wire[wire])) for sheet in reversed(kept.values())]
+
+
+def mean_totals(sheets: list[CostSheet[float]]) -> dict[str, float]:
+    """Scenarios are alternatives, so their costs are averaged and never added."""
+    return {name: fmean(sheet.totals[name] for sheet in sheets) for name in sheets[0].totals}
+
+
+def _rows(sheets: list[CostSheet[float]], units: UnitSystem) -> list[list[object]]:
+    """An item that scenarios share has one row, unless it differs between them."""
+    by_item: dict[str, dict[str, list[CostLine[float]]]] = {}
+    for sheet in sheets:
+        for line in sheet.lines:
+            by_item.setdefault(line.item, {}).setdefault(sheet.scenario, []).append(line)
+    rows = []
+    for item, by_scenario in by_item.items():
+        first, *others = by_scenario.values()
+        named = {item: first}
+        if any(lines != first for lines in others):
+            named = {f"{item} in {scenario}": lines for scenario, lines in by_scenario.items()}
+        rows += [_row(name, lines, units) for name, lines in named.items() if not _is_unused(lines)]
+    return rows
+
+
+def _sums(sheets: list[CostSheet[float]]) -> str:
+    totals = mean_totals(sheets)
+    sums = (
+        f"items add up to {totals['bare_modules']:,.0f} $, and with fees the capital is "
         f"{totals['capital']:,.0f} $. Utilities cost {totals['utilities']:,.0f} $/y, and the annual cost is "
         f"{totals['annual']:,.0f} $/y."
-    ]
-    if sheet.pipework:
-        notes.append(f"Paid for as the other items' piping: {', '.join(sheet.pipework)}.")
+    )
+    if len(sheets) == 1:
+        return f"The {sums}"
+    least, *_, most = sorted(sheets, key=lambda sheet: sheet.totals["annual"])
+    return (
+        f"On average over the {len(sheets):,} scenarios, the {sums} It ranges from "
+        f"{least.totals['annual']:,.0f} $/y in {least.scenario!r} to {most.totals['annual']:,.0f} $/y in "
+        f"{most.scenario!r}."
+    )
+
+
+def cost_table(graph: Graph, by_wire: Floats, units: UnitSystem) -> Table:
+    """The items of the `cost_sheets`."""
+    sheets = cost_sheets(graph, by_wire)
+    rows, notes = _rows(sheets, units), [_sums(sheets)]
+    if pipework := dict.fromkeys(name for sheet in sheets for name in sheet.pipework):
+        names = ", ".join(pipework) if len(sheets) == 1 else listing(pipework)
+        notes.append(f"Paid for as the other items' piping: {names}.")
+    seen = {name for sheet in sheets for name in sheet.seen}
     equipment = (name for name, each in graph.equipment.items() if each.kind is not Kind.ANALYZER)
-    left_out = [name for name in equipment if name not in sheet.seen]
-    priced = {name for each in graph.costs.values() for name in each.seen}
-    if elsewhere := [name for name in left_out if name in priced]:
-        notes.append(f"Priced in other scenarios, and not in these sums: {listing(elsewhere)}.")
-    if later := [name for name in left_out if name not in priced]:
+    if later := [name for name in equipment if name not in seen]:
         notes.append(f"NOT PRICED, since added after `costs`: {listing(later)}.")
     columns = ("item", "type", "size", "unit", "count", "diameter, m", "material", "capital, $", "utility")
     return Table(

@@ -5,7 +5,7 @@ from typing import Any
 
 from adjoint import ConvergenceError, State
 from blocks.display.tables import Table
-from blocks.process.cost_table import cost_table
+from blocks.process.cost_table import cost_sheets, cost_table, mean_totals
 from blocks.process.measures import BASE
 from flowtape.output.ranking import parameter_ranking
 
@@ -63,10 +63,10 @@ def design_data(state: State, slopes: bool = True) -> dict[str, Any]:
     """The keys of the JSON object for a plant that has costs or heat targets."""
     graph, data = state.graph, dict[str, Any]()
     if graph.costs:
-        values, sheet = state.wire_values(), [*graph.costs.values()][-1]
-        data["costs"] = {name: values[wire] for name, wire in sheet.totals.items()} | {
-            "items": cost_items(state)
-        }
+        sheets = cost_sheets(graph, state.wire_values())
+        data["costs"] = mean_totals(sheets) | {"items": cost_items(state)}
+        if len(sheets) > 1:
+            data["costs"]["scenarios"] = {sheet.scenario: sheet.totals for sheet in sheets}
     if graph.cascades:
         curves = map(state.pinch_curves, graph.cascades)
         data["heat_targets"] = {each.name: {key: getattr(each, key) for key in TARGETS} for each in curves}

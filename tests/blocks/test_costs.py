@@ -292,3 +292,32 @@ def test_the_economics_of_a_project():  # as numpy-financial has them
     assert grad(lambda sales: net_present_value(capital, sales - yearly))(30e6) == pytest.approx(3.808616)
     with pytest.raises(InputError, match="add up to 1"):
         net_present_value(capital, 1e6, construction=(60, 40))
+
+
+def test_the_table_of_a_repeated_plant_has_every_scenario():
+    def day(fs, T, price, warm):
+        fs.add("heater", units.heater, feed=warm, T=T, **FLUID)
+        costs(fs)  # the next call replaces it
+        return {"annual": costs(fs, cepci=price).annual}
+
+    def repeated(prices):
+        fs = Flowsheet()
+        feed = AROMATICS.stream([50, 50], fs.parameter("T in", 300), 30e5)
+        warm = fs.add("shared", units.heater, feed=feed, T=320, **FLUID).out
+        fs.repeat("day", day, {"T": [350, 370, 340], "price": prices}, warm=warm)
+        return fs
+
+    state = Model(repeated([800] * 3)).simulate()
+    rows, annual, note = rows_of(state), state["day.annual"], state.cost_table().note
+    own = [f"day {k}.heater" for k in range(3)]
+    assert list(rows) == ["shared", *own] and "NOT PRICED" not in note
+    assert [rows[name]["load, kW"] for name in own] == pytest.approx(
+        [state[f"{name}.duty"] / 1e3 for name in own]
+    )
+    assert f"annual cost is {annual.mean():,.0f} $/y" in note and f"{annual[1]:,.0f} $/y in 'day 1'" in note
+
+    fs = repeated([800, 900, 800])
+    assert list(rows_of(Model(fs).simulate())) == [*(f"shared in day {k}" for k in range(3)), *own]
+    fs.minimize(costs(fs).annual)  # of all the equipment together
+    state = Model(fs).simulate()
+    assert state.cost_table().note.endswith(f"annual cost is {state.criterion:,.0f} $/y.")
