@@ -13,6 +13,7 @@ from blocks.graph.errors import RangeWarning
 
 if TYPE_CHECKING:
     from adjoint.check.comparison import check_gradient
+    from adjoint.sensitivities import sensitivity
 
 __all__ = [
     "BlockError",
@@ -26,6 +27,9 @@ __all__ = [
     "grad",
     "hessian",
     "jacobian",
+    "sensitivity",
 ]
 
-__getattr__, _, _ = lazy_loader.attach(__name__, submod_attrs={"check.comparison": ["check_gradient"]})
+__getattr__, _, _ = lazy_loader.attach(
+    __name__, submod_attrs={"check.comparison": ["check_gradient"], "sensitivities": ["sensitivity"]}
+)

@@ -128,7 +128,7 @@ class Flowsheet(Tabular):
     ) -> Vector:
         """A scalar or an array that a search may change within its bounds, starting from `value`.
 
-        With `scale="log"` it is positive, and a search moves its logarithm.
+        With `scale="log"` a search moves its logarithm, and its lower bound is 0 unless one is given.
         """
         return self._setting("decision", name, value, lower, upper, scale=scale)
 
@@ -441,6 +441,15 @@ class Flowsheet(Tabular):
         self.declared.constraints[name] = Bounded(
             form, nodes_of(self.declared.tape, flat, what)[1], low, high
         )
+
+    def expression(self, name: str, value: Vector) -> Vector:
+        """Give a name to arithmetic between blocks, so that states, sweeps and fits can ask for it."""
+        name = self._new_name(name, "expression")
+        self._note_labels(name, value=value)
+        self.declared.expressions[name] = Wires(
+            *nodes_of(self.declared.tape, value, f"The expression {name!r}")
+        )
+        return value
 
     def specify(self, name: str, value: Vector, equals: Vector, vary: Vector) -> None:
         """Hold `value` at `equals` inside the steady-state solve, by freeing the decision `vary`."""

@@ -64,6 +64,10 @@ class ExternalRunner(Runner):
             self._jacobians[key] = self._differences(x) if given is None else self._given(given, x)
         return self._jacobians[key]
 
+    def reverse(self, x: Floats, y_bar: Floats) -> Floats:
+        """The adjoints of the inputs, by the code's own reverse sweep if it has one."""
+        return (self.routine.reverse or super().reverse)(x, y_bar)
+
     def _given(self, jacobian: Callable[..., object], x: Floats) -> Floats:
         inputs, outputs = self.recording.inputs, self.recording.outputs
         matrix = np.zeros((len(self.recording.output_columns), len(x)))

@@ -211,6 +211,7 @@ class Layout:
         used.update(*(instance.inputs for instance in self.graph.blocks.values()))
         used.update(*(value.wires for each in self.graph.equipment.values() for value in each.values()))
         used.update(*(sheet.values() for sheet in self.graph.costs.values()))
+        used.update(*(entry.wires for entry in self.graph.expressions.values()))
         own: dict[object, Recording] = {}
         for wire in tape.needed(used.intersection(compress(range(count), tape.arguments))):
             operation, arguments = operations[wire], tape.arguments[wire]

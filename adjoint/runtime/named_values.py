@@ -10,7 +10,7 @@ from ceo.aliases import Floats
 
 
 class NamedValues(Mapping[str, Any]):
-    """The value of every decision, parameter, recycle, constraint, specification and "block.port"."""
+    """The value of every name, such as a decision, a recycle, an expression or "block.port"."""
 
     def __init__(self, graph: Graph, by_wire: Floats) -> None:
         self.graph, self._by_wire = graph, by_wire

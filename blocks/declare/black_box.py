@@ -22,6 +22,8 @@ class ExternalCode:
     jacobian: Callable[..., Any] | None
     settings: dict[str, Any]
     precision: float
+    # From the flat inputs and the adjoints of the outputs to those of the inputs, if `jacobian` costs more.
+    reverse: Callable[[Floats, Floats], Floats] | None = None
 
 
 def _form(name: str, shape: Shape) -> Form:
@@ -46,6 +48,7 @@ class External(Block):
         jacobian: Callable[..., Any] | None = None,
         precision: float = 1e-15,
         starter: bool = False,
+        reverse: Callable[[Floats, Floats], Floats] | None = None,
     ) -> None:
         super().__init__(function)
         if not isinstance(outputs, Mapping):
@@ -57,7 +60,7 @@ class External(Block):
                 f"The precision of {self.name!r} is {precision}. Give one between 1e-16 and 1e-6."
             )
         self.outputs = {name: _form(name, shape) for name, shape in outputs.items()}
-        self.jacobian, self.precision, self.starter = jacobian, precision, starter
+        self.jacobian, self.precision, self.starter, self.reverse = jacobian, precision, starter, reverse
 
     def record(
         self,
@@ -68,7 +71,7 @@ class External(Block):
     ) -> Recording:
         """Describe the block for these shapes. Nothing is run."""
         outputs = lay_out(self.outputs.items(), sum(form.size for form in forms.values()))
-        routine = ExternalCode(self.function, self.jacobian, settings, self.precision)
+        routine = ExternalCode(self.function, self.jacobian, settings, self.precision, self.reverse)
         return Recording(self.name, lay_out(forms.items()), outputs, black_box=routine, starter=self.starter)
 
 

@@ -19,4 +19,4 @@ def on_scale(name: str, entry: Bounded, scale: object) -> Bounded:
             f"starts at {entry.value[k]:g} with lower = {entry.lower[k]:g}, upper = {entry.upper[k]:g}. "
             "Give a positive value and no negative bound, or leave out `scale`."
         )
-    return entry._replace(log=True)
+    return entry._replace(lower=np.maximum(entry.lower, 0.0), log=True)

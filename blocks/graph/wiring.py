@@ -14,6 +14,7 @@ import numpy as np
 from blocks.graph.cost_sheet import CostSheet
 from blocks.graph.equipment import Equipment
 from blocks.graph.errors import FlowsheetError
+from blocks.graph.indexing import TRAILING_INDEX, parsed_index
 from blocks.graph.labels import LabelOrders
 from blocks.graph.ports import Form, Port
 from blocks.graph.recording import Recording
@@ -119,6 +120,7 @@ class Graph:
     recycles: dict[str, Recycle] = field(default_factory=dict)
     constraints: dict[str, Bounded] = field(default_factory=dict)
     specifications: dict[str, Specification] = field(default_factory=dict)
+    expressions: dict[str, Wires] = field(default_factory=dict)
     costs: dict[int, CostSheet[int]] = field(default_factory=dict)  # one for each call of `costs`, in order
     marks: dict[int, Mark] = field(default_factory=dict)  # by wire, where a stream's fluid is first known
     # The same for plain numbers that enter a user's block, by the block's first wire and the column.
@@ -142,7 +144,14 @@ class Graph:
     @property
     def values(self) -> tuple[dict[str, Any], ...]:
         """The tables of the values that have a name of their own."""
-        return self.decisions, self.parameters, self.recycles, self.constraints, self.specifications
+        return (
+            self.decisions,
+            self.parameters,
+            self.recycles,
+            self.constraints,
+            self.specifications,
+            self.expressions,
+        )
 
     @property
     def integers(self) -> list[str]:
@@ -151,7 +160,7 @@ class Graph:
 
     def named_values(self) -> Iterator[tuple[str, str, Any]]:
         """Each entry of those tables, after its name and its kind."""
-        kinds = ("decision", "parameter", "recycle", "constraint", "specification")
+        kinds = ("decision", "parameter", "recycle", "constraint", "specification", "expression")
         for kind, table in zip(kinds, self.values, strict=True):
             yield from ((name, kind, entry) for name, entry in table.items())
 
@@ -196,7 +205,7 @@ class Graph:
                     yield f"{instance.name}.{port.name}", instance.port(port)
 
     def find(self, name: str) -> Wires:
-        """The wires of a named value, of "block.port", or of a part such as "block.port[2]" or "feed.T"."""
+        """The wires of a named value, of "block.port", or of a part such as "run.y[:, 2]" or "feed.T"."""
         found = self.lookup(name) if isinstance(name, str) else None
         if found is not None:
             return found
@@ -240,7 +249,8 @@ class Graph:
                 and rest in self.ports(owner)
             ):
                 return self.ports(owner)[rest]
-        cut = max(name.rfind("."), name.rfind("["))
+        index = TRAILING_INDEX.search(name)
+        cut = index.start() if index else name.rfind(".")
         whole = self.lookup(name[:cut]) if cut > 0 else None
         return None if whole is None else _part(whole, name[cut:])
 
@@ -251,11 +261,11 @@ def _part(whole: Wires, suffix: str) -> Wires | None:
         parts = {".flows": (form.shape, wires[:-2]), ".T": ((), wires[-2:-1]), ".P": ((), wires[-1:])}
         return Wires(Form(parts[suffix][0]), parts[suffix][1]) if suffix in parts else None
     try:
-        index = tuple(int(text) for text in suffix.removeprefix("[").removesuffix("]").split(","))
+        index: Any = parsed_index(suffix)
         chosen = np.reshape(wires, form.shape)[index]
-    except (ValueError, IndexError):
+    except (ValueError, IndexError, TypeError):
         return None
-    return Wires(Form(chosen.shape), chosen.ravel().tolist())
+    return Wires(Form(chosen.shape), chosen.ravel().tolist()) if chosen.size else None
 
 
 class UnknownName(FlowsheetError, KeyError, AttributeError):

@@ -19,7 +19,7 @@ from flowtape.output.outcome import Outcome
 from flowtape.output.states import process_data, save_streams, state_data
 from flowtape.output.terminal import progress
 from optimize import multistart, solve
-from optimize.cases.multistart import MOST_STARTS
+from optimize.cases.starts import MOST_STARTS
 from optimize.core.result import Interrupted
 
 

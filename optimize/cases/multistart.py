@@ -1,5 +1,6 @@
 """The same search from many starts, to find the best of several local optima."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping
@@ -13,14 +14,13 @@ from blocks.declare.black_box import ExternalCode
 from blocks.display.tables import Precise, Table
 from ceo.aliases import Floats
 from ceo.errors import Error, InputError
+from optimize.cases.starts import check_count, latin_hypercubes
 from optimize.cases.tasks import Columns, SearchTask, received, run_search, simulate_rows
 from optimize.core.driver import FEASIBLE_ENOUGH, Callback, Driver, Stop
 from optimize.core.result import Interrupted, Progress, Status
 from optimize.parallel.executors import Workers, run_tasks
 from optimize.strategy.solving import Start, check_request, starting_values
 from optimize.verdict.optimum import Optimum
-
-MOST_STARTS = 100_000
 
 
 class CountedOptimum(Optimum):
@@ -68,10 +68,8 @@ def multistart(
     check_request(model, method, {**options, "time_limit": time_limit, "callback": callback})
     driver = Driver(time_limit=time_limit, callback=callback)
     base = starting_values(model, start)
-    if isinstance(starts, numbers.Integral) and int(starts) > MOST_STARTS:
-        raise InputError(
-            f"starts = {starts:,} is more than the limit of {MOST_STARTS:,}. Run fewer at a time."
-        )
+    if isinstance(starts, numbers.Integral):
+        check_count(int(starts))
     done: dict[int, Optimum] = {}
 
     def search() -> BestOfMany:
@@ -137,29 +135,14 @@ def _spread(
     model: Model, base: Mapping[str, object], count: int, seed: int, executor: Workers | None, driver: Driver
 ) -> list[Floats]:
     """Latin hypercube points, with those that have a steady state first."""
-    if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise InputError(f"seed = {seed!r} is not usable. Give a whole number, 0 or more.")
     with Session(model, base) as session:
-        x0, lower, upper = np.clip(session.x0, session.lower, session.upper), session.lower, session.upper
-    reach = 2 * np.maximum(abs(x0), 1.0)
-    low, high = (
-        np.where(np.isfinite(lower), lower, x0 - reach),
-        np.where(np.isfinite(upper), upper, x0 + reach),
-    )
-    wide = (low > 0) & (high >= 1e3 * low)  # over several decades, each should get its share
-    low[wide], high[wide] = np.log(low[wide]), np.log(high[wide])
-    parameters = np.tile(Columns(model).flat(base)[x0.size :], (count, 1))
-    random = np.random.default_rng(seed)
+        samples = latin_hypercubes(model, session.x0, count, seed)
+    parameters = np.tile(Columns(model).flat(base)[model.x0.size :], (count, 1))
     good: list[Floats] = []
     bad: list[Floats] = []
-    for _ in range(5):
+    for rows in itertools.islice(samples, 5):
         if len(good) >= count:
             break
-        strata = random.permuted(np.tile(np.arange(count), (x0.size, 1)), axis=1).T
-        rows = low + (high - low) * (strata + random.random(strata.shape)) / count
-        rows[:, wide] = np.exp(rows[:, wide])
-        whole = model.compiled.integer_places
-        rows[:, whole] = np.round(rows[:, whole])
         errors = _failing(model, np.hstack([rows, parameters]), executor, driver)
         for index, row in enumerate(rows):
             (bad if index in errors else good).append(row)

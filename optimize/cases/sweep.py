@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,10 +18,11 @@ from blocks.display.tables import Table, Tabular
 from blocks.graph.integers import fraction_among
 from ceo.aliases import Floats
 from ceo.errors import InputError, listing
-from optimize.cases.tasks import Columns, SearchTask, received, run_search, simulate_rows
+from optimize.cases.neighbours import differ, is_better, neighbours
+from optimize.cases.tasks import Columns, SearchAnswer, SearchTask, received, run_search, simulate_rows
 from optimize.core.driver import Callback, Driver, Stop
 from optimize.core.result import Progress
-from optimize.parallel.executors import Workers, run_tasks
+from optimize.parallel.executors import Shared, Workers, run_tasks
 from optimize.strategy.solving import Start, check_model, check_request, starting_values
 from optimize.verdict.optimum import Optimum
 
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 MOST_CASES = 10_000_000
 _FEWEST_IN_BATCH = 128  # cases: enough for the lanes of two cores, and few enough to heed a time limit
 NOT_RUN = "The sweep was stopped before this case."
+NOT_COMPARED = "Some cases may have a better optimum, which their neighbours would have led to."
 
 
 @dataclass(repr=False)
@@ -49,6 +51,7 @@ class Sweep(Tabular):
     errors: dict[int, str]
     results: list[Optimum | None] = field(default_factory=list)
     warnings: ByRow = field(default_factory=ByRow)
+    note: str = ""  # if it was stopped before each search had started from its neighbours
 
     def __getitem__(self, name: str) -> Floats:
         found = self.outputs | self.inputs
@@ -76,7 +79,7 @@ class Sweep(Tabular):
             row.append(" ".join(self.warnings[index]))
         note = f"{len(self.errors)} of {count} cases have no result." if self.errors else ""
         remarks = ["failure"] * bool(self.errors) + ["warnings"] * bool(self.warnings)
-        return [Table("Sweep", [*named, *remarks], rows, note)]
+        return [Table("Sweep", [*named, *remarks], rows, f"{note} {self.note}".strip())]
 
     def figures(self) -> list[Figure]:
         """Each scalar output: a curve over one input, or a map over a grid of two."""
@@ -116,7 +119,8 @@ def sweep(
     The cases are every combination of the values or, without `grid`, the lists read side by side. Whatever is
     not named comes from `start`, or else from the model. The criterion and the constraints are kept, and the
     further `outputs` named. A search holds the swept decisions, keeps the others too, and takes the options
-    of `solve`. `executor`, `time_limit` and `callback` are as for `multistart`. A failed case loses no other.
+    of `solve`. Each case is also searched from the optima of its neighbours, and keeps the best.
+    `executor`, `time_limit` and `callback` are as for `multistart`. A failed case loses no other.
     """
     method = options.pop("method", None) if optimize else None
     if optimize:
@@ -141,18 +145,61 @@ def sweep(
     waiting = set(range(count))
     results: list[Optimum | None] = [None] * (count * optimize)
 
-    def searched() -> Iterator[tuple[slice, Floats | float, dict[int, str]]]:
-        starts = ({**base, **{name: rows[case] for name, rows in inputs.items()}} for case in range(count))
+    held, shared = columns.decisions_among(inputs), Shared(model)
+
+    def answers(starts: Iterable[tuple[int, Mapping[str, object]]]) -> Iterator[tuple[int, SearchAnswer]]:
+        """The searches of some cases, each from its start, in the order in which they end."""
         runs = (
-            SearchTask(at, method, options, driver.deadline, columns.decisions_among(inputs), list(forms))
-            for at in starts
+            SearchTask(
+                {name: at[name] for name in at if name not in inputs}
+                | {name: rows[case] for name, rows in inputs.items()},
+                method,
+                options,
+                driver.deadline,
+                held,
+                list(forms),
+            )
+            for case, at in starts
         )
-        for case, answer in run_tasks(run_search, model, runs, executor, driver.answer_timeout):
-            result, values = received(model, answer, method)
-            results[case] = result
-            if result.warnings:
-                warnings[case] = result.warnings
+        for index, answer in run_tasks(run_search, shared, runs, executor, driver.answer_timeout):
+            yield index, received(model, answer, method)
+
+    def keep(case: int, result: Optimum) -> None:
+        results[case] = result
+        warnings.pop(case, None)
+        if result.warnings:
+            warnings[case] = result.warnings
+
+    def searched() -> Iterator[tuple[slice, Floats | float, dict[int, str]]]:
+        for case, (result, values) in answers((case, base) for case in range(count)):
+            keep(case, result)
             yield slice(case, case + 1), values, {} if result.success else {0: result.message}
+
+    def from_neighbours(results: list[Optimum]) -> None:
+        """Hand each new optimum on as a start. A round ends before the next, so workers change nothing."""
+        fresh: Iterable[int] = range(count)
+        while fresh:
+            starts = [
+                (
+                    case,
+                    {name: base[name] for name in base if name not in graph.decisions}
+                    | results[source].decisions,
+                )
+                for source, case in neighbours(shape, fresh)
+                if results[source].success and differ(results[source], results[case], held)
+            ]
+            done = {}
+            for index, answer in answers(starts):
+                done[index] = answer
+                driver.check_time()
+            changed = set()
+            for index, (case, _) in enumerate(starts):
+                if is_better(done[index].result, results[case], graph.sense):
+                    keep(case, done[index].result)
+                    found[case] = done[index].outputs
+                    errors.pop(case, None)
+                    changed.add(case)
+            fresh = sorted(changed)
 
     def simulated() -> Iterator[tuple[slice, Floats | float, dict[int, str]]]:
         rows = np.tile(columns.flat(base), (count, 1))
@@ -173,8 +220,9 @@ def sweep(
             for (name, form), end in zip(forms.items(), ends, strict=True)
         }
         given = {name: rows.reshape(*shape, *rows.shape[1:]) for name, rows in inputs.items()}
+        note = f"{stop.message} {NOT_COMPARED}" if stop and optimize else ""
         return Sweep(
-            shape, given, kept, dict(sorted(errors.items())), results, ByRow(sorted(warnings.items()))
+            shape, given, kept, dict(sorted(errors.items())), results, ByRow(sorted(warnings.items())), note
         )
 
     def search() -> Sweep:
@@ -184,6 +232,8 @@ def sweep(
             waiting.difference_update(range(part.start, part.stop))
             last = float(found[part.stop - 1, 0]) if "criterion" in forms else math.nan
             driver.log(Progress(count - len(waiting), last, seconds=driver.seconds))
+        if optimize:
+            from_neighbours(cast(list[Optimum], results))
         return gathered()
 
     return driver.run(search, gathered)

@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtrc
 
 from adjoint import State
 from blocks.display.tables import Precise, Table
 from ceo.aliases import Floats
-from ceo.errors import listing
-from optimize.core.result import Result
+from ceo.errors import InputError, listing, suggestion
+from optimize.core.result import Result, Status
+from optimize.fitting.data_figure import data_figure
+from optimize.fitting.profile import Profile, ProfileWalk
+from optimize.fitting.stages import End
+from optimize.fitting.study import Study
+from optimize.fitting.uncertainty import check_confidence
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_PANELS = 12
+IMPLAUSIBLE = 1e-3  # the chance of so large a χ², below which the stated errors are in doubt
 
 
 def rounded(value: float, digits: int = 4) -> float | None:
@@ -25,8 +31,16 @@ def rounded(value: float, digits: int = 4) -> float | None:
     return float(f"{value:.{digits}g}") if math.isfinite(value) else None
 
 
+class LocalMinimum(NamedTuple):
+    """One of the distinct ends of a fit from many starts."""
+
+    fun: float
+    runs: int  # that ended there
+    x: Floats
+
+
 class FitResult(Result):
-    """The result of `fit`. `fun` is the weighted sum of squares.
+    """The result of `fit`. `fun` is the weighted sum of squares, or -2 ln(likelihood) if a sigma is fitted.
 
     The errors follow the order of `x`. They are NaN where they do not hold: for the parameters in
     `active_bounds`, and for all if the fit did not converge.
@@ -46,21 +60,39 @@ class FitResult(Result):
     states: list[State]  # one for each experiment, as in the next two
     observed: list[dict[str, Floats]]
     fitted: list[dict[str, Floats]]
+    times: list[Floats | None]  # of the rows of those, if the experiment has its own
+    sigma: str | None  # "known" or "fitted"
+    sum_of_squares: float  # weighted, and over the variances
+    log_likelihood: float
+    starts: int  # that were tried
+    optima: list[LocalMinimum]  # that they led to, best first
 
     def summary(self) -> Table:
         """The outcome, the sum of squares and the work done."""
-        rows = [
+        total, note = self.sum_of_squares, self.remarks()
+        rows: list[tuple[str, object]] = [
             ("status", self.status),
-            ("sum of squares", Precise(self.fun)),
+            ("standard deviations", self.sigma or "from the residuals"),
+            ("chi-squared" if self.sigma else "sum of squares", Precise(total)),
             ("degrees of freedom", self.dof),
-            (
-                "residual deviation",
-                rounded(math.sqrt(self.fun / self.dof)) if self.dof > 0 else None,
-            ),
+        ]
+        if self.sigma is None:
+            rows.append(
+                ("residual deviation", rounded(math.sqrt(total / self.dof)) if self.dof > 0 else None)
+            )
+        elif self.sigma == "known" and self.dof > 0 and self.success:
+            rows.append(("chance of a larger one", rounded(chance := float(chdtrc(self.dof, total)), 3)))
+            if chance < IMPLAUSIBLE:
+                note += (
+                    f"\nThe residuals are {math.sqrt(total / self.dof):.3g} times as large as sigma says. "
+                    "The model or sigma is wrong, and the errors are too small."
+                )
+        rows += [
+            ("log likelihood", rounded(self.log_likelihood, 8)),
             ("iterations", self.nit),
             ("evaluations", self.nfev),
         ]
-        return Table("Fit", ("quantity", "value"), rows, note=self.remarks())
+        return Table("Fit", ("quantity", "value"), rows, note)
 
     def _remark(self, i: int) -> str:
         name = self.names[i]
@@ -69,11 +101,11 @@ class FitResult(Result):
         if name in self.undetermined:
             return "not determined by the data"
         if not self.interval_valid[i]:
-            return "interval invalid: it crosses a bound" if math.isfinite(self.stderr[i]) else "no interval"
+            return "interval invalid: it meets a limit" if math.isfinite(self.stderr[i]) else "no interval"
         return "may be zero" if self.intervals[i].prod() < 0 else ""
 
     def tables(self) -> list[Table]:
-        """The summary, the parameters with their errors, and their correlations."""
+        """The summary, the parameters with their errors and correlations, the constraints, and the minima."""
         names, level = self.names, f"{100 * self.confidence:g} %"
         rows = [
             (
@@ -87,7 +119,16 @@ class FitResult(Result):
         ]
         note = f"The other errors take {listing(self.active_bounds)} as known." if self.active_bounds else ""
         columns = ("name", "value", "standard error", f"{level} from", "to", "remark")
-        return [self.summary(), Table("Parameters", columns, rows, note), *self.correlation_tables()]
+        summary, *constraints = super().tables()
+        tables = [summary, Table("Parameters", columns, rows, note), *self.correlation_tables(), *constraints]
+        if self.starts > 1:
+            minima = [(Precise(each.fun), each.runs, each.x) for each in self.optima]
+            failed = self.starts - sum(each.runs for each in self.optima)
+            note = f"{failed} led to none." if failed else ""
+            tables.append(
+                Table(f"Minima from {self.starts} starts", ("criterion", "runs", "decisions"), minima, note)
+            )
+        return tables
 
     def correlation_tables(self, least: float = 0.0) -> list[Table]:
         """The pairs of parameters, from the most strongly correlated down to `least`."""
@@ -98,28 +139,34 @@ class FitResult(Result):
         return [Table("Correlations", ("parameter", "with", "correlation"), rows[:10], note)] if rows else []
 
     def figures(self) -> list[Figure]:
-        """Each observed port with its fit, against the row, and the history of the search."""
-        from matplotlib.figure import Figure
+        """The data with the fit, and the history of the search."""
+        return [data_figure(self.observed, self.fitted, self.times), *super().figures()]
 
-        several = len(self.observed) > 1
-        series = [
-            (f"{port}, experiment {number}" if several else port, observed[port], fitted[port])
-            for number, (observed, fitted) in enumerate(zip(self.observed, self.fitted, strict=True), 1)
-            for port in observed
-        ][:MOST_PANELS]
-        across = min(len(series), 3)
-        down = math.ceil(len(series) / across)
-        figure = Figure(figsize=(1 + 4 * across, 0.4 + 3 * down), layout="constrained")
-        for place, (title, data, model) in enumerate(series, 1):
-            panel = figure.add_subplot(down, across, place)
-            rows = data.shape[0] if data.ndim else 1
-            panel.plot(data.reshape(rows, -1), "o", markersize=4, fillstyle="none")
-            panel.set_prop_cycle(None)
-            panel.plot(model.reshape(rows, -1), "-" if rows > 1 else "x")
-            panel.set(title=title.replace("$", r"\$"), xlabel="row")
-            panel.grid(alpha=0.3)
-        figure.suptitle("Data (circles) and fit")
-        return [figure, *super().figures()]
+    def profile(self, name: str, confidence: float | None = None) -> Profile:
+        """The profile likelihood of a decision, or of an entry such as "k[0]", with its `interval`.
+
+        That holds where the linearised interval misleads: with few data, near a bound, or on a curved ridge.
+        """
+        study: Study | None = vars(self).get("study")
+        if study is None:
+            raise InputError("Only a result of `optimize.fit` has profiles.")
+        confidence = self.confidence if confidence is None else confidence
+        check_confidence(confidence)
+        entries = [each for each in self.names if each == name or each.startswith((f"{name}[", f"{name}."))]
+        if len(entries) != 1:
+            advice = f"Name one of {listing(entries)}." if entries else suggestion(name, self.names)
+            raise InputError(f"A profile is that of one fitted number, and {name!r} is none. {advice}")
+        k = self.names.index(entries[0])
+        if study.lower[k] == study.upper[k]:
+            raise InputError(f"{name!r} is held by equal bounds, so it has no profile. Widen them.")
+        if not self.success:
+            raise InputError(f"A profile needs a fit that has converged. {self.message}")
+        if self.dof <= 0 and not study.is_absolute:
+            raise InputError("No observation is left over to estimate the scatter from. Give `sigma`.")
+        minima = [End(each.x, each.fun, Status.CONVERGED, "") for each in self.optima]
+        with study.opened() as misses:
+            misses.start_at(self.states)
+            return ProfileWalk(misses, k, minima, float(self.stderr[k]), self.dof, confidence).profile()
 
 
 def _strength(row: tuple[str, str, float | None]) -> float:

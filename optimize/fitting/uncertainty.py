@@ -1,17 +1,30 @@
 """How well a least-squares optimum determines its parameters, from the Jacobian there."""
 
 import math
+import numbers
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from ceo.aliases import Floats
+from ceo.errors import InputError
 
 Mask = NDArray[np.bool_]
 FLAT = 1e-9  # a singular value below this share of the largest is taken as zero
+
+
+def check_confidence(confidence: object) -> None:
+    """Refuse what is not the level of an interval."""
+    if not (isinstance(confidence, numbers.Real) and 0 < float(confidence) < 1):
+        raise InputError(f"confidence = {confidence} is outside (0, 1). Give a share, such as 0.95 for 95 %.")
+
+
+def quantile(confidence: float, dof: int | None) -> float:
+    """Half an interval, in standard errors: Student's, or with no `dof` the normal distribution's."""
+    return float(ndtri((1 + confidence) / 2) if dof is None else stdtrit(dof, (1 + confidence) / 2))
 
 
 class Uncertainty(NamedTuple):
@@ -22,16 +35,19 @@ class Uncertainty(NamedTuple):
     correlation: Floats
     dof: int
 
-    def intervals(self, values: Floats, confidence: float) -> Floats:
-        """Student's interval of each parameter, as a row of its two ends."""
-        reach = stdtrit(self.dof, (1 + confidence) / 2) if self.dof > 0 else 1.0
+    def intervals(self, values: Floats, confidence: float, absolute: bool = False) -> Floats:
+        """Each parameter's, as a row of its two ends. They are Student's unless the errors are `absolute`."""
+        reach = quantile(confidence, None if absolute else max(self.dof, 1))
         return np.asarray(values[:, None] + reach * self.stderr[:, None] * np.array([-1.0, 1.0]))
 
 
-def uncertainty(J: Floats, sum_of_squares: float, free: Mask, transform: Floats | None = None) -> Uncertainty:
+def uncertainty(
+    J: Floats, sum_of_squares: float | None, free: Mask, transform: Floats | None = None
+) -> Uncertainty:
     """The errors of the variables, or of quantities whose Jacobian with respect to them is `transform`.
 
-    Variables that are not `free` count as known. The scatter of the data is estimated from the residuals.
+    Variables that are not `free` count as known. The scatter of the data is estimated from the sum of
+    squares. With none, it is 1.
     """
     rows, n = J.shape
     norms = np.linalg.norm(J[:, free], axis=0)
@@ -50,7 +66,9 @@ def uncertainty(J: Floats, sum_of_squares: float, free: Mask, transform: Floats 
     root[held | loose] = np.nan
     spread = np.where(held | loose, np.nan, np.linalg.norm(root, axis=1))
     correlation = np.clip(root @ root.T / np.outer(spread, spread), -1, 1)
-    stderr = spread * (math.sqrt(sum_of_squares / dof) if dof > 0 else math.nan)
+    stderr = spread
+    if sum_of_squares is not None:
+        stderr = spread * (math.sqrt(sum_of_squares / dof) if dof > 0 else math.nan)
     covariance = correlation * np.outer(stderr, stderr)
     stderr[loose] = np.inf
     return Uncertainty(stderr, covariance, correlation, dof)

@@ -21,6 +21,7 @@ from optimize.strategy.attempts import opening
 from optimize.strategy.catalogue import NEWTON, PATHS, check_constraints, check_options
 from optimize.strategy.continuous import new_record, solve_continuous
 from optimize.strategy.guesses import state_guesses
+from optimize.strategy.logarithmic import solve_logarithmic
 from optimize.strategy.record import SearchRoute, inputs_of
 from optimize.strategy.running import run_attempts
 from optimize.strategy.whole_design import solve_whole
@@ -90,6 +91,8 @@ def solve_holding(
     model: Model, method: str | None, at: Settings, held: Sequence[int], **options: Any
 ) -> Optimum:
     """Run a checked request, with the decision entries `held` at their starting values."""
+    if any(model.graph.decisions[name].log for name in model.decisions):
+        return solve_logarithmic(solve_holding, model, method, at, held, **options)
     if not model.compiled.has_integers:
         return solve_continuous(model, method, at, held, **options)
     if isinstance(at, Mapping):  # a search over integers shoots, and has no use for guessed states
@@ -104,14 +107,17 @@ def search(
     method: str = "sqp",
     x0: Floats | None = None,
     multipliers: Floats | None = None,
+    examined: bool = False,
     **options: Any,
 ) -> Optimum:
     """Like `solve`, on any object that behaves as a session. It is left at the result's point.
 
     With the `multipliers` of an earlier search, it begins with the limits that were active there.
+    Its end is `examined` only on request, since most are steps of a search that checks its own result.
     """
     check_options(method, options)
     route = SearchRoute(Formulation(session, x0=x0), method)
+    route.formulation.is_examined = examined
     if multipliers is not None:
         route.formulation.resume(multipliers)
     problem, record = route.formulation.problem, new_record(None, method, None, **options)
