@@ -13,5 +13,5 @@ COMMANDS = {
     "coordinate": "optimise a plant part by part",
     "sequence": "find the best sequence of distillation columns",
     "network": "choose the connections of a plant",
-    "fit": "fit pyrolysis kinetics to thermogravimetric files",
+    "fit": "fit pyrolysis kinetics, or your own model, to measurements",
 }

@@ -2,6 +2,8 @@
 
 Several files, such as runs at several heating rates, share one set of kinetics. No starting values are
 needed. To refit from earlier values, give --start, or --set each of k, E, order and share.
+
+With --model, fit the decisions of your own model to tables of measurements instead.
 """
 
 import argparse
@@ -10,7 +12,7 @@ import inspect
 import io
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +24,7 @@ from blocks.flowsheet import graph_of
 from ceo.errors import InputError, listing
 from flowtape.cli.arguments import count, positive
 from flowtape.cli.limits import MOST_FILES
+from flowtape.cli.model_fit import FILE_FLAGS, FLAGS, add_model_fit, run_model_fit
 from flowtape.cli.point import point
 from flowtape.output.outcome import Outcome
 from flowtape.output.states import save_csv
@@ -35,6 +38,7 @@ from optimize.core.result import Interrupted, Status
 FIELDS = ("k", "E", "order", "share")
 PLOT_FORMATS = ("png", "svg", "pdf")
 SKIP = "-"
+KINETICS_FLAGS = ("channels", "total", "min_order", "plot", "csv")
 _BELOW = 10.0  # K; a round number just under the first row is no sign of a wrong unit
 
 
@@ -61,15 +65,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     add = parser.add_argument
     add("files", metavar="FILE", nargs="+", help="a text or Excel file, or birch for the synthetic example")
-    add("--channels", metavar="N", type=count, required=True, help="the number of channels")
+    add("--channels", metavar="N", type=count, help="the number of channels")
     add("--total", metavar="SHARE", type=positive, help="fix the sum of the shares, such as 0.822")
-    add(
-        "--min-order", metavar="M", type=float, default=1.0, help="the least order of a channel; by default 1"
-    )
+    add("--min-order", metavar="M", type=float, help="the least order of a channel; by default 1")
     add("--start", metavar="FILE.json", help="refit from a result saved with --json")
     add("--plot", metavar="FILE.png", type=Output, help="save the plot, as .png, .svg or .pdf")
     add("--csv", metavar="FILE.csv", type=Output, help="save the data, the fit and each channel")
 
+    add_model_fit(parser)
     group = parser.add_argument_group(
         "flags of a file",
         f"Give each once for all files, or once for each in their order; {SKIP} skips a file.",
@@ -187,8 +190,23 @@ def _data(result: PyrolysisFit, whole: tuple[Curve, ...]) -> dict[str, Any]:
     }
 
 
+def _refuse(arguments: argparse.Namespace, names: Iterable[str], reason: str) -> None:
+    for name in (name for name in names if getattr(arguments, name) is not None):
+        raise InputError(f"--{name.replace('_', '-')} {reason}")
+
+
 def run(arguments: argparse.Namespace) -> Outcome:
     """Read the files and fit them."""
+    if arguments.model is not None:
+        by_file = _flags_by_file(arguments)
+        of_curves = [name for name in by_file[0] if name not in FILE_FLAGS]
+        _refuse(
+            arguments, [*KINETICS_FLAGS, *of_curves], "is for pyrolysis, and not for --model. Leave it out."
+        )
+        return run_model_fit(arguments, by_file)
+    _refuse(arguments, FLAGS, "is for a model of your own. Add --model MODEL.")
+    if arguments.channels is None:
+        raise InputError("Give --channels N to fit pyrolysis kinetics, or --model MODEL to fit your own.")
     plot_format = Path(arguments.plot or "a.png").suffix.lower().lstrip(".")
     if plot_format not in PLOT_FORMATS:
         raise InputError(f"--plot {arguments.plot}: end the name with one of {listing(PLOT_FORMATS)}.")
@@ -200,7 +218,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
                 curves,
                 arguments.channels,
                 total=arguments.total,
-                min_order=arguments.min_order,
+                min_order=1.0 if arguments.min_order is None else arguments.min_order,
                 start=start,
                 callback=show,
             )

@@ -21,7 +21,7 @@ from optimize.fitting.experiments import Experiment, Sigma
 from optimize.fitting.levenberg_marquardt import NOISE
 from optimize.fitting.likelihood import standardised
 from optimize.fitting.report import FitResult, LocalMinimum
-from optimize.fitting.stages import CUT_SHORT, End, LocalFit
+from optimize.fitting.stages import CUT_SHORT, FitEnd, LocalFit
 from optimize.fitting.study import Misses, Study
 from optimize.fitting.uncertainty import Mask, Uncertainty, check_confidence, uncertainty
 from optimize.strategy.solving import check_continuous, check_model
@@ -69,8 +69,8 @@ def fit(
     study = Study(model, experiments.gathered(model, observed, weights, sigma), base)
     points = _points(model, _start_vector(model, start, model.x0), starts, seed)
 
-    best: tuple[End, FitResult] | None = None
-    ends: list[End] = []
+    best: tuple[FitEnd, FitResult] | None = None
+    ends: list[FitEnd] = []
     failures: list[ConvergenceError] = []
     nfev, stop = 0, None
     for x0 in points:
@@ -134,7 +134,7 @@ def _points(model: Model, first: Floats, starts: object, seed: int) -> list[Floa
     raise InputError(f"starts = {starts!r} gives no start. Give a count, such as 20, or a list of starts.")
 
 
-def _distinct(study: Study, ends: list[End], stderr: Floats) -> list[LocalMinimum]:
+def _distinct(study: Study, ends: list[FitEnd], stderr: Floats) -> list[LocalMinimum]:
     """The minima that the starts have led to, best first. Mirror images count apart."""
     floor = 1e-6 if study.is_absolute else NOISE**2 * float(study.data @ study.data)
     found: list[LocalMinimum] = []
@@ -152,7 +152,7 @@ def _distinct(study: Study, ends: list[End], stderr: Floats) -> list[LocalMinimu
     return found
 
 
-def _constraint_limits(misses: Misses, end: End) -> list[Limit]:
+def _constraint_limits(misses: Misses, end: FitEnd) -> list[Limit]:
     study, limits = misses.study, []
     prices = np.zeros(misses.constraints.size) if end.dual is None else end.dual
     columns = (misses.constraints, study.constraint_lower, study.constraint_upper, prices)
@@ -193,7 +193,7 @@ def _errors(misses: Misses, x: Floats, total: float, free: Mask, active: Mask) -
     return errors._replace(dof=errors.dof - int(study.is_deviation.sum()))
 
 
-def _result(misses: Misses, local: LocalFit, end: End, x0: Floats, confidence: float) -> FitResult:
+def _result(misses: Misses, local: LocalFit, end: FitEnd, x0: Floats, confidence: float) -> FitResult:
     study, x = misses.study, end.x
     lower, upper, names = study.lower, study.upper, np.array(study.names)
     residuals = misses.at(x) / study.deviations(x)

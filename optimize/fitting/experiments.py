@@ -13,7 +13,7 @@ from ceo.aliases import Floats
 from ceo.errors import InputError, suggestion
 from ceo.tape.foreign import in_si
 
-TIME_NAMES = ("t", "time", "times")
+TIME_NAMES = ("t", "time", "times", "Time")  # not T, which is a temperature
 Sigma: TypeAlias = Mapping[str, ArrayLike | str] | float | str | None
 
 
@@ -32,26 +32,26 @@ class Experiment:
     times: ArrayLike | str | None = None
 
 
-class Column(NamedTuple):
+class ObservedColumn(NamedTuple):
     """What was measured of one value. `sigma` is a name, or numbers, or None if nothing is known."""
 
     data: Floats
     weights: Floats
     sigma: Floats | str | None
 
-    def at_rows(self, port: str, rows: Any) -> "Column":
+    def at_rows(self, port: str, rows: Any) -> "ObservedColumn":
         """Some of its rows."""
         weights = broadcast("weights", port, self.weights, self.data.shape)[rows]
         if isinstance(self.sigma, np.ndarray):
             sigma = broadcast("standard deviations", port, self.sigma, self.data.shape)[rows]
-            return Column(self.data[rows], weights, sigma)
-        return Column(self.data[rows], weights, self.sigma)
+            return ObservedColumn(self.data[rows], weights, sigma)
+        return ObservedColumn(self.data[rows], weights, self.sigma)
 
 
 class Measurements(NamedTuple):
     """Columns by port, all made at the same parameters."""
 
-    columns: dict[str, Column]
+    columns: dict[str, ObservedColumn]
     at: dict[str, object]
     times: Floats | None
 
@@ -129,7 +129,7 @@ def _time_column(graph: Graph, experiment: Experiment, table: Mapping[str, Any])
         return name
     for name in table if experiment.times is None else ():
         is_array_parameter = name in graph.parameters and graph.parameters[name].form.shape
-        if str(name).lower() in TIME_NAMES and (is_array_parameter or graph.lookup(name) is None):
+        if name in TIME_NAMES and (is_array_parameter or graph.lookup(name) is None):
             return name
     return None
 
@@ -173,7 +173,7 @@ def _sorted_columns(graph: Graph, experiment: Experiment) -> _Table:
 
 
 def _by_conditions(
-    table: _Table, columns: dict[str, Column], at: Mapping[str, object]
+    table: _Table, columns: dict[str, ObservedColumn], at: Mapping[str, object]
 ) -> Iterator[Measurements]:
     """The rows that share their conditions. A row with no observation needs no time and no condition."""
     keys = table.conditions if table.times is None else {"time": table.times, **table.conditions}
@@ -230,7 +230,7 @@ def gathered(model: Model, observed: object, weights: object, sigma: Sigma) -> l
             spread = own_sigma.get(port)
             if not (spread is None or isinstance(spread, str)):
                 spread = numbers(f"The standard deviations of {port!r}", spread)
-            columns[port] = Column(
+            columns[port] = ObservedColumn(
                 data, numbers(f"The weights of {port!r}", own_weights.get(port, 1.0)), spread
             )
         found += _by_conditions(table, columns, experiment.at)

@@ -18,7 +18,7 @@ from optimize.core.driver import Driver
 from optimize.core.result import Status
 from optimize.fitting.levenberg_marquardt import NOISE
 from optimize.fitting.likelihood import standardised
-from optimize.fitting.stages import End, LocalFit
+from optimize.fitting.stages import FitEnd, LocalFit
 from optimize.fitting.study import Misses
 from optimize.fitting.uncertainty import quantile
 
@@ -45,7 +45,7 @@ ENDS = {
 
 
 @dataclass(repr=False)
-class Profile(Tabular):
+class LikelihoodProfile(Tabular):
     """How much worse the best fit gets when one decision is held at each of `values`.
 
     `deviance` is the rise of -2 ln(likelihood), or with no sigma that of the sum of squares over the residual
@@ -104,7 +104,7 @@ class Profile(Tabular):
         return [figure]
 
 
-def interval_table(profiles: Sequence[Profile]) -> Table:
+def interval_table(profiles: Sequence[LikelihoodProfile]) -> Table:
     """A row for each profile."""
     rows = [(each.name, each.estimate, *each.interval, *each.ends) for each in profiles]
     columns = ("name", "value", f"{100 * profiles[0].confidence:g} % from", "to", "low end", "high end")
@@ -115,7 +115,7 @@ class ProfileWalk:
     """The fits with the decision `k` held, by its position: its value, or its logarithm on a log scale."""
 
     def __init__(
-        self, misses: Misses, k: int, minima: list[End], stderr: float, dof: int, confidence: float
+        self, misses: Misses, k: int, minima: list[FitEnd], stderr: float, dof: int, confidence: float
     ) -> None:
         self.misses, self.study, self.k = misses, misses.study, k
         self.best, self.stderr, self.dof, self.confidence = minima[0], stderr, dof, confidence
@@ -161,7 +161,7 @@ class ProfileWalk:
     def _height(self, position: float) -> float:
         return math.sqrt(max(self._deviance(self.points[position].fun), 0.0)) / self.reach
 
-    def _fitted(self, start: Floats, held: float | None) -> End | None:
+    def _fitted(self, start: Floats, held: float | None) -> FitEnd | None:
         lower, upper = self.study.lower.copy(), self.study.upper.copy()
         if held is not None:
             lower[self.k] = upper[self.k] = held
@@ -283,7 +283,7 @@ class ProfileWalk:
                 for between in np.linspace(self.centre, position, 9)[1:-1].tolist():
                     self._refit(between, [self.best.x, minimum.x])
 
-    def profile(self) -> Profile:
+    def profile(self) -> LikelihoodProfile:
         """Walk both ways, until no start betters a fit, and find the ends."""
         fitted, name = self.best, self.study.names[self.k]
         self._join_other_minima()
@@ -312,7 +312,7 @@ class ProfileWalk:
                 "The profile is measured from the better one. Fit again with "
                 "start=profile.x[profile.deviance.argmin()]."
             )
-        return Profile(
+        return LikelihoodProfile(
             name,
             float(self.best.x[self.k]),
             (low, high),

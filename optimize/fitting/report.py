@@ -15,8 +15,8 @@ from ceo.aliases import Floats
 from ceo.errors import InputError, listing, suggestion
 from optimize.core.result import Result, Status
 from optimize.fitting.data_figure import data_figure
-from optimize.fitting.profile import Profile, ProfileWalk
-from optimize.fitting.stages import End
+from optimize.fitting.profile import LikelihoodProfile, ProfileWalk
+from optimize.fitting.stages import FitEnd
 from optimize.fitting.study import Study
 from optimize.fitting.uncertainty import check_confidence
 
@@ -142,7 +142,7 @@ class FitResult(Result):
         """The data with the fit, and the history of the search."""
         return [data_figure(self.observed, self.fitted, self.times), *super().figures()]
 
-    def profile(self, name: str, confidence: float | None = None) -> Profile:
+    def profile(self, name: str, confidence: float | None = None) -> LikelihoodProfile:
         """The profile likelihood of a decision, or of an entry such as "k[0]", with its `interval`.
 
         That holds where the linearised interval misleads: with few data, near a bound, or on a curved ridge.
@@ -163,7 +163,7 @@ class FitResult(Result):
             raise InputError(f"A profile needs a fit that has converged. {self.message}")
         if self.dof <= 0 and not study.is_absolute:
             raise InputError("No observation is left over to estimate the scatter from. Give `sigma`.")
-        minima = [End(each.x, each.fun, Status.CONVERGED, "") for each in self.optima]
+        minima = [FitEnd(each.x, each.fun, Status.CONVERGED, "") for each in self.optima]
         with study.opened() as misses:
             misses.start_at(self.states)
             return ProfileWalk(misses, k, minima, float(self.stderr[k]), self.dof, confidence).profile()

@@ -158,7 +158,7 @@ def sampling(model: Model, given: Measurements, made: dict[object, Model]) -> Sa
     ]
     if not runs:
         for name, entry in graph.parameters.items():
-            if name.lower() in TIME_NAMES and len(entry.form.shape) == 1:
+            if name in TIME_NAMES and len(entry.form.shape) == 1:
                 return _by_parameter(model, given, name, times)
         raise InputError(
             "An experiment has times, but the model has no `ode` block, and no array parameter with one of "

@@ -27,7 +27,7 @@ SETTLED = 1e-7  # the relative change of a standard deviation in a round
 SCOUTING = 200  # iterations for a stage that only prepares another; without its constraints a fit may drift
 
 
-class End(NamedTuple):
+class FitEnd(NamedTuple):
     """Where a fit ended, in the declared decisions."""
 
     x: Floats
@@ -91,23 +91,23 @@ class LocalFit:
             "tol": self.tol,
         }
 
-    def _squares(self, kind: type[WeightedSquares], x: Floats, scouting: bool) -> End:
+    def _squares(self, kind: type[WeightedSquares], x: Floats, scouting: bool) -> FitEnd:
         squares, offset = kind(self.misses, x, self.lower, self.upper), self.study.offset(x)
         if (squares.lower == squares.upper).all():
-            return End(
+            return FitEnd(
                 x, float(squares.values(x)[0]) + offset, Status.CONVERGED, "The likelihood is at its maximum."
             )
 
-        def report(end: Termination, monitor: Any) -> End:
+        def report(end: Termination, monitor: Any) -> FitEnd:
             self.nfev += monitor.nfev
-            return End(squares.declared(end.point.x), end.point.f + offset, end.status, end.message)
+            return FitEnd(squares.declared(end.point.x), end.point.f + offset, end.status, end.message)
 
         is_preparatory = kind is LogarithmicSquares or self.study.constrained
         options = self._options(squares, offset, SCOUTING if is_preparatory else math.inf)
         try:
             return least_squares(squares, report, scouting=scouting, **options)
         except Interrupted as stop:
-            end: End = stop.result
+            end: FitEnd = stop.result
             return end
 
     def _best_deviations(self, x: Floats) -> Floats:
@@ -120,7 +120,7 @@ class LocalFit:
             x,
         )
 
-    def _alternate(self, x: Floats) -> End:
+    def _alternate(self, x: Floats) -> FitEnd:
         study, is_settled = self.study, False
         sizes = np.array([top(abs(study.data[study.deviation == k])) for k in range(x.size)])
         for _ in range(MOST_ROUNDS):
@@ -143,11 +143,11 @@ class LocalFit:
                 )
         return end._replace(status=Status.STALLED, message="The standard deviations do not settle.")
 
-    def _whole(self, x: Floats) -> End:
+    def _whole(self, x: Floats) -> FitEnd:
         program = Likelihood(self.misses, x, self.lower, self.upper)
         if (self.lower == self.upper).all():
             fun, violation = float(program.values(x)[0]), self._violation(x)
-            return End(
+            return FitEnd(
                 x, fun, Status.INFEASIBLE if violation > FEASIBLE_ENOUGH else Status.CONVERGED, "", violation
             )
         try:
@@ -155,7 +155,7 @@ class LocalFit:
         except Interrupted as stop:
             found = stop.result
         self.nfev, self.method = self.nfev + found.nfev, found.method
-        return End(
+        return FitEnd(
             program.declared(found.x), found.fun, found.status, found.message, found.violation, found.dual
         )
 
@@ -164,7 +164,7 @@ class LocalFit:
         values = self.misses.constraints
         return top(abs(values - np.clip(values, self.study.constraint_lower, self.study.constraint_upper)))
 
-    def _is_final(self, end: End) -> bool:
+    def _is_final(self, end: FitEnd) -> bool:
         """Whether least squares has answered the whole question."""
         if end.status in CUT_SHORT or len(self.history) > self.limits.max_iterations:
             return True
@@ -177,7 +177,7 @@ class LocalFit:
         self.misses.at(end.x)
         return not (self.study.fits_deviations and self.misses.slopes()[0][:, self.study.is_deviation].any())
 
-    def minimum(self, start: Floats) -> End:
+    def minimum(self, start: Floats) -> FitEnd:
         """Raises `ConvergenceError` if the model has no values at the start."""
         end = self._minimum(np.clip(start, self.lower, self.upper))
         if end.status is Status.ITERATION_LIMIT:  # a stage knows only of the iterations that were left to it
@@ -187,7 +187,7 @@ class LocalFit:
             )
         return end
 
-    def _minimum(self, start: Floats) -> End:
+    def _minimum(self, start: Floats) -> FitEnd:
         study = self.study
         x = start = np.where(study.is_deviation & (start <= 0), np.clip(1.0, self.lower, self.upper), start)
         end = None

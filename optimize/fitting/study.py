@@ -13,7 +13,7 @@ from adjoint.session import Session
 from ceo.aliases import Floats
 from ceo.errors import InputError
 from optimize.core.logarithms import on_log_scale
-from optimize.fitting.experiments import Column, Measurements, broadcast, is_parameter
+from optimize.fitting.experiments import Measurements, ObservedColumn, broadcast, is_parameter
 from optimize.fitting.sampling import sampling
 
 Places = NDArray[np.intp]
@@ -34,7 +34,7 @@ def _matched(port: str, places: Places, data: Floats) -> Places:
     raise InputError(f"{port!r} has shape {places.shape}, but its observations have {data.shape}. {advice}")
 
 
-class Run:
+class MatchedRun:
     """One experiment. For each observation that counts it has the output, the value and the weight.
 
     `root` is the square root of the weight, over the standard deviation if that is known. If that is fitted,
@@ -75,7 +75,7 @@ class Run:
         self.used, self.data, self.root, self.deviation = map(np.concatenate, zip(empty, *parts, strict=True))
         self.size = first  # the constraints follow
 
-    def _weighed(self, port: str, column: Column, data: Floats) -> tuple[Floats, Places]:
+    def _weighed(self, port: str, column: ObservedColumn, data: Floats) -> tuple[Floats, Places]:
         weights = np.where(np.isnan(data), 0.0, broadcast("weights", port, column.weights, data.shape))
         if (wrong := weights[~(np.isfinite(weights) & (weights >= 0))]).size:
             raise InputError(
@@ -123,7 +123,7 @@ class Study:
 
     def __init__(self, model: Model, given: Sequence[Measurements], base: Mapping[str, object]) -> None:
         self.model, made = model, dict[object, Model]()
-        self.runs = runs = [Run(model, each, base, made) for each in given]
+        self.runs = runs = [MatchedRun(model, each, base, made) for each in given]
         if not any(run.used.size for run in runs):
             raise InputError("Every observation is missing or has weight 0, so there is nothing to fit.")
         self.is_absolute = any(column.sigma is not None for each in given for column in each.columns.values())
