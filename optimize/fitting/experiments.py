@@ -1,5 +1,6 @@
 """Measurements as users give them, and as plain arrays with one set of conditions each."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
@@ -71,7 +72,9 @@ def numbers(what: str, given: Any) -> Floats:
 
 
 def broadcast(what: str, port: str, values: Any, shape: tuple[int, ...]) -> Any:
-    """One of the values for each observation."""
+    """One of the values for each observation. Axes of length 1 need not match."""
+    if values.size == math.prod(shape) and values.squeeze().shape == tuple(n for n in shape if n != 1):
+        return values.reshape(shape)
     try:
         return np.broadcast_to(values, shape)
     except ValueError:
