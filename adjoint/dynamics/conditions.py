@@ -84,6 +84,7 @@ class Events:
             paces=found_paces,
             armed=np.zeros(count, np.int32),
             due=np.zeros(count, np.int32),
+            fired_at=np.zeros(count),
             offsets=np.zeros(count),
             passed=np.zeros(2 * count),
             kept=np.zeros(2 * count),

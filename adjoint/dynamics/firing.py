@@ -19,6 +19,7 @@ from ceo.tape.tape import Function
 # An event fires without end if, at the rate of its last BURST firings, the whole run would hold EXCESS times
 # as many of them as it may have steps.
 BURST, EXCESS = 100, 10
+REPEAT = 1e-9  # of the run: a level that fires again so soon, and then rises on, has outrun the rounding
 LEEWAY = 100.0  # on an estimate of how far past zero a level is found
 
 Mask = NDArray[np.bool_]
@@ -32,6 +33,14 @@ def _not_finite(what: str, function: Function, point: Floats, results: Floats) -
         f"at t = {point[0]:.10g}, {what} is not finite, because "
         f"{interpreter.describe(function.tape, values, *origin)}. Guard that operation, with `ceo.maximum` "
         "for example."
+    )
+
+
+def _endless(event: int, t: float, evidence: str) -> RunnerError:
+    return RunnerError(
+        f"events[{event}] fires without end at t = {t:.10g}: {evidence}. Let its reset move the states "
+        "clear of the condition, or bring them to rest, or end earlier. If so many firings are meant, raise "
+        "max_steps."
     )
 
 
@@ -97,6 +106,19 @@ class Instant:
             self._reset(event)
             pending.extendleft(reversed(self._queue(self._take_sides(), set_off=True)))
         self._close(firing)
+        self._refuse_escape()
+
+    def _refuse_escape(self) -> None:
+        """Firings that come ever sooner end when their resets drown in rounding. The run must not go on."""
+        watch, times = self.run.watch, self.events.equations.problem.times
+        elapsed = self.t - watch.fired_at
+        watch.fired_at[self.fired] = self.t
+        escapes = self.smooth & (watch.armed == 0) & (abs(self.levels) <= self.near)
+        if (
+            escapes := escapes & (elapsed < REPEAT * (times[-1] - times[0]) + 1e3 * ROUNDING * abs(self.t))
+        ).any():
+            level = escapes.argmax()
+            raise _endless(self.events.owners[level], self.t, f"twice within {elapsed[level]:.3g}")
 
     def _close(self, firing: Firing | None) -> None:
         if firing is not None:
@@ -115,11 +137,7 @@ class Instant:
         times.append(self.t)
         brief = BURST * (problem.times[-1] - problem.times[0]) / (EXCESS * max(problem.max_steps, BURST**2))
         if len(times) > BURST and (elapsed := self.t - times[-1 - BURST]) < brief:
-            raise RunnerError(
-                f"events[{event}] fires without end at t = {self.t:.10g}: {BURST} times within "
-                f"{elapsed:.3g}. Let its reset move the states clear of the condition, or bring them to "
-                "rest, or end earlier. If so many firings are meant, raise max_steps."
-            )
+            raise _endless(event, self.t, f"{BURST} times within {elapsed:.3g}")
 
     def _take_sides(self) -> Mask:
         """Arm the levels after a reset. Returns those that it has lifted over zero."""
@@ -127,10 +145,11 @@ class Instant:
         heights = self.levels - watch.offsets
         # A level that has fired and is still at zero lies on the side that it is heading for.
         at_zero = self.smooth & (abs(self.levels) <= self.near)
+        rises = self.speeds > 0
+        at_zero &= ~(rises & (self.levels < -2 * self.rounding - self.doubt))  # unless it was set back
         lifted = ~at_zero & (watch.armed != 0) & (heights > self.rounding)
         lowered = ~at_zero & (watch.armed == 0) & (heights <= REARMED * self.rounding)
         watch.armed[lowered], watch.offsets[lowered] = 1, 0.0
-        rises = self.speeds > 0
         below = np.minimum(self.levels - 2 * self.rounding - self.doubt, 0.0)
         above = np.maximum(self.levels + self.doubt, 0.0)
         watch.armed[at_zero], watch.offsets[at_zero] = ~rises[at_zero], np.where(rises, below, above)[at_zero]

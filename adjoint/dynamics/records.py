@@ -121,6 +121,7 @@ class Watch(Record):
     paces: Floats
     armed: Ints
     due: Ints
+    fired_at: Floats  # the last time at which each was due
     offsets: Floats  # what counts as zero, for a level that has just fired and is still about there
     kept: Floats  # `armed` and `offsets` at the start of the step
     clear: Floats  # the time and the states at the last probe that was passed

@@ -71,6 +71,7 @@ def arm(run: Integration) -> None:
     _look_here(run, run.pieces.start[0])
     for k in range(watch.count):
         watch.armed[k], watch.offsets[k] = 0 if watch.values[k] > _rounding(watch, k) else 1, 0.0
+        watch.fired_at[k] = -math.inf
     _pass_probe(run)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adjoint.black_box.runner import RunnerError
 from adjoint.native.records import JACOBIAN, PACKED, REVERSE, TANGENT
 from adjoint.plan.kernels import HESSIAN, Variant, kernel, packing
 from adjoint.plan.layout import Indices, indices
@@ -30,6 +31,7 @@ class _Part(NamedTuple):
     """The instances of one type, and where their numbers are packed."""
 
     kind: int
+    nodes: Indices
     variant: Variant
     slots: Indices
     span: slice
@@ -70,7 +72,7 @@ class LocalMatrix:
             if varying.any():
                 ends = wires[:, first][varying], wires[:, second][varying]
                 found.append((*ends, shares[varying], size + places[varying].astype(np.intp)))
-                parts.append(_Part(kind, variant, slots, slice(size, size + room), stride))
+                parts.append(_Part(kind, nodes, variant, slots, slice(size, size + room), stride))
                 size += room
         self.rows, self.columns, self._shares, self._taken = map(np.concatenate, zip(*found, strict=True))
         self._role = role
@@ -87,8 +89,14 @@ class LocalMatrix:
         """The entries at the present values."""
         for run in self._runs:
             run()
-        for kind, variant, slots, span, _ in self._black_boxes:
-            self._packed[span] = np.ravel([_by_runner(space, kind, variant, row) for row in slots])
+        for kind, nodes, variant, slots, span, _ in self._black_boxes:
+            for node, row, packed in zip(
+                nodes, slots, self._packed[span].reshape(len(nodes), -1), strict=True
+            ):
+                try:
+                    packed[:] = _by_runner(space, kind, variant, row).ravel()
+                except RunnerError as error:  # as in a sweep, it leaves a NaN and its reason
+                    packed[:], space.callbacks.raised = np.nan, (int(node), error)
         entries = self._packed.take(self._taken)
         if self._role == HESSIAN:
             entries *= self._shares

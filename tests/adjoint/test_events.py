@@ -1,6 +1,8 @@
 """Events that reset the states of an ODE block, against closed forms and differences."""
 
 import functools
+import itertools
+import re
 
 import numpy as np
 import pytest
@@ -116,6 +118,17 @@ def test_a_ball_that_comes_to_rest_does_not_fall_through_the_floor(floor):
     for e, rest in ((0.8, "4.06"), (0.0, "0.451"), (1e-3, "0.452")):
         with pytest.raises(BlockError, match=rf"events\[0\] fires without end at t = {rest}"):
             model.simulate({"e": e})
+
+
+def test_firings_that_come_ever_sooner_are_not_outrun():
+    events = [(lambda t, y: y[0] - y[1], lambda t, y, low, share: [low, low + share * (y[1] - low)])]
+    model = plant(lambda t, y, low, share: [1, 0], [0, 30], events, [0, 1], {"low": 0, "share": 0.5})
+    for low, share in itertools.product((0, 100), (1e-5, 0.01, 0.5, 0.9)):
+        with pytest.raises(BlockError, match="fires without end") as caught:
+            model.simulate({"y0": [low, low + 1], "low": low, "share": share})
+        assert float(re.search(r"t = ([\d.]+)", str(caught.value))[1]) == pytest.approx(
+            1 / (1 - share), rel=1e-3
+        )
 
 
 def test_events_that_set_each_other_off_for_ever():

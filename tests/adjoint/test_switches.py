@@ -177,3 +177,10 @@ def test_second_derivatives_beside_a_switch_that_leaves_the_run():
     assert model.hessian([20.001]).item() == pytest.approx(0, abs=1e-6)
     with pytest.raises(ceo.Error, match="no second derivative"):
         model.hessian([20.0])
+
+
+def test_a_search_ends_where_there_is_no_second_derivative():
+    fs = Flowsheet()
+    p = fs.decision("p", 1.0, lower=0, upper=5)
+    fs.minimize(0.1 * p**2 - fs.add("run", ode(lambda t, y, p: where(t < p, 1, 0), [0, 2]), y0=0, p=p).y[-1])
+    assert solve(Model(fs), method="interior-point").x == pytest.approx([2], rel=1e-4)
