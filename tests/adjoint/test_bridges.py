@@ -70,6 +70,14 @@ def test_parts_of_arrays_and_the_criterion():
     assert_allclose(function([1, 2, 3], 0.9), [left, 3 * made - FEED - 0.2 * (FEED + back) ** 2], rtol=1e-9)
 
 
+def test_slices_and_named_expressions():
+    function = hybrid.model().function(["weights[::-1, 1]"], ["yields[:1]"])
+    (found,), pullback = function.vjp(WEIGHTS[::-1, 1])
+    assert_allclose(found, hybrid.expected(POINT)[:1] / FEED, rtol=1e-9)
+    slopes = hybrid.jacobian(POINT)[0, 1:].reshape(3, 3) / FEED
+    assert_allclose(pullback(([1.0],))[0], slopes[::-1, 1], atol=1e-9)
+
+
 @pytest.mark.parametrize("count", [0, 1, 5, 70])  # the last runs in vector lanes
 def test_each_point_of_a_batch_has_its_own_cotangents(count):
     random, function = np.random.default_rng(0), hybrid.function()

@@ -38,6 +38,7 @@ def model():
     feed, share = fs.decision("feed", FEED, 0.1, 5), fs.decision("share", SHARE, 0, 0.9)
     back = fs.recycle("back", guess=0.0)
     tank = fs.add("reactor", reactor, flow=feed + back, weights=fs.parameter("weights", WEIGHTS), share=share)
+    fs.expression("yields", tank.out / feed)
     fs.connect(tank.back, back)
     fs.maximize(3 * tank.out[0] - feed - 0.2 * (feed + back) ** 2)
     return Model(fs)
