@@ -83,7 +83,7 @@ def _start_here(plant: Plant, loop: Loop) -> None:
     choice = loop.choice
     for i in range(loop.count):
         loop.solution[i] = plant.values[loop.slot[i]]
-        choice.signed[i] = where(choice.side[i] * loop.solution[i] < 0.0, 1.0, 0.0)
+        choice.signed[i] = largest(where(choice.side[i] * loop.solution[i] < 0.0, 1.0, 0.0))
     loop.solved_in, loop.factored, loop.sign[0] = plant.epoch, 0, 0.0
     choice.unstable, choice.reach = 0, UNEXAMINED
 
