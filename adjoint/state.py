@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -23,11 +23,12 @@ from adjoint.steady.solve import converge
 from adjoint.steady.zero_flow import empty_inlets
 from adjoint.value_tables import freed_decisions, named_values, output_ports, spread
 from blocks import process
-from blocks.display.flowsheet_diagram import Scene
+from blocks.display.flowsheet_diagram import Scene, shadow_prices
 from blocks.display.picture import Picture
-from blocks.display.tables import Precise, Table, Tabular
+from blocks.display.tables import Table, Tabular
 from blocks.graph.built_column import as_built
 from blocks.graph.equipment import Equipment
+from blocks.graph.measures import DECLARED
 from blocks.graph.ports import Form
 from blocks.graph.wiring import UnknownName
 from ceo.aliases import Floats, Matrix, Vector
@@ -91,7 +92,11 @@ class State(Tabular, NamedValues):
         announce(self.model.compiled, self._cautions, stacklevel + 1)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {key: value for key, value in vars(self).items() if key != "operating_point"}
+        kept = {
+            key: value
+            for key, value in vars(self).items()
+            if key not in ("operating_point", "glossary", "prices")
+        }
         return kept | {"graph": None, "_token": "from another process"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -204,6 +209,7 @@ class State(Tabular, NamedValues):
         If the search lifted kinks, `smooth` is its own state, and the multipliers are that one's.
         """
         twin = copy.copy(self)
+        vars(twin).pop("prices", None)
         twin._swept, twin._dual = None, None if smooth else dual
         twin._smooth = smooth.with_constraints(dual) if smooth else None
         return twin
@@ -284,9 +290,26 @@ class State(Tabular, NamedValues):
         return prices
 
     @cached_property
+    def glossary(self) -> "process.glossary.Glossary":
+        """The units and the labels of its values."""
+        return process.glossary.Glossary(self.graph)
+
+    @cached_property
     def operating_point(self) -> "process.operating_point.OperatingPoint":
         """Its equipment and streams."""
-        return process.operating_point.OperatingPoint(self.graph, self._by_wire)
+        return process.operating_point.OperatingPoint(self.glossary.units, self._by_wire)
+
+    @cached_property
+    def prices(self) -> "process.price_tables.Prices":
+        """The shadow prices of its streams and ports, as far as it has any."""
+        by_wire = None
+        if self.criterion is not None:
+            with suppress(ConvergenceError):  # a state may have values and yet no slopes
+                by_wire = shadow_prices(self)
+        of_inputs = (self if self._smooth is None else self._smooth)._input_prices
+        return process.price_tables.Prices(
+            self.glossary, self.operating_point, self._by_wire, by_wire, of_inputs
+        )
 
     def equipment(self) -> dict[str, Equipment[Vector]]:
         """The declared equipment, by name, with numbers for its values."""
@@ -295,20 +318,20 @@ class State(Tabular, NamedValues):
             for name, each in self.graph.equipment.items()
         }
 
-    def stream_table(self, units: str = "SI") -> Table:
+    def stream_table(self, units: str = DECLARED) -> Table:
         """Every `Stream`: its conditions, flows, composition and enthalpy, in "SI", "metric" or "US" units.
 
         Like every table it has `csv()` and `to_pandas()`, where each stream is a row.
         """
-        return process.plant_tables.stream_table(self.operating_point, process.measures.system(units))
+        return process.plant_tables.stream_table(self.operating_point).in_units(units)
 
-    def equipment_table(self, units: str = "SI") -> Table:
+    def equipment_table(self, units: str = DECLARED) -> Table:
         """Every unit that streams pass through, with its duty and its power."""
-        return process.plant_tables.equipment_table(self.operating_point, process.measures.system(units))
+        return process.plant_tables.equipment_table(self.operating_point).in_units(units)
 
-    def balance_table(self, units: str = "SI") -> Table:
+    def balance_table(self, units: str = DECLARED) -> Table:
         """How well the plant's balances of mass, heat and each component close, and where they do not."""
-        return process.plant_tables.balance_table(self.operating_point, process.measures.system(units))
+        return process.plant_tables.balance_table(self.operating_point).in_units(units)
 
     def pinch_curves(self, name: str | None = None) -> "PinchCurves":
         """The targets and the composite curves of a call of `pinch` or `heat_targets`, or of the last."""
@@ -329,48 +352,53 @@ class State(Tabular, NamedValues):
         """The mean, the standard deviation and some percentiles of each output of a repeated plant."""
         return spread(self.graph, self._by_wire, name)
 
-    def cost_table(self, units: str = "SI") -> Table:
+    def cost_table(self, units: str = DECLARED) -> Table:
         """Each item's size, material, capital and utility cost, as `blocks.design.costs` has found them."""
-        return process.cost_table.cost_table(self.graph, self._by_wire, process.measures.system(units))
+        return process.cost_table.cost_table(self.graph, self._by_wire).in_units(units)
 
-    def design_tables(self, units: str = "SI") -> list[Table]:
+    def design_tables(self, units: str = DECLARED) -> list[Table]:
         """The cost table and those of the heat targets, as far as the plant has any."""
         tables = [self.cost_table(units)] if self.graph.costs else []
         return tables + [
             table for name in self.graph.cascades for table in self.pinch_curves(name).tables(units)
         ]
 
-    def profile_table(self, column: str, units: str = "SI") -> Table:
+    def profile_table(self, column: str, units: str = DECLARED) -> Table:
         """A rigorous column stage by stage, or the profiles that another piece of equipment declares."""
         point = self.operating_point
         if column not in point.profiled:
             raise UnknownName(
                 f"There is no equipment {column!r} with profiles. {suggestion(column, point.profiled)}"
             )
-        return process.plant_tables.profile_table(
-            point, point.profiled[column], process.measures.system(units)
-        )
+        return process.plant_tables.profile_table(point, point.profiled[column]).in_units(units)
 
     def _picture(self) -> Picture:
         return process.diagram.first_picture(Scene(self.graph, self), self.operating_point)
 
-    def tables(self, units: str = "SI") -> list[Table]:
+    def tables(self, units: str = DECLARED) -> list[Table]:
         """The criterion and the named values; the streams, equipment and balances; and the other outputs."""
-        graph, values, point = self.graph, self._by_wire, self.operating_point
-        measures = process.measures.system(units)
+        graph, values, point, glossary = self.graph, self._by_wire, self.operating_point, self.glossary
         summary: list[tuple[str, object]] = [("method", self.method), ("iterations", self.iterations)]
-        summary[:0] = [] if self.criterion is None else [("criterion", Precise(self.criterion))]
+        if self.criterion is not None:
+            summary.insert(0, glossary.criterion_row(self.criterion))
         warned = "\n".join(f"Warning: {text}" for text in self.warnings)
         tables = [
             Table(f"Steady state of {graph.name!r}", ("", "value"), summary, warned),
-            named_values(graph, values),
-            *freed_decisions(self.model.compiled.layout, values),
-            *process.plant_tables.process_tables(point, measures),
-            *(
-                process.plant_tables.profile_table(point, column, measures, "x")
-                for column in point.columns.values()
-            ),
-            *self.design_tables(units),
-            output_ports(graph, values, point),
+            named_values(glossary, values),
+            *freed_decisions(glossary, self.model.compiled.layout, values),
+            *process.plant_tables.process_tables(point),
+            *(process.plant_tables.profile_table(point, column, "x") for column in point.columns.values()),
+            *self.design_tables(),
+            output_ports(glossary, values, point.columns),
         ]
-        return [table for table in tables if table.rows]
+        return [table.in_units(units) for table in tables if table.rows]
+
+    def all_tables(self) -> list[Table]:
+        """Also every profile, and the streams and the ports with their shadow prices."""
+        more = [
+            *map(self.profile_table, self.operating_point.profiled),
+            self.prices.stream_table(),
+            self.prices.port_table(),
+        ]
+        titles = {table.title for table in more}
+        return [table for table in self.tables() if table.title not in titles] + more

@@ -9,24 +9,29 @@ from numpy.typing import ArrayLike
 
 from blocks.declare.black_box import External
 from blocks.declare.parts import REQUIRED, Block, Part, Unit, named_outputs
-from blocks.declare.samples import checked_samples, side_by_side
+from blocks.declare.samples import side_by_side
+from blocks.declare.scenarios import Scope, checked_request
 from blocks.declare.settings import ReadSettings
 from blocks.declare.tape_check import TypicalValues
 from blocks.display.flowsheet_diagram import FlowsheetDiagram, Scene
 from blocks.display.picture import Picture
 from blocks.display.tables import Table, Tabular
+from blocks.graph.descriptions import CRITERION, Words, described
 from blocks.graph.equipment import Equipment
 from blocks.graph.equipment_wires import wired
 from blocks.graph.errors import FlowsheetError
 from blocks.graph.fluids import Fluids, tells_of_fluids
 from blocks.graph.integers import checked_integer
 from blocks.graph.outputs import Outputs
+from blocks.graph.port_units import BUILT_IN_TYPES
 from blocks.graph.ports import SCALAR, Form, form_of, limits, nodes_of, spread
 from blocks.graph.recording import Recording
 from blocks.graph.scales import on_scale
 from blocks.graph.stream import Fluid, Stream
 from blocks.graph.substances import is_property_model, model_among, model_of_port
+from blocks.graph.wire_units import check_declared_units
 from blocks.graph.wiring import Bounded, Graph, Instance, Recycle, Specification, UnitType, Wires
+from blocks.inlets import Inlets
 from ceo import Var
 from ceo.aliases import Floats, Scalar, Vector
 from ceo.arrays.long_array import holds_variables
@@ -43,6 +48,7 @@ MOST_WIRES = 20_000_000  # scalars: all ports, unknowns, constants and glue oper
 # Shorter arithmetic between blocks takes a node for each scalar. That needs no compiling, and a decomposition
 # can share it out.
 _LONG = 256
+_PLAIN = Var | Stream | int | float | np.ndarray  # what a unit takes as it is, unlike a list or a Series
 _OWNERS: "WeakValueDictionary[int, Flowsheet]" = WeakValueDictionary()  # by the id of the tape
 
 
@@ -60,9 +66,7 @@ class Flowsheet(Tabular):
         self.declared = Graph(name, Tape(f"the flowsheet {name!r}"))
         tape = self.declared.tape
         tape.most, tape.long, tape.side = MOST_WIRES, _LONG, SideTape(tape)
-        self._prefix = ""  # the names of the scenarios and the units that are being added
-        self._scenario = ""  # the same, up to the innermost scenario
-        self._other_scenarios: set[str] = set()  # the names of those that are complete beside it
+        self._scope = Scope()
         self._equipment: Equipment[Vector] | None = None  # what the innermost of those units says it is
         self._recordings: dict[Hashable, Recording] = {}
         self._shared: dict[object, Recording] = {}
@@ -71,6 +75,7 @@ class Flowsheet(Tabular):
         self._recycle_at: dict[int, str] = {}
         self._typical = TypicalValues(self.declared.tape)
         self._fluids = Fluids(self.declared)
+        self._inlets = Inlets(self.declared, self._fluids, self._add_block)
         self._in_built_in = False  # whether a built-in unit is adding its own blocks
         _OWNERS[id(tape)] = self
 
@@ -85,7 +90,7 @@ class Flowsheet(Tabular):
         if not isinstance(name, str) or not name:
             raise FlowsheetError(f"The first argument must be the name of the {kind}, not {name!r}.")
         patches.hold(self)  # arithmetic between blocks is recorded until a model is made
-        name = self._prefix + name
+        name = self._scope.prefix + name
         for table in tables or self.declared.values:
             if name in table:
                 raise FlowsheetError(f"The name {name!r} is already in use. Give this {kind} another.")
@@ -98,6 +103,8 @@ class Flowsheet(Tabular):
         value: Vector,
         lower: Vector,
         upper: Vector,
+        unit: Words,
+        label: Words,
         whole: bool = False,
         scale: str = "linear",
     ) -> Vector:
@@ -112,8 +119,11 @@ class Flowsheet(Tabular):
         low, high = (_numbers(side, f"The bounds of {name!r}") for side in limits(form, lower, upper, name))
         wires = tape.inputs(form.size)
         self._typical.note(wires.start, start)
+        self._inlets.note_setting(wires)
         entry = on_scale(name, Bounded(form, wires, low, high, start), scale)
-        getattr(self.declared, kind + "s")[name] = checked_integer(name, entry) if whole else entry
+        entry = checked_integer(name, entry) if whole else entry
+        self._describe(name, form, unit, label)
+        getattr(self.declared, kind + "s")[name] = entry
         if form.stream and value.components:
             self._fluids.mark(wires, Fluid(value.components, value.maker))
         return form.variables(tape, wires)
@@ -123,25 +133,57 @@ class Flowsheet(Tabular):
             if type(value) is not Var and (isinstance(value, Stream) or is_labelled(value)):
                 self.declared.labels.note(value, f"`{key}` of {owner!r}")
 
+    def _describe(self, name: str, form: Form, unit: Words, label: Words, less_bound: bool = False) -> None:
+        if unit is not None or label is not None or less_bound:
+            description = described("the criterion" if name == CRITERION else repr(name), form, unit, label)
+            self.declared.descriptions[name] = description._replace(less_bound=less_bound)
+
     def decision(
-        self, name: str, value: Vector, lower: Vector = None, upper: Vector = None, *, scale: str = "linear"
+        self,
+        name: str,
+        value: Vector,
+        lower: Vector = None,
+        upper: Vector = None,
+        *,
+        scale: str = "linear",
+        unit: Words = None,
+        label: Words = None,
     ) -> Vector:
         """A scalar or an array that a search may change within its bounds, starting from `value`.
 
         With `scale="log"` a search moves its logarithm, and its lower bound is 0 unless one is given.
+        For `unit` and `label`, see `describe`.
         """
-        return self._setting("decision", name, value, lower, upper, scale=scale)
+        return self._setting("decision", name, value, lower, upper, unit, label, scale=scale)
 
-    def integer(self, name: str, value: Vector, lower: Vector = None, upper: Vector = None) -> Vector:
+    def integer(
+        self,
+        name: str,
+        value: Vector,
+        lower: Vector = None,
+        upper: Vector = None,
+        *,
+        unit: Words = None,
+        label: Words = None,
+    ) -> Vector:
         """A decision that a search returns whole. It needs both bounds, and takes arithmetic like any other.
 
         On its way a search also tries values between the whole ones.
         """
-        return self._setting("decision", name, value, lower, upper, whole=True)
+        return self._setting("decision", name, value, lower, upper, unit, label, whole=True)
 
-    def parameter(self, name: str, value: Vector) -> Vector:
+    def parameter(self, name: str, value: Vector, *, unit: Words = None, label: Words = None) -> Vector:
         """A scalar or an array that no search changes, but that can be set and has a gradient."""
-        return self._setting("parameter", name, value, None, None)
+        return self._setting("parameter", name, value, None, None, unit, label)
+
+    def describe(self, name: str, *, unit: Words = None, label: Words = None) -> None:
+        """Say what a port or another named value is in, and what to call it in tables and plots.
+
+        This converts nothing. Each is one text, or for an array a list along its last axis.
+        """
+        name = self._scope.prefix + name if isinstance(name, str) else name
+        form, earlier = self.declared.find(name).form, self.declared.descriptions.get(name)
+        self._describe(name, form, unit, label, bool(earlier and earlier.less_bound))
 
     def add(self, name: str, block: Part, /, **inputs: object) -> Outputs:
         """Add a block or a unit with its inputs and settings. The result's attributes are its outputs."""
@@ -177,63 +219,20 @@ class Flowsheet(Tabular):
         What scenario 3 declares is named "name 3.…", and the samples become the parameters "name.key".
         The result has the outputs that `plant` returns, with a row for each scenario.
         """
-        graph = self.declared
-        whole_name = self._new_name(name, "set of scenarios", graph.blocks, graph.units)
-        if isinstance(plant, Block | Unit) or not callable(plant):
-            raise FlowsheetError(
-                f"{whole_name!r} is given {plant!r} to repeat. Give a plain function, which takes the "
-                "flowsheet, one row of the samples and the shared values, and returns a dict of outputs."
-            )
-        arrays = checked_samples(whole_name, samples)
-        if both := arrays.keys() & shared.keys():
-            raise FlowsheetError(f"{whole_name!r} has {listing(both)} both sampled and shared. Drop one.")
+        whole_name = self._new_name(name, "set of scenarios", self.declared.blocks, self.declared.units)
+        arrays = checked_request(whole_name, plant, samples, shared)
         parameters = {key: self.parameter(f"{name}.{key}", values) for key, values in arrays.items()}
-        outer, scenarios = (self._prefix, self._scenario, self._other_scenarios), []
-        self._other_scenarios = set(self._other_scenarios)
-        try:
-            for number, row in enumerate(zip(*parameters.values(), strict=True)):
-                scenario = f"{whole_name} {number}"
-                self._prefix = self._scenario = scenario + "."
-                returned = plant(self, **dict(zip(parameters, row, strict=True)), **shared)
-                scenarios.append(named_outputs(returned, scenario))
-                self._other_scenarios.add(scenario)
-        finally:
-            self._prefix, self._scenario, self._other_scenarios = outer
+        scenarios = self._scope.repeat(whole_name, lambda row: plant(self, **row, **shared), parameters)
         return self.add(name, side_by_side(whole_name, scenarios, arrays))
 
     @property
     def scenario(self) -> str:
         """The name of the scenario that is being declared; empty outside `repeat`."""
-        return self._scenario.removesuffix(".")
+        return self._scope.scenario.removesuffix(".")
 
     def in_other_scenario(self, name: str) -> bool:
         """While a plant is being repeated: whether a name belongs to another scenario than the present."""
-        return any(name[:cut] in self._other_scenarios for cut, sign in enumerate(name) if sign == ".")
-
-    def _received(self, stream: Stream, taker: Fluid, name: str, what: str) -> Stream:
-        """A stream, checked against the fluid that it is taken for, and with its T as that one reads it."""
-        maker = self._fluids.hold(stream, taker, what)
-        if maker is None:
-            return stream
-        # A plant with no property model need not load this.
-        from blocks.thermo.handover import handover, handover_inputs
-
-        inputs = handover_inputs(stream, taker.components, maker, taker.model)
-        if inputs is None:
-            return stream
-        name = f"{name} handover"
-        self._add_block(name, handover, *handover.bind(name, inputs))
-        T = Outputs(self.declared, name).T
-        self._fluids.mark_temperature(T.node, taker)
-        return Stream(stream.flows, T, stream.P).of(taker)
-
-    def _feeds(self, name: str, ports: dict[str, Any], takers: dict[str, Fluid]) -> dict[str, Stream]:
-        """Those of a part's inlets that another model made, as `_received` gives them."""
-        feeds = {
-            port: self._received(ports[port], taker, f"{name}.{port}", f"The input {port!r} of {name!r}")
-            for port, taker in takers.items()
-        }
-        return {port: feed for port, feed in feeds.items() if feed is not ports[port]}
+        return self._scope.in_other_scenario(name)
 
     def _add_block(self, name: str, block: Block, ports: dict[str, Any], settings: dict[str, Any]) -> None:
         graph = self.declared
@@ -266,19 +265,24 @@ class Flowsheet(Tabular):
         if is_marked:
             model = model_among(settings.values())
             takers = self._fluids.takers(recording, model, block.built_in)
-            for port, feed in self._feeds(name, ports, takers).items():
+            for port, feed in self._inlets.handed_over(name, ports, takers).items():
                 wires[recording.inputs[port].span] = nodes_of(graph.tape, feed, port)[1]
         own = graph.tape.inputs(recording.width - len(wires))
         self._typical.note(own.start, recording)
         graph.blocks[name] = Instance(name, recording, wires, own.start, kept)
         if is_marked:
             self._fluids.note_block(graph.blocks[name], ports, model, block.built_in)
+        if self._has_known_ports(block):
+            graph.built_in[name] = graph.inputs(name)
         if block.equipment:
             try:
                 graph.equipment[name] = wired(graph, name, block.equipment, block.inputs)
             except FlowsheetError:
                 del graph.blocks[name]
                 raise
+
+    def _has_known_ports(self, part: Part) -> bool:
+        return part.built_in and part.name in BUILT_IN_TYPES and not self._in_built_in
 
     def _variables_inside(self, setting: Any, contents: Hashable) -> list[Var]:
         """The variables in a setting such as a property model. They make one more input."""
@@ -290,19 +294,19 @@ class Flowsheet(Tabular):
         return self._inside[contents]
 
     def _add_unit(self, name: str, unit: Unit, ports: dict[str, Any], settings: dict[str, Any]) -> None:
-        graph, outer = self.declared, (self._prefix, self._equipment, self._in_built_in)
+        graph, outer = self.declared, (self._scope.prefix, self._equipment, self._in_built_in)
         wires = {}
         for port, value in ports.items():
             if value is not None:
                 wires[port] = Wires(*nodes_of(graph.tape, value, f"The input {port!r} of unit {name!r}"))
-                if not isinstance(
-                    value, Var | Stream | int | float | np.ndarray
-                ):  # a list, a quantity, a Series
+                if not isinstance(value, _PLAIN):
                     ports[port] = wrapped(as_ndarray(value)[()])
+        if not self._in_built_in:
+            self._inlets.separate_feeds(unit, ports, wires, settings)
         tables = [table for table in vars(graph).values() if isinstance(table, dict)]
         sizes = [len(table) for table in tables]
         earlier_equipment = len(graph.equipment)
-        self._prefix, self._equipment = name + ".", unit.equipment
+        self._scope.prefix, self._equipment = name + ".", unit.equipment
         is_marked = unit.built_in and not self._in_built_in
         models = {
             key: setting for key, setting in settings.items() if is_marked and is_property_model(setting)
@@ -312,7 +316,9 @@ class Flowsheet(Tabular):
             for port, value in ports.items():
                 if isinstance(value, Stream):
                     takers |= self._fluids.fitting({port: value.flows.size}, model_of_port(models, port))
-            feeds = self._feeds(name, ports, takers)
+            if self._has_known_ports(unit):
+                graph.built_in[name] = dict(wires)
+            feeds = self._inlets.handed_over(name, ports, takers)
             self._fluids.hold_plain_flows(name, ports, model_of_port(models))
             self._in_built_in |= bool(models)
             returned = named_outputs(unit.function(self, **ports | feeds, **settings), unit.name)
@@ -339,7 +345,7 @@ class Flowsheet(Tabular):
                 error.args, error.located = (f"In unit {name!r}: {error}",), True
             raise
         finally:
-            self._prefix, self._equipment, self._in_built_in = outer
+            self._scope.prefix, self._equipment, self._in_built_in = outer
 
     def _stream_models(self, ports: dict[str, Wires], models: dict[str, Any]) -> dict[str, object]:
         """For a unit with several property models, that of each stream, as its blocks have kept it."""
@@ -352,7 +358,7 @@ class Flowsheet(Tabular):
 
     def declare(self, equipment: Equipment[Vector]) -> None:
         """Inside a `@unit`: say what equipment it is. Variables may stand for ports."""
-        if self._prefix == self._scenario or not isinstance(equipment, Equipment):
+        if not self._scope.in_unit or not isinstance(equipment, Equipment):
             raise FlowsheetError(
                 "`declare` takes an Equipment, inside the function of a @unit. To declare a block, put "
                 "`@Equipment(...)` on the line above `@block`."
@@ -377,9 +383,7 @@ class Flowsheet(Tabular):
             _numbers(side, f"The bounds of {name!r}").tolist() for side in limits(form, lower, upper, name)
         )
         wires = tape.inputs(form.size)
-        self.declared.recycles[name] = Recycle(
-            form, wires, guesses, low, high, inner=self._prefix != self._scenario
-        )
+        self.declared.recycles[name] = Recycle(form, wires, guesses, low, high, inner=self._scope.in_unit)
         self._recycle_at[wires.start] = name
         if form.stream:
             self._fluids.open_recycle(name)
@@ -409,12 +413,20 @@ class Flowsheet(Tabular):
                 "Give the recycle a guess of the same form as its source."
             )
         if form.stream and (taker := graph.marks[wires[0]].fluid).components:
-            output = self._received(output, taker, name, f"The source of recycle {name!r}")
+            output = self._inlets.received(output, taker, name, f"The source of recycle {name!r}")
             source = nodes_of(graph.tape, output, name)[1]
         graph.recycles[name] = entry._replace(source=source)
 
     def constrain(
-        self, name: str, value: Vector, lower: Vector = None, upper: Vector = None, equals: Vector = None
+        self,
+        name: str,
+        value: Vector,
+        lower: Vector = None,
+        upper: Vector = None,
+        equals: Vector = None,
+        *,
+        unit: Words = None,
+        label: Words = None,
     ) -> None:
         """Have a search keep a scalar or an array within bounds, or equal to something.
 
@@ -430,7 +442,9 @@ class Flowsheet(Tabular):
             lower = upper = equals
         form = form_of(value, what := f"The constraint {name!r}")
         flat, (low, high) = spread(value, form, what), limits(form, lower, upper, name)
-        if holds_variables([low, high]):
+        less_bound = holds_variables([low, high])
+        self._describe(name, form, unit, label, less_bound)
+        if less_bound:
             sides = [low] if equals is not None or upper is None else [high] if lower is None else [low, high]
             flat = np.concatenate([flat - side for side in sides])
             zeros, free = np.zeros(form.size), np.full(form.size, np.inf)
@@ -488,15 +502,15 @@ class Flowsheet(Tabular):
         """Accept, with a warning, a steady state that the equations with `rate_of` show to be unstable."""
         self.declared.allows_unstable = True
 
-    def minimize(self, criterion: Scalar) -> None:
+    def minimize(self, criterion: Scalar, *, unit: str | None = None, label: str | None = None) -> None:
         """Set the scalar that a search makes as small as it can."""
-        self._set_criterion(criterion, 1)
+        self._set_criterion(criterion, 1, unit, label)
 
-    def maximize(self, criterion: Scalar) -> None:
+    def maximize(self, criterion: Scalar, *, unit: str | None = None, label: str | None = None) -> None:
         """Set the scalar that a search makes as large as it can."""
-        self._set_criterion(criterion, -1)
+        self._set_criterion(criterion, -1, unit, label)
 
-    def _set_criterion(self, criterion: Scalar, sense: int) -> None:
+    def _set_criterion(self, criterion: Scalar, sense: int, unit: Words, label: Words) -> None:
         form, wires = nodes_of(self.declared.tape, criterion, "The criterion")
         if form.size != 1:
             raise FlowsheetError(f"The criterion is {form}, but must be {SCALAR}. Sum it, or pick one entry.")
@@ -505,6 +519,7 @@ class Flowsheet(Tabular):
                 f"The flowsheet {self.name!r} already has a criterion. Add the terms up, and call `minimize` "
                 "or `maximize` once."
             )
+        self._describe(CRITERION, SCALAR, unit, label)
         self.declared.criterion, self.declared.sense = wires[0], sense
 
     def _picture(self) -> Picture:
@@ -543,4 +558,5 @@ def graph_of(flowsheet: Flowsheet) -> Graph:
     graph.tape.raise_if_caught()
     for labels in graph.tape.labels:
         graph.labels.compare(labels, "An array in the arithmetic between blocks")
+    check_declared_units(graph)
     return graph.copy()

@@ -50,6 +50,7 @@ def _parsed(words: list[str]) -> argparse.Namespace:
     )
     common.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     common.add_argument("--report", type=Output, metavar="FILE.html", help="write a self-contained web page")
+    common.add_argument("--workbook", type=Output, metavar="FILE.xlsx", help="save every table, a sheet each")
     common.add_argument("--force", action="store_true", help="replace files that flowtape did not write")
     parser.set_defaults(run=module.run)
     arguments, strays = parser.parse_known_intermixed_args(words[1:])
@@ -74,6 +75,8 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"--report writes a web page, but is given {arguments.report!r}. End the name in .html."
         )
+    if arguments.workbook and not arguments.workbook.lower().endswith(".xlsx"):
+        raise InputError(f"--workbook is given {arguments.workbook!r}. End the name in .xlsx.")
     for output in outputs:
         same = [path for path in paths if os.path.realpath(path) == os.path.realpath(output)]
         if len(same) > 1 or output.lower().endswith(".py"):
@@ -101,6 +104,24 @@ def _failure(error: Exception) -> tuple[Outcome, int]:
     return Outcome("No solution", False, message=message), status
 
 
+def _write(arguments: argparse.Namespace, words: list[str], outcome: Outcome, cautions: list[str]) -> None:
+    """The report and the workbook. With no tables, an earlier workbook is left as it is."""
+    if arguments.report:
+        from flowtape.report.page import write_report
+
+        write_report(arguments.report, words, outcome, cautions)
+        show(f"Wrote {arguments.report}", sys.stderr)
+    if arguments.workbook:
+        from blocks.display.tables import save_workbook
+        from flowtape.output.states import workbook_tables
+
+        if tables := workbook_tables(outcome):
+            save_workbook(arguments.workbook, tables, outcome.units)
+            show(f"Wrote {arguments.workbook}", sys.stderr)
+        else:
+            show(f"There are no tables, so {arguments.workbook} was not written.", sys.stderr)
+
+
 def _run(words: list[str], cautions: list[str]) -> tuple[Outcome, int]:
     """The outcome and the exit status. A run that finds no solution still writes its report."""
     arguments = _parsed(words)
@@ -110,17 +131,15 @@ def _run(words: list[str], cautions: list[str]) -> tuple[Outcome, int]:
         status = INTERRUPTED if outcome.interrupted else DONE if outcome.success else NO_SOLUTION
     except Exception as error:
         outcome, status = _failure(error)
+    outcome.units = getattr(arguments, "units", None) or outcome.units
     cautions[:] = dict.fromkeys([*outcome.warnings, *cautions])
-    if arguments.report and status != BAD_INPUT:
-        from flowtape.report.page import write_report
-
+    if status != BAD_INPUT:
         try:
-            write_report(arguments.report, words, outcome, cautions)
-            show(f"Wrote {arguments.report}", sys.stderr)
+            _write(arguments, words, outcome, cautions)
         except KeyboardInterrupt:  # in either case the result is still worth printing
             outcome.success, outcome.message, status = (
                 False,
-                "Interrupted; no report was written.",
+                "Interrupted; not every file was written.",
                 INTERRUPTED,
             )
         except Exception as error:
@@ -152,7 +171,7 @@ def dispatch(words: list[str]) -> int:
             )
         except Exception as error:
             outcome, status = _failure(error)
-    text = "" if json else "\n\n".join(map(repr, outcome.tables))
+    text = "" if json else "\n\n".join(repr(table.in_units(outcome.units)) for table in outcome.tables)
     if text and outcome.check is not None:  # a check leads with its verdict
         text = f"{outcome.check.verdict}\n\n{text}"
     if json:

@@ -36,6 +36,7 @@ from ceo.tape.variable import node_on
 
 _SMALL_EXCHANGER = "double pipe"
 _FILMS = ("gas_film", "liquid_film", "boiling_film")
+_TERM_UNITS = {"electricity": "$/GJ", "hours": "h/y", "years": "y"}
 
 
 @dataclass(frozen=True)
@@ -87,12 +88,14 @@ class _Estimate:
         recovery: HeatTargets | None,
     ) -> None:
         self.fs, self.items, self.recovery = fs, items, recovery
-        self.terms = {name: self._adjustable(name, value) for name, value in terms.items()}
+        self.terms = {
+            name: self._adjustable(name, value, _TERM_UNITS.get(name)) for name, value in terms.items()
+        }
         utilities = [
-            each._replace(price=self._adjustable(f"price of {each.name}", each.price))
+            each._replace(price=self._adjustable(f"price of {each.name}", each.price, "$/GJ"))
             for each in basis.utilities
         ]
-        films = {name: self._adjustable(name, getattr(basis, name)) for name in _FILMS}
+        films = {name: self._adjustable(name, getattr(basis, name), "W/(m² K)") for name in _FILMS}
         self.basis = replace(basis, utilities=utilities, **films)
         self.lines: list[CostLine[Scalar]] = []
         self.factors: dict[str, Scalar] = {}
@@ -101,9 +104,9 @@ class _Estimate:
         self.known: dict[str, None] = {}  # the names that `items` may have
         self.unsigned = [*self.terms.items(), *self.basis.variables(besides=CostBasis()).items()]
 
-    def _adjustable(self, name: str, value: Scalar) -> Scalar:
+    def _adjustable(self, name: str, value: Scalar, unit: str | None) -> Scalar:
         """A parameter, so that it can be set and the cost's dependence on it is known."""
-        return value if isinstance(value, ceo.Var) else self.fs.parameter(name, value)
+        return value if isinstance(value, ceo.Var) else self.fs.parameter(name, value, unit=unit)
 
     def _factor(self, kind: str) -> Scalar:
         """A parameter of 1 on the correlation of one kind, whose slope tells how much its error matters."""

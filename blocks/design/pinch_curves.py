@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from blocks.design.heat_cascade import ABOVE, BELOW, EMPTY, TIE, Segment, segments_of
-from blocks.display.tables import Table, Tabular, number_text
-from blocks.process.measures import UnitSystem, system
+from blocks.display.amounts import Amount, Phrase, quantity
+from blocks.display.plots import BLACK, BLUE, RED, Line, Plot, PlotAxis, figure_of
+from blocks.display.tables import Table, Tabular
+from blocks.graph.measures import DECLARED, system_name
 from ceo.aliases import Floats
 
 if TYPE_CHECKING:
@@ -76,61 +79,60 @@ class PinchCurves(Tabular):
         T, above = _deficits(segments, total)[::-1].T
         return np.column_stack([T, start + abs(above[:1] - above)])
 
-    def summary(self, units: str = "SI") -> Table:
+    def summary(self, units: str = DECLARED) -> Table:
         """The targets, and each pinch."""
-        measures = system(units)
         heats = {"least heating": self.heating, "least cooling": self.cooling, "recovered": self.recovered}
-        rows = [(title, measures.heat.of(heat), measures.heat.label) for title, heat in heats.items()]
-        rows.append(("least approach", measures.difference.of(self.dT_min), measures.difference.label))
+        rows = [(title, Amount(heat / 1e3, "kW")) for title, heat in heats.items()]
+        rows.append(("least approach", Amount(self.dT_min, "ΔK")))
         for T in self.pinches:
             for side, shift in (("hot", self.dT_min / 2), ("cold", -self.dT_min / 2)):
-                rows.append((f"pinch, {side} side", measures.T.of(T + shift), measures.T.label))
-        return Table(f"Heat targets of {self.name!r}", ("", "value", "unit"), rows)
+                rows.append((f"pinch, {side} side", Amount(T + shift, "K")))
+        return (
+            Table(f"Heat targets of {self.name!r}", ("", "value"), rows, names_units=True)
+            .named()
+            .in_units(units)
+        )
 
-    def tables(self, units: str = "SI") -> list[Table]:
+    def tables(self, units: str = DECLARED) -> list[Table]:
         """The targets, and the corners of the curves."""
-        measures = system(units)
-        T, heat = f"T, {measures.T.label}", f"heat, {measures.heat.label}"
 
-        def points(curve: Floats) -> list[tuple[float, float]]:
-            tidy = _corners(curve)
-            passing = np.where(tidy[:, 1] > PINCHED * curve[:, 1].max(initial=0.0), tidy[:, 1], 0.0)
-            return list(
-                zip(measures.T.of(tidy[:, 0]).tolist(), measures.heat.of(passing).tolist(), strict=True)
-            )
+        def points(curve: Floats) -> list[tuple[Amount, Amount]]:
+            least = PINCHED * curve[:, 1].max(initial=0.0)
+            return [
+                (Amount(T, "K"), Amount(heat / 1e3 if heat > least else 0.0, "kW"))
+                for T, heat in _corners(curve)
+            ]
 
         composites = [(side, *point) for side in ("hot", "cold") for point in points(getattr(self, side))]
+        curves = [
+            Table(f"Composite curves of {self.name!r}", ("curve", "T", "heat"), composites),
+            Table(f"Grand composite curve of {self.name!r}", ("shifted T", "heat"), points(self.grand)),
+        ]
         return [
             self.summary(units),
-            Table(f"Composite curves of {self.name!r}", ("curve", T, heat), composites),
-            Table(f"Grand composite curve of {self.name!r}", (f"shifted {T}", heat), points(self.grand)),
+            *(replace(table, names_units=True).named().in_units(units) for table in curves),
         ]
 
-    def figures(self, units: str = "SI") -> list[Figure]:
-        """The composites, and the grand composite."""
-        measures = system(units)
-        composite = self._figure("Composite curves", "T", measures, hot=self.hot, cold=self.cold)
-        grand = self._figure("Grand composite curve", "shifted T", measures, grand=self.grand)
-        composite.axes[0].legend(frameon=False)
-        grand.axes[0].set_xlim(left=0)
-        for T in self.pinches:
+    def plots(self) -> list[Plot]:
+        """The composites, and the grand composite, with each pinch marked."""
+        composites = [
+            Line(curve[:, 1] / 1e3, curve[:, 0], label, colour=colour)
+            for curve, label, colour in ((self.hot, "hot", RED), (self.cold, "cold", BLUE))
+        ]
+        grand = [Line(self.grand[:, 1] / 1e3, self.grand[:, 0], colour=BLACK)]
+        for k, T in enumerate(self.pinches):
             heat = np.interp(T - self.dT_min / 2 - SAME_T, *self.cold.T) if len(self.cold) else self.cooling
-            sides = measures.T.of(T + np.array([-0.5, 0.5]) * self.dT_min)
-            composite.axes[0].plot([measures.heat.of(heat)] * 2, sides, "k:")
-            grand.axes[0].plot(0, measures.T.of(T), "ko", clip_on=False)
-        return [composite, grand]
+            sides, label = T + np.array([-0.5, 0.5]) * self.dT_min, "" if k else "pinch"
+            composites.append(Line([heat / 1e3] * 2, sides, label, "points", BLACK))
+            grand.append(Line([0.0], [T], label, "points", BLACK))
+        heating, cooling = (quantity(each / 1e3, "kW", 4) for each in (self.heating, self.cooling))
+        of = Phrase(f" of {self.name!r}: least heating ", heating, ", least cooling ", cooling)
+        along = PlotAxis("heat", "kW", from_zero=True)
+        return [
+            Plot(Phrase("Composite curves", of), along, PlotAxis("T", "K"), composites),
+            Plot(Phrase("Grand composite curve", of), along, PlotAxis("shifted T", "K"), grand),
+        ]
 
-    def _figure(self, title: str, ordinate: str, measures: UnitSystem, **curves: Floats) -> Figure:
-        from matplotlib.figure import Figure
-
-        figure, heat = Figure(figsize=(5.2, 3.9), layout="constrained"), measures.heat
-        figure.suptitle(f"{title} of {self.name!r}", parse_math=False)
-        heating, cooling = (number_text(heat.of(each), 4) for each in (self.heating, self.cooling))
-        axes = figure.add_subplot(xlabel=f"heat, {heat.label}", ylabel=f"{ordinate}, {measures.T.label}")
-        axes.set_title(f"least heating {heating}, least cooling {cooling} {heat.label}", fontsize="medium")
-        axes.grid(alpha=0.3)
-        axes.locator_params(axis="x", nbins=6)
-        colours = {"hot": "C3", "cold": "C0", "grand": "k"}
-        for label, curve in curves.items():
-            axes.plot(heat.of(curve[:, 1]), measures.T.of(curve[:, 0]), color=colours[label], label=label)
-        return figure
+    def figures(self, units: str = DECLARED) -> list[Figure]:
+        """The same, as figures of matplotlib's."""
+        return [figure_of([plot], system_name(units)) for plot in self.plots()]

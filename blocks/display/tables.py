@@ -5,39 +5,51 @@ import csv
 import html
 import importlib
 import io
-import math
 import numbers
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any, Self
 from unicodedata import east_asian_width
 
 import numpy as np
 
+from blocks.display.amounts import (
+    DIGITS,
+    Amount,
+    Amounts,
+    Phrase,
+    UnitName,
+    converted,
+    entries,
+    marked_up,
+    number_attributes,
+    number_text,
+    titled,
+)
 from blocks.display.picture import Picture
-from ceo.errors import Error
+from blocks.graph.measures import DECLARED, system_name
+from blocks.graph.ports import Form
+from ceo.errors import Error, InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from blocks.display.plots import Plot
+
 MOST_ROWS = 60  # on a screen; a CSV file always has every row
 MOST_ENTRIES = 8  # of an array, in one cell
-DIGITS = 6
 
 
-class Precise(float):
+class Precise(Amount):
     """A number that is shown with ten digits: a criterion, since two runs often differ only in those."""
 
-
-def number_text(value: float, digits: int = DIGITS) -> str:
-    """A number with no exponent while that is short. A purity such as 0.9999997 does not become 1."""
-    if 10 ** (digits - 1) <= abs(value) < 1e12:
-        return f"{value:.0f}"
-    if 0.999 < value < 1 - 1e-9:
-        digits = max(digits, 1 - math.floor(math.log10(1 - value)))
-    return f"{value + 0.0:.{digits}g}"
+    def __new__(cls, value: float, unit: str = "") -> Self:
+        """The number itself is not changed."""
+        return super().__new__(cls, value, unit, 10)
 
 
 def cell_text(value: object, digits: int = DIGITS) -> str:
@@ -45,10 +57,10 @@ def cell_text(value: object, digits: int = DIGITS) -> str:
     if value is None:
         return ""
     if isinstance(value, np.ndarray):
-        entries = [cell_text(entry, digits) for entry in value.ravel()[:MOST_ENTRIES].tolist()]
-        return ", ".join(entries) + (f", ... ({value.size} in all)" if value.size > MOST_ENTRIES else "")
+        first = [cell_text(entry, digits) for entry in value.ravel()[:MOST_ENTRIES].tolist()]
+        return ", ".join(first) + (f", ... ({value.size} in all)" if value.size > MOST_ENTRIES else "")
     if isinstance(value, float | np.floating):
-        return number_text(float(value), 10 if isinstance(value, Precise) else digits)
+        return number_text(float(value), value.digits or digits if isinstance(value, Amount) else digits)
     return str(value)
 
 
@@ -57,17 +69,49 @@ def _width(text: str) -> int:
     return len(text) if text.isascii() else sum(1 + (east_asian_width(sign) in "WF") for sign in text)
 
 
-def _indented(text: str) -> str:
-    return "&emsp;" * text.startswith("  ") + html.escape(text.removeprefix("  "))
+def _cell_html(tag: str, value: object, digits: int, right: bool) -> str:
+    attributes = f' style="text-align:{"right" if right else "left"}"'
+    if isinstance(value, float | np.floating):
+        attributes += number_attributes(value, digits)
+    text = marked_up(value if isinstance(value, str) else cell_text(value, digits))
+    return f"<{tag}{attributes}>{'&emsp;' * text.startswith('  ')}{text.removeprefix('  ')}</{tag}>"
+
+
+def _unit_of(cell: object) -> str | None:
+    """None for a cell that holds no number."""
+    if isinstance(cell, Amount | Amounts):
+        return cell.unit
+    return "" if isinstance(cell, numbers.Number | np.ndarray) else None
 
 
 def _csv_cell(value: object) -> object:
-    if isinstance(value, np.ndarray):
-        value = " ".join(map(repr, value.ravel().tolist()))
     # A spreadsheet would run such a text as a formula; the apostrophe keeps it text.
     if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
         return "'" + value
     return value
+
+
+def _indexed(name: str, form: Form) -> list[str]:
+    """A name for each entry of an array. In a heading such as "T, K" the index comes before the unit."""
+    stem, *rest = name.parts if isinstance(name, Phrase) else [name]
+    return [Phrase(label, *rest) for label in form.labels(str(stem))] if form.shape else [name]
+
+
+def _below_each_other(row: Sequence[object]) -> list[Sequence[object]]:
+    """A row for each entry of the arrays in a row. Its texts are repeated."""
+    arrays = [cell for cell in row if isinstance(cell, np.ndarray) and cell.ndim]
+    if not arrays:
+        return [row]
+    form = Form(max(arrays, key=np.size).shape)
+    columns: list[Sequence[object]] = [
+        entries(cell)
+        if isinstance(cell, np.ndarray)
+        else [cell] * (form.size if isinstance(cell, str) else 1)
+        for cell in row
+    ]
+    if isinstance(row[0], str):
+        columns[0] = _indexed(row[0], form)
+    return list(zip_longest(*columns))
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,23 +123,94 @@ class Table:
     rows: Sequence[Sequence[object]]
     note: str = ""
     digits: int = DIGITS  # that people are shown
+    names_units: bool = False  # whether people are shown the units of its cells, which its headings lack
 
-    def _shown(self, most: int) -> tuple[list[list[str]], list[bool], str]:
-        """The cells to show, which columns hold numbers, and the note."""
+    def named(self) -> Self:
+        """With those units in sight: each in its column's heading, or else in a further column."""
+        if not self.names_units:
+            return self
+        headings, columns = list[str](), list[Sequence[object]]()
+        named: list[str | None] = []  # the units in the last column, if that is one of units
+        for k, heading in enumerate(self.columns):
+            cells = [row[k] for row in self.rows]
+            units = [*map(_unit_of, cells)]
+            kinds = {unit for unit in units if unit is not None}
+            has_texts = any(isinstance(cell, str) for cell in cells)
+            if (
+                named
+                and not has_texts
+                and all(unit in (None, last) for unit, last in zip(units, named, strict=True))
+            ):
+                headings.insert(-1, heading)
+                columns.insert(-1, cells)
+            elif len(kinds) > 1:
+                headings += heading, f"unit of {heading}" if "unit" in headings else "unit"
+                columns += cells, [Phrase(UnitName(unit)) if unit else "" for unit in units]
+                named = units
+            else:
+                headings.append(titled(heading, min(kinds, default="")))
+                columns.append(cells)
+                named = []
+        return replace(self, columns=headings, rows=list(zip(*columns, strict=True)), names_units=False)
+
+    def in_units(self, units: str) -> Self:
+        """As "SI", "metric" or "US" shows it."""
+        system = system_name(units)
+        return self if system == DECLARED else self.named()._converted(system)
+
+    def _converted(self, system: str) -> Self:
+        title, note, *columns = (
+            str(converted(text, system)) for text in (self.title, self.note, *self.columns)
+        )
+        rows = [tuple(converted(cell, system) for cell in row) for row in self.rows]
+        return replace(self, title=title, columns=columns, rows=rows, note=note)
+
+    def spread(self) -> Self:
+        """With a cell for each entry of an array: side by side if every row has a like one, or else below."""
+        if not any(isinstance(cell, np.ndarray) for row in self.rows for cell in row):
+            return self
+        shapes = [
+            {getattr(row[k], "shape", ()) for row in self.rows if row[k] is not None}
+            for k in range(len(self.columns))
+        ]
+        is_list = len(self.rows) == 1 and isinstance(self.rows[0][0], str)
+        if is_list or any(len(own) > 1 for own in shapes):
+            return replace(self, rows=[line for row in self.rows for line in _below_each_other(row)])
+        forms = [Form(next(iter(own), ())) for own in shapes]
+        columns = [
+            label
+            for heading, form in zip(self.columns, forms, strict=True)
+            for label in _indexed(heading, form)
+        ]
+        rows = [
+            [
+                entry
+                for cell, form in zip(row, forms, strict=True)
+                for entry in (entries(cell) if isinstance(cell, np.ndarray) else [cell] * form.size)
+            ]
+            for row in self.rows
+        ]
+        return replace(self, columns=columns, rows=rows)
+
+    def _shown(self, most: int) -> tuple[Sequence[Sequence[object]], list[bool], str]:
+        """The rows to show, which columns hold numbers, and the note."""
         rows = self.rows[:most]
         numeric = [any(isinstance(row[i], numbers.Number) for row in rows) for i in range(len(self.columns))]
         hidden = len(self.rows) - len(rows)
-        note = f"... and {hidden} more rows. {self.note}".strip() if hidden else self.note
-        return [[cell_text(value, self.digits) for value in row] for row in rows], numeric, note
+        more = f"... and {hidden} more rows." + " " * bool(self.note)
+        return rows, numeric, Phrase(more, self.note) if hidden else self.note
+
+    def _texts(self, rows: Sequence[Sequence[object]]) -> list[list[str]]:
+        return [[cell_text(value, self.digits) for value in row] for row in rows]
 
     def narrowed(self, columns: Sequence[int]) -> "Table":
         """With only the first column and these."""
-        headings, *rows = ([row[k] for k in (0, *columns)] for row in (self.columns, *self.rows))
-        return Table(self.title, [*map(str, headings)], rows, self.note, self.digits)
+        rows = [[row[k] for k in (0, *columns)] for row in self.rows]
+        return Table(self.title, [self.columns[k] for k in (0, *columns)], rows, self.note, self.digits)
 
     def fitting(self, width: int) -> list[range]:
         """The columns after the first, in runs that fit beside the first in lines of so many characters."""
-        lines = [self.columns, *self._shown(len(self.rows))[0]]
+        lines = [self.columns, *self._texts(self.rows)]
         first, *others = (max(map(len, column)) + 2 for column in zip(*lines, strict=True))
         runs, used = list[range](), width
         for k, size in enumerate(others, 1):
@@ -109,8 +224,10 @@ class Table:
 
     def text(self, most: int = MOST_ROWS) -> str:
         """The table for a terminal."""
-        cells, numeric, note = self._shown(most)
-        lines = [list(self.columns), *cells]
+        if self.names_units:
+            return self.named().text(most)
+        rows, numeric, note = self._shown(most)
+        lines = [list(self.columns), *self._texts(rows)]
         widths = [max(_width(line[i]) for line in lines) for i in range(len(self.columns))]
         lines.insert(1, ["-" * width for width in widths])
         body = [
@@ -124,25 +241,29 @@ class Table:
 
     def html(self, most: int = MOST_ROWS) -> str:
         """The table as HTML, with every text escaped."""
-        cells, numeric, note = self._shown(most)
+        if self.names_units:
+            return self.named().html(most)
+        rows, numeric, note = self._shown(most)
 
-        def line(tag: str, texts: Sequence[str]) -> str:
-            return "".join(
-                f'<{tag} style="text-align:{"right" if right else "left"}">{_indented(text)}</{tag}>'
-                for text, right in zip(texts, numeric, strict=True)
+        def line(tag: str, row: Sequence[object]) -> str:
+            cells = (
+                _cell_html(tag, cell, self.digits, right) for cell, right in zip(row, numeric, strict=True)
             )
+            return f"<tr>{''.join(cells)}</tr>"
 
-        body = "".join(f"<tr>{line('td', row)}</tr>" for row in cells)
+        body = "".join(line("td", row) for row in rows)
         return (
-            f"<table><caption>{html.escape(self.title)}</caption>"
-            f"<thead><tr>{line('th', self.columns)}</tr></thead><tbody>{body}</tbody></table>"
-            + (f"<p>{html.escape(note)}</p>" if note else "")
+            f"<table><caption>{marked_up(self.title)}</caption>"
+            f"<thead>{line('th', self.columns)}</thead><tbody>{body}</tbody></table>"
+            + (f"<p>{marked_up(note)}</p>" if note else "")
         )
 
     def csv(self) -> str:
-        """Every row as CSV, with numbers at full precision."""
-        text = io.StringIO()
-        csv.writer(text).writerows([_csv_cell(value) for value in row] for row in (self.columns, *self.rows))
+        """Every row as CSV, with numbers at full precision and a cell for each entry of an array."""
+        text, table = io.StringIO(), self.spread()
+        csv.writer(text).writerows(
+            [_csv_cell(value) for value in row] for row in (table.columns, *table.rows)
+        )
         return text.getvalue()
 
     def to_pandas(self) -> Any:
@@ -153,10 +274,22 @@ class Table:
             raise Error(
                 "`to_pandas` needs pandas. Install it with `pip install pandas`, or use `csv()`."
             ) from None
-        return pandas.DataFrame([list(row) for row in self.rows], columns=list(self.columns))
+        plain = self._converted(DECLARED)
+        return pandas.DataFrame([list(row) for row in plain.rows], columns=list(plain.columns))
 
     def _repr_html_(self) -> str:
         return self.html()
+
+
+def save_workbook(path: str | os.PathLike[str], tables: Iterable[Table], units: str = DECLARED) -> None:
+    """Write tables to an .xlsx file, a sheet each."""
+    from blocks.display.files import write_whole
+    from blocks.display.workbook import FlatTable, workbook
+
+    if not os.fspath(path).lower().endswith(".xlsx"):
+        raise InputError(f"A workbook cannot be saved as {os.fspath(path)!r}. End the name in .xlsx.")
+    shown = (table.named().spread().in_units(units) for table in tables if table.rows)
+    write_whole(path, workbook([FlatTable(each.title, each.columns, each.rows, each.note) for each in shown]))
 
 
 def _image(svg: bytes, title: str) -> str:
@@ -198,9 +331,23 @@ class Tabular:
     def __repr__(self) -> str:
         return "\n\n".join(map(repr, self.tables()))
 
-    def figures(self) -> list["Figure"]:
-        """Its plots."""
+    def all_tables(self) -> list[Table]:
+        """Its own tables, and those of any steady state that it holds."""
+        return self.tables()
+
+    def save_workbook(self, path: str | os.PathLike[str], units: str = DECLARED) -> None:
+        """Save all its tables to an .xlsx file, a sheet each, as they are or in "SI", "metric" or "US"."""
+        save_workbook(path, self.all_tables(), units)
+
+    def plots(self) -> list["Plot"]:
+        """Its plots, as far as they are made of lines. A report draws these in each system of units."""
         return []
+
+    def figures(self) -> list["Figure"]:
+        """Its plots, as figures of matplotlib's."""
+        from blocks.display.plots import figure_of
+
+        return [figure_of([plot]) for plot in self.plots()]
 
     def _picture(self) -> Picture | None:
         return None

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blocks.graph.cost_sheet import CostSheet
+from blocks.graph.descriptions import Description
 from blocks.graph.equipment import Equipment
 from blocks.graph.errors import FlowsheetError
 from blocks.graph.indexing import TRAILING_INDEX, parsed_index
@@ -121,6 +122,9 @@ class Graph:
     constraints: dict[str, Bounded] = field(default_factory=dict)
     specifications: dict[str, Specification] = field(default_factory=dict)
     expressions: dict[str, Wires] = field(default_factory=dict)
+    descriptions: dict[str, Description] = field(default_factory=dict)  # units and labels, by a value's name
+    # The built-in parts whose ports have known units, each with its inputs, which its outputs may hide.
+    built_in: dict[str, dict[str, Wires]] = field(default_factory=dict)
     costs: dict[int, CostSheet[int]] = field(default_factory=dict)  # one for each call of `costs`, in order
     marks: dict[int, Mark] = field(default_factory=dict)  # by wire, where a stream's fluid is first known
     # The same for plain numbers that enter a user's block, by the block's first wire and the column.

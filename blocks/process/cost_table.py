@@ -3,16 +3,18 @@
 import math
 from statistics import fmean
 
+from blocks.display.amounts import Phrase, UnitName, amount, joined, quantity, titled
 from blocks.display.tables import Table
 from blocks.graph.cost_sheet import CostLine, CostSheet
 from blocks.graph.equipment import Kind
 from blocks.graph.errors import FlowsheetError
+from blocks.graph.measures import SHAFT, spelt
 from blocks.graph.wiring import Graph
-from blocks.process.measures import UnitSystem
 from ceo.aliases import Floats
 from ceo.errors import listing
 
 _NO_LOAD = 1e-9  # of an item's loads together: the rounding of shares that add up to 1
+_FURNACES = ("fired heater", "reformer")  # which are sized by their heat, and machines by their work
 
 
 def _built(line: CostLine[float]) -> tuple[list[object], list[str]]:
@@ -22,14 +24,23 @@ def _built(line: CostLine[float]) -> tuple[list[object], list[str]]:
         return [None] * 6, notes
     size = values["size"] / (1000 if line.unit == "kW" else 1)
     low, high = line.sizes
+    unit = "kW" + SHAFT if line.unit == "kW" and line.kind not in _FURNACES else spelt(line.unit)
     if size > high:
-        notes.append(f"priced as {size / high:.3g} x {high:g} {line.unit}")
+        notes.append(Phrase(f"priced as {size / high:.3g} x ", quantity(high, unit)))
     elif 0 < size < low:
-        notes.append(f"priced as {low:g} {line.unit}")
-    return [line.kind, size, line.unit, values["count"], values["diameter"] or None, line.material], notes
+        notes.append(Phrase("priced as ", quantity(low, unit)))
+    diameter = amount(values["diameter"] or None, "m")
+    return [
+        line.kind,
+        amount(size, unit),
+        Phrase(UnitName(unit)),
+        values["count"],
+        diameter,
+        line.material,
+    ], notes
 
 
-def _row(item: str, lines: list[CostLine[float]], units: UnitSystem) -> list[object]:
+def _row(item: str, lines: list[CostLine[float]]) -> list[object]:
     forms = [line for line in lines if not line.utility]
     uses = [line for line in lines if line.utility]
     main = max(forms, key=lambda line: line.values.get("weight", 1.0), default=CostLine(item, {}))
@@ -42,9 +53,9 @@ def _row(item: str, lines: list[CostLine[float]], units: UnitSystem) -> list[obj
         *cells,
         capital,
         " + ".join(used) or None,
-        units.heat.of(load),
+        None if load is None else amount(load / 1e3, "kW"),
         bill,
-        "; ".join(notes) or None,
+        joined("; ", notes) or None,
     ]
 
 
@@ -76,7 +87,7 @@ def mean_totals(sheets: list[CostSheet[float]]) -> dict[str, float]:
     return {name: fmean(sheet.totals[name] for sheet in sheets) for name in sheets[0].totals}
 
 
-def _rows(sheets: list[CostSheet[float]], units: UnitSystem) -> list[list[object]]:
+def _rows(sheets: list[CostSheet[float]]) -> list[list[object]]:
     """An item that scenarios share has one row, unless it differs between them."""
     by_item: dict[str, dict[str, list[CostLine[float]]]] = {}
     for sheet in sheets:
@@ -88,7 +99,7 @@ def _rows(sheets: list[CostSheet[float]], units: UnitSystem) -> list[list[object
         named = {item: first}
         if any(lines != first for lines in others):
             named = {f"{item} in {scenario}": lines for scenario, lines in by_scenario.items()}
-        rows += [_row(name, lines, units) for name, lines in named.items() if not _is_unused(lines)]
+        rows += [_row(name, lines) for name, lines in named.items() if not _is_unused(lines)]
     return rows
 
 
@@ -109,10 +120,10 @@ def _sums(sheets: list[CostSheet[float]]) -> str:
     )
 
 
-def cost_table(graph: Graph, by_wire: Floats, units: UnitSystem) -> Table:
+def cost_table(graph: Graph, by_wire: Floats) -> Table:
     """The items of the `cost_sheets`."""
     sheets = cost_sheets(graph, by_wire)
-    rows, notes = _rows(sheets, units), [_sums(sheets)]
+    rows, notes = _rows(sheets), [_sums(sheets)]
     if pipework := dict.fromkeys(name for sheet in sheets for name in sheet.pipework):
         names = ", ".join(pipework) if len(sheets) == 1 else listing(pipework)
         notes.append(f"Paid for as the other items' piping: {names}.")
@@ -120,7 +131,6 @@ def cost_table(graph: Graph, by_wire: Floats, units: UnitSystem) -> Table:
     equipment = (name for name, each in graph.equipment.items() if each.kind is not Kind.ANALYZER)
     if later := [name for name in equipment if name not in seen]:
         notes.append(f"NOT PRICED, since added after `costs`: {listing(later)}.")
-    columns = ("item", "type", "size", "unit", "count", "diameter, m", "material", "capital, $", "utility")
-    return Table(
-        "Costs", (*columns, f"load, {units.heat.label}", "utility cost, $/y", "note"), rows, "\n".join(notes)
-    )
+    built = ("item", "type", "size", "unit", "count", titled("diameter", "m"), "material", "capital, $")
+    used = ("utility", titled("load", "kW"), "utility cost, $/y")
+    return Table("Costs", (*built, *used, "note"), rows, "\n".join(notes))

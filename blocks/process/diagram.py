@@ -6,14 +6,14 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from blocks.display.amounts import Amount, Phrase, joined, marked_up, quantity
 from blocks.display.dot import INK, RECYCLE
 from blocks.display.flowsheet_diagram import FlowsheetDiagram, Scene
 from blocks.display.picture import Picture, printable
-from blocks.display.tables import cell_text
+from blocks.display.tables import MOST_ENTRIES
 from blocks.process.equipment import ARITHMETIC, Pipe, PlantItem, Process
-from blocks.process.measures import SI, UnitSystem
 from blocks.process.operating_point import OperatingPoint
 from blocks.process.piping import process_of
 from blocks.process.placement import Footprint, Joint, PipeRoute, Point, place
@@ -33,14 +33,22 @@ STYLE = f"""
 .process .pipe {{ color: {INK}; stroke: currentColor; stroke-width: 1.5; }}
 .process .recycle {{ color: {RECYCLE}; }}
 .process .recycle .run {{ stroke-dasharray: 7 3; }}
+.process .reach {{ stroke: transparent; stroke-width: 14; stroke-linecap: round; }}
 .process .head {{ fill: currentColor; stroke: none; }}
 .process .tag {{ fill: white; stroke-width: 1.2; }}
 .process .pipe text {{ font-size: 11px; }}
 """
 
 
-def _escaped(text: str) -> str:
-    return html.escape(printable(text))
+def _figure(title: object, value: Any) -> str:
+    """A line of a tooltip, from a heading and a cell."""
+    return Phrase(
+        title if isinstance(title, str) else "", ": ", value if isinstance(value, Amount) else Amount(value)
+    )
+
+
+def _tooltip(text: str) -> str:
+    return f"<title>{printable(marked_up(text))}</title>"
 
 
 def _width(text: str) -> float:
@@ -107,13 +115,13 @@ def can_draw(process: Process) -> bool:
 class ProcessDiagram:
     """Symbols and numbered pipes. With a `point`, each tells its figures when the mouse rests on it."""
 
-    def __init__(self, process: Process, point: OperatingPoint | None = None, units: UnitSystem = SI) -> None:
+    def __init__(self, process: Process, point: OperatingPoint | None = None) -> None:
         if not can_draw(process):
             raise InputError(
                 f"A process flow diagram shows 1 to {MOST_EQUIPMENT} units that streams pass through, and "
                 f"this plant has {len(process.equipment)}. Draw its computation graph instead."
             )
-        self._point, self._units = point, units
+        self._point = point
         self._symbols = {part: symbol_of(part, self._heat(part)) for part in process.equipment}
         self._labels = {
             part: [] if part.type == ARITHMETIC else _wrapped(part.name) for part in process.equipment
@@ -175,6 +183,7 @@ class ProcessDiagram:
         node, half = route.start.node, max(8, 2 + 3.2 * len(str(pipe.number)))
         tag_x, tag_y = node.x + node.width / 2 + 16, route.start.y
         return (
+            f'<path class="reach" d="{_broken([*points, (x - 3, y)], ())}"/>'
             f'<path class="run" d="{_broken([*points, (x - 3, y)], levels)}"/>'
             f'<path class="head" d="M{x:.1f} {y:.1f}l-8 -3.5v7Z"/>'
             f'<rect class="tag" x="{tag_x - half:.1f}" y="{tag_y - 8:.1f}" width="{2 * half:g}" height="16" '
@@ -190,26 +199,28 @@ class ProcessDiagram:
             f"Stream {pipe.number}: {pipe.name}" + (f" (recycle: {pipe.recycle})" if pipe.recycle else "")
         ]
         if self._point and pipe in self._point.streams:
-            sheet = stream_sheet(self._point, self._units, [pipe])
+            sheet = stream_sheet(self._point, [pipe])
             rows = [
                 row for row in sheet.rows if isinstance(row[1], float) and not str(row[0]).startswith(" ")
             ]
-            lines += [f"{key}: {cell_text(value)}" for key, value in rows]
+            lines += [_figure(key, value) for key, value in rows]
         elif self._point:
-            lines.append(cell_text(self._point.values(pipe)))
-        return "\n".join(lines)
+            units = map(self._point.units.of_wire, pipe.value.wires)
+            figures = [*map(quantity, self._point.values(pipe)[:MOST_ENTRIES], units)]
+            lines.append(joined(", ", [*figures, *["…"] * (len(pipe.value.wires) > MOST_ENTRIES)]))
+        return joined("\n", lines)
 
     def _about_part(self, part: PlantItem) -> str:
         lines = [f"{part.name} ({part.type.replace('_', ' ')})"]
         if self._point and self._point.streams:
-            table = equipment_table(self._point, self._units, [part])
+            table = equipment_table(self._point, [part])
             for k, (_, kind, _, _, *figures, details) in enumerate(table.rows):
                 prefix = f"{kind} " if k else ""
                 given = zip(table.columns[4:], figures, strict=False)
-                lines += [f"{prefix}{key}: {cell_text(value)}" for key, value in given if value is not None]
-                if details:
-                    lines.append(str(details))
-        return "\n".join(lines)
+                lines += [Phrase(prefix, _figure(key, value)) for key, value in given if value is not None]
+                if details and isinstance(details, str):
+                    lines.append(details)
+        return joined("\n", lines)
 
     def svg(self, attributes: Callable[[PlantItem | Pipe], str] = lambda _: "") -> str:
         """The picture. A page can add `attributes` to the group of each symbol and each pipe."""
@@ -223,12 +234,12 @@ class ProcessDiagram:
         ]
         for pipe, routes in self._routes.items():
             runs = "".join(self._run(pipe, route, levels) for route in routes)
-            title = f"<title>{_escaped(self._about_pipe(pipe))}</title>"
+            title = _tooltip(self._about_pipe(pipe))
             parts.append(
                 f'<g class="pipe{" recycle" if pipe.recycle else ""}"{attributes(pipe)}>{title}{runs}</g>'
             )
         for part, node in self._nodes.items():
-            symbol, title = self._symbols[part], f"<title>{_escaped(self._about_part(part))}</title>"
+            symbol, title = self._symbols[part], _tooltip(self._about_part(part))
             label = _label(self._labels[part], 0, max(symbol.bottom, 8) + 3)
             parts.append(
                 f'<g class="unit" transform="translate({node.x:.1f} {node.y:.1f})"{attributes(part)}>'

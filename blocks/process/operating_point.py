@@ -11,7 +11,8 @@ from blocks.graph.built_column import as_built
 from blocks.graph.equipment import Equipment
 from blocks.graph.ports import Form
 from blocks.graph.stream import NO_FLOW
-from blocks.graph.wiring import Graph, Wires
+from blocks.graph.wire_units import WireUnits
+from blocks.graph.wiring import Wires
 from blocks.process.equipment import Pipe, PlantItem
 from blocks.process.piping import process_of
 from blocks.thermo.flash import flash_tp
@@ -59,8 +60,8 @@ class Energy(NamedTuple):
 class OperatingPoint:
     """A `Process` with the value on every wire."""
 
-    def __init__(self, graph: Graph, by_wire: Floats) -> None:
-        self.process, self._by_wire = process_of(graph), by_wire
+    def __init__(self, units: WireUnits, by_wire: Floats) -> None:
+        self.process, self.units, self._by_wire = process_of(units.graph), units, by_wire
         self._models: dict[int, PropertyModel] = {}
 
     def values(self, pipe: Pipe) -> Floats:
@@ -80,6 +81,13 @@ class OperatingPoint:
         if layout and layout.condenser in ("total", "decanter"):  # those two then hold the liquid distillate
             found["V"][0] = found["y"][0] = np.nan
         return found
+
+    def profile_labels(self, part: PlantItem, title: str) -> list[str]:
+        """A name for each column of a declared profile. A built-in reactor's flows go by their components."""
+        form = Form(part.declared.profiles[title].form.shape[1:])
+        if title == "flows" and part.name in self.units.graph.built_in and part.model:
+            return [f"{title}: {component.name}" for component in part.model.thermo.components]
+        return form.labels(title)
 
     @cached_property
     def _equipment(self) -> dict[str, PlantItem]:

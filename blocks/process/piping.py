@@ -135,6 +135,8 @@ class _Piping:
             if (maker := self._maker(pipe)) and maker not in equipment:
                 equipment.insert(equipment.index(pipe.targets[0].equipment), maker)
         self._share_models(equipment, pipes)
+        if any(pipe.source for pipe in pipes):  # a stream that is only measured is no part of the plant
+            pipes = [pipe for pipe in pipes if pipe.source or pipe.targets]
         for number, pipe in enumerate(pipes, 1):
             pipe.number = number
         return Process(equipment, pipes)

@@ -106,13 +106,13 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 
 def add_units(parser: argparse.ArgumentParser) -> None:
     """Add `--units`."""
-    from blocks.process.measures import SYSTEMS
+    from blocks.graph.measures import SYSTEMS
 
     parser.add_argument(
         "--units",
         type=lambda text: next((name for name in SYSTEMS if name.lower() == text.lower()), text),
         choices=SYSTEMS,
-        help="of the stream and equipment tables; SI by default",
+        help="show every table in these units",
     )
 
 

@@ -238,6 +238,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         ", ".join(curve.name for curve in curves),
         success=result.success,
         criterion=result.fun,
+        criterion_name="sum of squares",
         message=result.message,
         tables=[*(table for curve in whole for table in curve.tables()), *result.tables()],
         data=_data(result, whole),

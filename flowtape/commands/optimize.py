@@ -5,7 +5,6 @@ import warnings
 from typing import Any
 
 from adjoint import ConvergenceError, Model, State
-from blocks.process.measures import system
 from blocks.process.plant_tables import process_tables
 from ceo.errors import Error, InputError
 from flowtape.cli.arguments import add_model, add_streams, count_up_to
@@ -62,15 +61,15 @@ def run(arguments: argparse.Namespace) -> Outcome:
         result, interrupted = stop.result, True
     except ConvergenceError as error:
         return unsolved(model, error)
-    tables, data, units = result.tables(), search_data(result), arguments.units or "SI"
+    tables, data = result.tables(), search_data(result)
     state = model if result.state is None else result.priced_state()
     if isinstance(state, State):
         if arguments.json:
             data = data | state_data(state, slopes=not interrupted) | process_data(state)
             data |= design_data(state, slopes=not interrupted)
-        save_streams(state, arguments.streams, units)
-        tables += process_tables(state.operating_point, system(units)) if arguments.units else []
-        tables += state.design_tables(units)
+        save_streams(state, arguments.streams, arguments.units)
+        tables += process_tables(state.operating_point) if arguments.units else []
+        tables += state.design_tables()
         tables += leading_parameters(state) if result.success else []
     if arguments.sensitivities and result.success:
         try:
@@ -79,4 +78,4 @@ def run(arguments: argparse.Namespace) -> Outcome:
             data["sensitivities"] = {"criterion": found.criterion, "decisions": found.decisions}
         except Error as error:
             warnings.warn(f"There are no sensitivities. {error}", stacklevel=1)
-    return Outcome.of(model.graph.name, result, tables=tables, data=data, state=state, units=units)
+    return Outcome.of(model.graph.name, result, tables=tables, data=data, state=state, figures=result.plots)

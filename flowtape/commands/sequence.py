@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import argparse
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ceo.errors import InputError, suggestion
-from flowtape.cli.arguments import count_up_to, positive
+from flowtape.cli.arguments import add_units, count_up_to, positive
 from flowtape.cli.limits import MOST_KEPT
 from flowtape.cli.models import open_model
 from flowtape.cli.toml_file import locate_toml, read_toml
@@ -45,6 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--time-limit", type=positive, metavar="SECONDS", help="give the best design by then")
     add_workers(parser)
+    add_units(parser)
 
 
 def _table(arguments: argparse.Namespace) -> dict[str, float]:
@@ -103,7 +104,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         key: result[key] for key in ("status", "method", "splits", "bound", "gap", "sequences", "ranking")
     }
     data |= {"columns": columns, "products": result.products, "left_out": result.left_out}
-    pictures = {"Best sequence": result.draw()} if result.splits else {}
+    pictures: dict[str, Any] = {"Best sequence": result.draw} if result.splits else {}
     return Outcome.of(
         arguments.model if isinstance(problem, dict) else problem.name,
         result,
@@ -111,5 +112,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         success=result.success or (result.status == Status.TIME_LIMIT and bool(result.splits)),
         data=data | {"nodes": result.nit, "column_solves": result.nfev},
         state=result.state,
+        figures=result.plots,
+        criterion_name="annual cost",
         pictures=pictures | ({"Search tree": result.draw_tree()} if result.tree else {}),
     )

@@ -2,11 +2,9 @@
 
 import argparse
 
-import numpy as np
-
 from adjoint import ConvergenceError
-from blocks import Stream
-from blocks.display.tables import Table
+from blocks.graph.ports import flat_numbers
+from blocks.process.glossary import term_table
 from flowtape.cli.arguments import add_model, add_streams
 from flowtape.cli.failures import unsolved
 from flowtape.cli.models import open_model
@@ -32,16 +30,15 @@ def run(arguments: argparse.Namespace) -> Outcome:
             state = model.simulate(at)
     except ConvergenceError as error:
         return unsolved(model, error)
-    units = arguments.units or "SI"
-    save_streams(state, arguments.streams, units)
-    tables, data = state.tables(units), state_data(state) | process_data(state) | design_data(state)
+    save_streams(state, arguments.streams, arguments.units)
+    tables, data = state.tables(), state_data(state) | process_data(state) | design_data(state)
     if data.get("gradient"):
+        glossary = state.glossary
         slopes = [
-            (name, np.r_[slope.flows, slope.T, slope.P] if isinstance(slope, Stream) else slope)
+            row
             for name, slope in data["gradient"].items()
+            for row in glossary.cells(name, flat_numbers(slope, name), glossary.price_unit)
         ]
-        tables.append(Table("Gradient of the criterion", ("by", "slope"), slopes))
+        tables.append(term_table("Gradient of the criterion", ("by", "slope"), slopes))
     tables += leading_parameters(state)
-    return Outcome(
-        model.graph.name, criterion=state.criterion, tables=tables, data=data, state=state, units=units
-    )
+    return Outcome(model.graph.name, criterion=state.criterion, tables=tables, data=data, state=state)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from blocks.display.files import Output
+from blocks.graph.measures import DECLARED
 from ceo.errors import InputError, listing
-from flowtape.cli.arguments import add_model, numbers, split_assignment
+from flowtape.cli.arguments import add_model, add_units, numbers, split_assignment
 from flowtape.cli.models import open_model
 from flowtape.cli.point import entries_of, point
 from flowtape.cli.search_flags import add_search, search_options
@@ -50,6 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--optimize", action="store_true", help="optimise the other decisions in each case")
     add_search(parser)
     add_workers(parser)
+    add_units(parser)
     parser.add_argument("--csv", type=Output, metavar="FILE.csv", help="save every case")
 
 
@@ -98,7 +100,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         found, interrupted = stop.result, True
     tables, cases = found.tables(), _cases(found, list(graph.decisions) if arguments.optimize else [])
     if arguments.csv:
-        save_csv(tables[0], arguments.csv)
+        save_csv(tables[0].in_units(arguments.units or DECLARED), arguments.csv)
     criteria = [case["criterion"] for case in cases if case["success"] and case["criterion"] is not None]
     first = next(iter(found.errors.values()), "")
     warned = [
@@ -112,7 +114,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         message=f"{len(found.errors)} of {total} cases have no result. The first: {first}" if first else "",
         tables=tables,
         data={"cases": cases},
-        figures=found.figures,
+        figures=found.plots,
         state=model,
         interrupted=interrupted,
         warnings=warned[:1],

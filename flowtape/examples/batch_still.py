@@ -37,10 +37,11 @@ def flowsheet() -> Flowsheet:
         ode(rates, np.linspace(0, HOURS, INTERVALS + 1), controls=["reflux"]),
         y0=np.vstack([0 * CHARGE, *[HOLDUP * CHARGE / CHARGE.sum()] * TRAYS, CHARGE]),
         reflux=reflux,
-        boilup=fs.parameter("boilup", 70),  # mol/h
+        boilup=fs.parameter("boilup", 70, unit="mol/h"),
         thermo=Raoult(["benzene", "toluene", "o-xylene"]),
     )
+    fs.describe("still.y", unit="mol", label=["benzene", "toluene", "o-xylene"])
     distillate = still.y[-1, 0]
     fs.constrain("purity", distillate[0] / distillate.sum(), lower=0.98)
-    fs.maximize(distillate.sum())
+    fs.maximize(distillate.sum(), unit="mol", label="distillate")
     return fs

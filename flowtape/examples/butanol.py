@@ -41,5 +41,5 @@ def flowsheet() -> Flowsheet:
         )
         fs.connect(stripper.distillate, overhead)
         heat += stripper.reboiler_duty
-    fs.minimize(heat / 1e6)
+    fs.minimize(heat / 1e6, unit="MW", label="heat")
     return fs

@@ -42,5 +42,5 @@ def flowsheet(thermo: PengRobinson | None = None) -> Flowsheet:
     fs.connect(drum_4.vapor, vapor_4)
     # With no limit there is no optimum: the gas keeps falling as this recycle grows without end.
     fs.constrain("first recycle", liquid_1.total, upper=1500)
-    fs.minimize(drum_1.vapor.total)
+    fs.minimize(drum_1.vapor.total, label="gas from the first drum")
     return fs

@@ -28,9 +28,9 @@ def stage(above: Any, below: Any, L_in: Any, L_out: Any, V_in: Any, V_out: Any, 
 def flowsheet(specified: bool = False) -> Flowsheet:
     """The column. The purities are constraints or, if `specified`, are met by freeing L and V."""
     fs = Flowsheet("Column A")
-    L = fs.decision("L", 2.70629, lower=0.1, upper=10)
-    V = fs.decision("V", 3.20629, lower=0.1, upper=10)
-    F = fs.parameter("F", 1.0)
+    L = fs.decision("L", 2.70629, lower=0.1, upper=10, unit="kmol/min")
+    V = fs.decision("V", 3.20629, lower=0.1, upper=10, unit="kmol/min")
+    F = fs.parameter("F", 1.0, unit="kmol/min")
     z_F = fs.parameter("z_F", 0.5)
 
     x = 0.0
@@ -61,5 +61,5 @@ def flowsheet(specified: bool = False) -> Flowsheet:
         fs.constrain("y_D", x, lower=0.99)
         fs.constrain("x_B", x_B, upper=0.01)
     fs.constrain("distillate", V - L, lower=0.01, upper=0.99)
-    fs.minimize(V)
+    fs.minimize(V, label="boilup")
     return fs

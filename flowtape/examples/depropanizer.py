@@ -34,9 +34,9 @@ def flowsheet() -> Flowsheet:
     reflux_ratio = fs.decision("reflux_ratio", 3.5, lower=1, upper=15)
     distillate_rate = fs.decision("distillate_rate", 20, lower=5, upper=40)  # mol/s
     feed = fs.parameter("feed", [20, 15, 25, 40])  # mol/s, as a liquid at its bubble point
-    premium = fs.parameter("premium", 0.002)  # $/mol that the distillate fetches over the bottoms
-    heating_price = fs.parameter("heating_price", 5.0)  # $/GJ
-    cooling_price = fs.parameter("cooling_price", 0.4)
+    premium = fs.parameter("premium", 0.002, unit="$/mol")  # of the distillate over the bottoms
+    heating_price = fs.parameter("heating_price", 5.0, unit="$/GJ")
+    cooling_price = fs.parameter("cooling_price", 0.4, unit="$/GJ")
 
     tower = fs.add(
         "column",
@@ -54,5 +54,5 @@ def flowsheet() -> Flowsheet:
     )
     fs.constrain("purity", tower.distillate_purity, lower=0.96)
     utilities = (heating_price * tower.reboiler_duty + cooling_price * tower.condenser_duty) / 1e9
-    fs.maximize(SECONDS_A_YEAR * (premium * tower.distillate_rate - utilities))
+    fs.maximize(SECONDS_A_YEAR * (premium * tower.distillate_rate - utilities), unit="$/y", label="profit")
     return fs

@@ -16,7 +16,7 @@ def flowsheet() -> Flowsheet:
     """The plant."""
     fs = Flowsheet("ethanol drying")
     thermo = UNIFAC(["ethanol", "water", "benzene"])
-    make_up = fs.decision("make_up", 0.05, lower=0.01, upper=0.5)  # mol/s, as are the other flows
+    make_up = fs.decision("make_up", 0.05, lower=0.01, upper=0.5, unit="mol/s")
     recovered = fs.recycle("recovered", thermo.stream({}, 340, P))
     dryer = fs.add(
         "dryer",
@@ -48,5 +48,5 @@ def flowsheet() -> Flowsheet:
     )
     fs.connect(recovery.distillate, recovered)
     fs.constrain("ethanol purity", dryer.bottoms_purity, lower=0.999)
-    fs.minimize((dryer.reboiler_duty + recovery.reboiler_duty) / 1e6)
+    fs.minimize((dryer.reboiler_duty + recovery.reboiler_duty) / 1e6, unit="MW", label="heat")
     return fs

@@ -35,8 +35,8 @@ def flowsheet() -> Flowsheet:
     thermo = PengRobinson(NAMES, kij=0)
     kinetics = {"reactions": REACTIONS, "rate": rate, "thermo": thermo}
     fs = Flowsheet("ethylbenzene")
-    fresh = fs.decision("fresh benzene", ETHYLENE, lower=100, upper=250)  # mol/s; the specification sets it
-    total = fs.decision("total benzene", 1600 * KMOL_PER_HOUR, lower=250, upper=700)
+    fresh = fs.decision("fresh benzene", ETHYLENE, lower=100, upper=250, unit="mol/s")  # it is specified
+    total = fs.decision("total benzene", 1600 * KMOL_PER_HOUR, lower=250, upper=700, unit="mol/s")
 
     benzene = fs.recycle("benzene recycle", thermo.stream({}, 320, 20 * ATM))
     heavies = fs.recycle("DEB recycle", thermo.stream({}, 400, 20 * ATM))
@@ -98,5 +98,5 @@ def flowsheet() -> Flowsheet:
         )
     fs.specify("benzene to R1", fresh + benzene.total, equals=total, vary=fresh)
     fs.constrain("product impurity, ppm", 1e6 * (1 - c2.distillate_purity), upper=1000)
-    fs.minimize(costs(fs, recovery=pinch(fs, 10)).annual)
+    fs.minimize(costs(fs, recovery=pinch(fs, 10)).annual, label="annual cost")
     return fs

@@ -29,18 +29,18 @@ def flowsheet() -> Flowsheet:
     """The plant. Both recycles start empty."""
     fs = Flowsheet("hda")
     thermo = PengRobinson(NAMES, kij=0)
-    makeup = fs.decision("hydrogen_feed", 65, lower=38, upper=120)
+    makeup = fs.decision("hydrogen_feed", 65, lower=38, upper=120, unit="mol/s")
     purged = fs.decision("purge_fraction", 0.12, lower=0.02, upper=0.5)
     conversion = fs.decision("conversion", 0.75, lower=0.4, upper=0.92)
     drum_T = fs.decision("drum_T", 315, lower=305, upper=350)
     reflux_ratio = fs.decision("reflux_ratio", 2.0, lower=0.8, upper=6)
     recovery = fs.decision("benzene_recovery", 0.99, lower=0.9, upper=0.9995)
     toluene_feed = fs.parameter("toluene_feed", 35)
-    benzene_price = fs.parameter("benzene_price", 0.080)  # $/mol
-    toluene_price = fs.parameter("toluene_price", 0.062)
-    hydrogen_price = fs.parameter("hydrogen_price", 0.0055)
-    fuel_price = fs.parameter("fuel_price", 4.0)  # $/GJ
-    power_price = fs.parameter("power_price", 20.0)
+    benzene_price = fs.parameter("benzene_price", 0.080, unit="$/mol")
+    toluene_price = fs.parameter("toluene_price", 0.062, unit="$/mol")
+    hydrogen_price = fs.parameter("hydrogen_price", 0.0055, unit="$/mol")
+    fuel_price = fs.parameter("fuel_price", 4.0, unit="$/GJ")
+    power_price = fs.parameter("power_price", 20.0, unit="$/GJ")
 
     gas_back = fs.recycle("gas recycle", Stream(np.zeros(5), T=320, P=REACTOR_P))
     liquid_back = fs.recycle("liquid recycle", Stream(np.zeros(5), T=400, P=REACTOR_P))
@@ -94,7 +94,7 @@ def flowsheet() -> Flowsheet:
     # Less hydrogen than this lets the reactor coke, and more heat lets it crack.
     fs.constrain("hydrogen_ratio", mixed.flows[HYDROGEN] / mixed.flows[BENZENE:].sum(), lower=5)
     fs.constrain("reactor_outlet_T", reactor.out.T, upper=978)
-    fs.constrain("impurity_ppm", 1e6 * (1 - tower.distillate_purity), upper=300)
+    fs.constrain("impurity_ppm", 1e6 * (1 - tower.distillate_purity), upper=300, unit="ppm")
 
     burnt = (purge.first.flows + stabilizer.top.flows + still.bottom.flows) @ HEATS_OF_COMBUSTION
     heat = (1 - HEAT_RECOVERED) * furnace.duty + tower.reboiler_duty
@@ -104,5 +104,5 @@ def flowsheet() -> Flowsheet:
     # Yearly charges in M$. The reactor's volume is that of a first-order reaction in plug flow.
     volume = -ceo.log(1 - conversion) * mixed.total
     capital = 0.008 * volume**0.63 + 0.05 * (compressor.power / 1e5) ** 0.8 + 0.015 * tower.boilup**0.55
-    fs.maximize(SECONDS_A_YEAR * (sales - purchases + energy) / 1e6 - capital)
+    fs.maximize(SECONDS_A_YEAR * (sales - purchases + energy) / 1e6 - capital, unit="M$/y", label="profit")
     return fs

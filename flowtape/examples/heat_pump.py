@@ -34,5 +34,5 @@ def flowsheet() -> Flowsheet:
     evaporator = fs.add("evaporator", units.heater, feed=valve.out, P=low, vapor_fraction=1, thermo=thermo)
     fs.connect(evaporator.out, back)
     fs.specify("heat", -condenser.duty, equals=fs.parameter("heat_wanted", 1e6), vary=flow)
-    fs.maximize(-condenser.duty / compressor.power)
+    fs.maximize(-condenser.duty / compressor.power, label="coefficient of performance")
     return fs

@@ -45,7 +45,7 @@ def rate(T: Any, a: Any) -> Any:
 def flowsheet() -> Flowsheet:
     """The plant."""
     fs = Flowsheet("methyl acetate")
-    catalyst = fs.parameter("catalyst", 20000.0)  # g on each of trays 5 to 16
+    catalyst = fs.parameter("catalyst", 20000.0, unit="g")  # on each of trays 5 to 16
     tower = fs.add(
         "tower",
         units.column,
@@ -63,5 +63,5 @@ def flowsheet() -> Flowsheet:
         light_key="methyl acetate",
         thermo=properties(),
     )
-    fs.maximize(tower.distillate.flows[2])
+    fs.maximize(tower.distillate.flows[2], label="methyl acetate in the distillate")
     return fs

@@ -41,7 +41,7 @@ def flowsheet() -> Flowsheet:
     fs = Flowsheet("alpha-pinene")
     theta = fs.decision("theta", np.full(5, 1e-6), lower=0)
     batch = fs.add("batch", ode(rates, TIMES), y0=START, theta=theta)
-    fs.minimize(((batch.y[1:] - MEASURED[1:]) ** 2).sum())
+    fs.minimize(((batch.y[1:] - MEASURED[1:]) ** 2).sum(), label="sum of squares")
     return fs
 
 

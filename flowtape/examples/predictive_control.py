@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 STEP, HORIZON, SET_POINT, HOTTEST = 0.005, 20, 0.6, 140.0
+STATES, UNITS = ["A", "B", "reactor", "jacket"], ["mol/L", "mol/L", "°C", "°C"]
 
 
 def rates(t: Any, y: Any, F: Any, Q: Any) -> list[Any]:
@@ -38,13 +39,18 @@ def rates(t: Any, y: Any, F: Any, Q: Any) -> list[Any]:
 def flowsheet() -> Flowsheet:
     """One plan, from the present state and the last move."""
     fs = Flowsheet("predictive control")
-    F = fs.decision("F", np.full(HORIZON, 20.0), lower=5, upper=100)
-    Q = fs.decision("Q", np.full(HORIZON, -1000.0), lower=-8500, upper=0)
-    now, last = fs.parameter("now", [0.8, 0.5, 134.14, 130]), fs.parameter("last", [5.0, 0.0])
+    F = fs.decision("F", np.full(HORIZON, 20.0), lower=5, upper=100, unit="1/h", label="feed")
+    Q = fs.decision("Q", np.full(HORIZON, -1000.0), lower=-8500, upper=0, unit="kJ/h", label="cooling")
+    now = fs.parameter("now", [0.8, 0.5, 134.14, 130], unit=UNITS, label=STATES)
+    last = fs.parameter("last", [5.0, 0.0], unit=["1/h", "kJ/h"], label=["feed", "cooling"])
     run = fs.add("run", ode(rates, STEP * np.arange(HORIZON + 1), controls=["F", "Q"]), y0=now, F=F, Q=Q)
-    fs.constrain("states", run.y[1:], lower=[0.1, 0.1, 50, 50], upper=[2, 2, HOTTEST, HOTTEST])
+    fs.describe("run.y", unit=UNITS, label=STATES)
+    fs.constrain("states", run.y[1:], lower=[0.1, 0.1, 50, 50], upper=[2, 2, HOTTEST, HOTTEST], label=STATES)
     dF, dQ = np.diff(np.append(last[0], F)) / 100, np.diff(np.append(last[1], Q)) / 2000
-    fs.minimize(((run.y[:, 1] - SET_POINT) ** 2).sum() + 0.1 * dF @ dF + 0.001 * dQ @ dQ)
+    fs.minimize(
+        ((run.y[:, 1] - SET_POINT) ** 2).sum() + 0.1 * dF @ dF + 0.001 * dQ @ dQ,
+        label="squared errors and moves",
+    )
     return fs
 
 

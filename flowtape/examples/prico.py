@@ -39,5 +39,5 @@ def flowsheet(thermo: PengRobinson | None = None) -> Flowsheet:
     )
     fs.connect(fs.add("cooler", units.heater, feed=compressor.out, T=WARM, thermo=thermo).out, returned)
     fs.constrain("approach", box.approach, lower=1.2)
-    fs.minimize(compressor.power / 1e6)
+    fs.minimize(compressor.power / 1e6, unit="MW (shaft)", label="power")
     return fs

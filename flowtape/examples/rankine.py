@@ -26,5 +26,5 @@ def flowsheet() -> Flowsheet:
     boiler = fs.add("boiler", units.heater, feed=pump.out, T=T, P=P, thermo=steam)
     fs.connect(boiler.out, back)
     fs.constrain("exhaust_quality", turbine.vapor_fraction, lower=0.86)
-    fs.maximize(-(turbine.power + pump.power) / boiler.duty)
+    fs.maximize(-(turbine.power + pump.power) / boiler.duty, label="efficiency")
     return fs

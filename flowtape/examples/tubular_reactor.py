@@ -41,12 +41,12 @@ def tube(feed: Any, volume: Any, wall_T: Any) -> dict[str, Any]:
 def flowsheet() -> Flowsheet:
     """The plant, with its profit in $/s to be made as large as it can be."""
     fs = Flowsheet("tubular reactor")
-    volume = fs.decision("volume", 0.5, 0.1, 5.0)  # m3
-    wall_T = fs.decision("wall_T", 335.0, 300.0, 400.0)
+    volume = fs.decision("volume", 0.5, 0.1, 5.0, unit="m3")
+    wall_T = fs.decision("wall_T", 335.0, 300.0, 400.0, unit="K")
     share = fs.decision("recycled", 0.8, 0.0, 0.98)  # of the A that leaves the tube
     back = fs.recycle("back", 2 * FEED)
     reactor = fs.add("tube", tube, feed=[FEED + back, 0.0], volume=volume, wall_T=wall_T)
     fs.connect(share * reactor.out[0], back)
-    fs.constrain("hot spot", reactor.hottest, upper=355.0)
-    fs.maximize(reactor.out[1] - 0.5 * FEED - 0.08 * back - 0.6 * volume)
+    fs.constrain("hot spot", reactor.hottest, upper=355.0, unit="K")
+    fs.maximize(reactor.out[1] - 0.5 * FEED - 0.08 * back - 0.6 * volume, unit="$/s", label="profit")
     return fs

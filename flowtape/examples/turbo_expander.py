@@ -43,5 +43,5 @@ def flowsheet() -> Flowsheet:
         thermo=thermo,
     )
     ethane = thermo.index("ethane")
-    fs.maximize(tower.bottoms.flows[ethane] / gas.flows[ethane])
+    fs.maximize(tower.bottoms.flows[ethane] / gas.flows[ethane], label="recovery of ethane")
     return fs

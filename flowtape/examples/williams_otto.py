@@ -83,16 +83,20 @@ def plant(
 def flowsheet(specified: bool = False) -> Flowsheet:
     """The plant. The search meets the product rate or, if `specified`, the solve meets it by moving F_A."""
     fs = Flowsheet("Williams-Otto")
-    F_A = fs.decision("F_A", 12000, lower=1000, upper=100000)
-    F_B = fs.decision("F_B", 35000, lower=1000, upper=100000)
-    V = fs.decision("V", 60, lower=30, upper=100)
-    T = fs.decision("T", 640, lower=580, upper=680)
-    eta = fs.decision("eta", 0.15, lower=0.01, upper=0.99)
+    F_A = fs.decision("F_A", 12000, lower=1000, upper=100000, unit="lb/h", label="feed of A")
+    F_B = fs.decision("F_B", 35000, lower=1000, upper=100000, unit="lb/h", label="feed of B")
+    V = fs.decision("V", 60, lower=30, upper=100, unit="ft3", label="reactor volume")
+    T = fs.decision("T", 640, lower=580, upper=680, unit="°R", label="reactor temperature")
+    eta = fs.decision("eta", 0.15, lower=0.01, upper=0.99, label="share purged")
 
     product, roi = plant(fs, F_A, F_B, V, T, eta)
+    for name in ("recycle", "mixer.out", "reactor.out", "decanter.out", "column.bottoms", "splitter.back"):
+        fs.describe(name, unit="lb/h", label=list("ABCEPG"))
+    for name in ("decanter.waste", "column.product", "splitter.purge"):
+        fs.describe(name, unit="lb/h")
     if specified:
         fs.specify("product rate", product, equals=PRODUCT_RATE, vary=F_A)
     else:
         fs.constrain("product rate", product, equals=PRODUCT_RATE)
-    fs.maximize(roi)
+    fs.maximize(roi, unit="%", label="return on investment")
     return fs

@@ -3,10 +3,9 @@
 import dataclasses
 from typing import Any
 
-from adjoint import ConvergenceError, State
+from adjoint import State
 from blocks.display.tables import Table
-from blocks.process.cost_table import cost_sheets, cost_table, mean_totals
-from blocks.process.measures import BASE
+from blocks.process.cost_table import cost_sheets, mean_totals
 from flowtape.output.ranking import parameter_ranking
 
 MOST_RANKED = 12  # parameters, on a terminal
@@ -34,11 +33,7 @@ def is_designed(state: State) -> bool:
 
 
 def _ranking(state: State) -> Table | None:
-    """None if there are no slopes, which the rest of the output reports."""
-    try:
-        return parameter_ranking(state) if is_designed(state) else None
-    except ConvergenceError:
-        return None
+    return parameter_ranking(state) if is_designed(state) else None
 
 
 def leading_parameters(state: State) -> list[Table]:
@@ -47,16 +42,27 @@ def leading_parameters(state: State) -> list[Table]:
     rows = [row[:-1] for row in ranking.rows if row[3]] if ranking else []
     if ranking is None or not rows:
         return []
-    return [dataclasses.replace(ranking, columns=ranking.columns[:-1], rows=rows[:MOST_RANKED])]
+    return [
+        dataclasses.replace(
+            ranking,
+            columns=ranking.columns[:-1],
+            rows=rows[:MOST_RANKED],
+            note=ranking.note.partition("\n")[0],
+        )
+    ]
 
 
 def cost_items(state: State) -> list[dict[str, Any]]:
     """The rows of the cost table, in SI units."""
-    rows = cost_table(state.graph, state.wire_values(), BASE).rows
-    items: list[dict[str, Any]] = [dict(zip(ITEM, row, strict=True)) for row in rows]
-    return [
-        item | {"size": 1e3 * item["size"], "unit": "W"} if item["unit"] == "kW" else item for item in items
-    ]
+    items: list[dict[str, Any]] = [dict(zip(ITEM, row, strict=True)) for row in state.cost_table().rows]
+    for item in items:
+        if item["unit"] == "kW":
+            item |= {"size": 1e3 * item["size"], "unit": "W"}
+        elif item["unit"]:
+            item["unit"] = item["unit"].replace("²", "2").replace("³", "3")
+        if item["load"]:
+            item["load"] *= 1e3
+    return items
 
 
 def design_data(state: State, slopes: bool = True) -> dict[str, Any]:

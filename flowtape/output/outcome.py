@@ -7,13 +7,16 @@ import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from blocks.display.picture import Picture
+    from blocks.display.plots import Plot
     from blocks.display.tables import Table
+    from blocks.process.glossary import Glossary
     from optimize.core.result import Result
 
 FORMAT = 1
@@ -29,10 +32,12 @@ class Outcome:
     message: str = ""  # how it ended; on failure, why
     tables: Sequence[Table] = ()  # printed, and shown in the report
     data: Mapping[str, Any] = field(default_factory=dict)  # further keys of the JSON object
-    figures: Callable[[], Sequence[Figure]] = list  # called only for a report
-    pictures: Mapping[str, Picture] = field(default_factory=dict)  # for the report, by title
+    figures: Callable[[], Sequence[Figure | Plot]] = list  # called only for a report
+    # For the report, by title. A function draws one in the system of units that it is given.
+    pictures: Mapping[str, Picture | Callable[[str], Picture]] = field(default_factory=dict)
     state: Any = None  # a State, or a Model if there is none: the report shows its flowsheet and streams
-    units: str = "SI"  # in which the report opens
+    units: str = "declared"  # of the tables that are printed or saved, and in which the report opens
+    criterion_name: str = "criterion"  # unless the flowsheet gives it a label
     check: Any = None  # the gradient comparison, if the command made it; if not, the report does
     interrupted: bool = False  # by Ctrl-C; the outcome is the best so far
     warnings: Sequence[str] = ()  # that hold at the result; those of `state` unless others are given
@@ -41,6 +46,20 @@ class Outcome:
         self.warnings = self.warnings or getattr(self.state, "warnings", ())
         # A command shows its warnings by themselves, so the tables need not repeat them.
         self.tables = [_without(table, self.warnings) for table in self.tables]
+
+    @cached_property
+    def glossary(self) -> Glossary | None:
+        """The units and the labels of its flowsheet."""
+        from adjoint import State
+        from blocks import Flowsheet, process
+
+        if self.state is None:
+            return None
+        if isinstance(self.state, State):
+            return self.state.glossary
+        return process.glossary.Glossary(
+            self.state.declared if isinstance(self.state, Flowsheet) else self.state.graph
+        )
 
     @classmethod
     def of(cls, title: str, result: Result, **more: Any) -> Outcome:
@@ -52,7 +71,8 @@ class Outcome:
 
 def _without(table: Table, warnings: Sequence[str]) -> Table:
     lines = [line for line in table.note.split("\n") if line.removeprefix("Warning: ") not in warnings]
-    return dataclasses.replace(table, note="\n".join(lines))
+    note = "\n".join(lines)
+    return table if note == table.note else dataclasses.replace(table, note=note)
 
 
 def plain(value: Any) -> Any:

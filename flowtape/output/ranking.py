@@ -3,48 +3,45 @@
 import math
 
 from adjoint import State
-from blocks.display.flowsheet_diagram import shadow_prices
+from blocks.display.amounts import amount
 from blocks.display.tables import Table
+from blocks.graph.measures import difference
 
 LONGEST_BAR = 8  # characters
+GAIN, LOSS = "█", "░"
 ROUNDING_EFFECT = 1e-14  # of the criterion: all that a search leaves of a slope that is 0
-
-
-def _labels(state: State, name: str) -> list[str]:
-    """The entries of a parameter that holds the flows of a stream go by their components."""
-    form, wires = state.graph.parameters[name][:2]
-    for pipe in state.operating_point.process.pipes:
-        if pipe.components and list(pipe.flows) == list(wires[: -2 if form.stream else None]):
-            return [
-                *(f"{name}: {c.name}" for c in pipe.components),
-                *form.labels(name)[len(pipe.components) :],
-            ]
-    return form.labels(name)
 
 
 def parameter_ranking(state: State) -> Table:
     """Each entry of each parameter, by what 1 % more of it would add to the criterion."""
-    has_prices = state.criterion is not None and bool(state.graph.parameters)
-    arrays = (state.wire_values(), shadow_prices(state)) if has_prices else ()
+    graph, glossary, values, prices = state.graph, state.glossary, state.wire_values(), state.prices.by_wire
+    least, found = ROUNDING_EFFECT * abs(state.criterion or 0.0), []
+    for name, entry in graph.parameters.items():
+        for term, wire in zip(glossary.terms(name), entry.wires, strict=True):
+            if prices is not None and math.isfinite(slope := float(prices[wire])):
+                value = float(values[wire])
+                effect = slope * abs(value) / 100
+                found.append(
+                    (term, value, 0.0, 0.0) if 0 < abs(effect) < least else (term, value, slope, effect)
+                )
+    found.sort(key=lambda row: -abs(row[3]))
+    largest = (found and abs(found[0][3])) or 1.0
     rows = [
-        (label, value, slope, slope * abs(value) / 100)
-        for name, entry in (state.graph.parameters.items() if has_prices else ())
-        for label, value, slope in zip(
-            _labels(state, name),
-            *(array[list(entry.wires)].tolist() for array in arrays),
-            strict=True,
+        (
+            term.title,
+            amount(value, term.unit),
+            amount(slope, glossary.price_unit(term.unit)),
+            amount(effect, difference(glossary.criterion.unit)),
+            (GAIN if graph.sense * effect < 0 else LOSS) * round(LONGEST_BAR * abs(effect) / largest),
         )
-        if math.isfinite(slope)
+        for term, value, slope, effect in found
     ]
-    least = ROUNDING_EFFECT * abs(state.criterion or 0.0)
-    rows = [(*row[:2], 0.0, 0.0) if 0 < abs(row[3]) < least else row for row in rows]
-    rows.sort(key=lambda row: -abs(row[3]))
-    largest = (rows and abs(rows[0][3])) or 1.0
     optimal = state.prices_include_constraints
     note = "The decisions follow, and the same limits stay active." if optimal else "The decisions are held."
     return Table(
         f"Parameters by their effect on the {'optimum' if optimal else 'criterion'}",
         ("parameter", "value", "slope", "effect of 1 % more", ""),
-        [(*row, "█" * round(LONGEST_BAR * abs(row[3]) / largest)) for row in rows],
-        note * bool(rows),
+        rows,
+        f"{note}\n{GAIN} is for the better, and {LOSS} for the worse." if rows else "",
+        names_units=True,
     )

@@ -11,6 +11,8 @@ from blocks.display.tables import Table
 from blocks.graph.integers import with_ints
 from blocks.graph.wiring import Graph, Wires
 from ceo.aliases import Floats
+from flowtape.output.outcome import Outcome
+from flowtape.output.ranking import parameter_ranking
 
 
 def _ports(graph: Graph) -> dict[str, Wires]:
@@ -19,8 +21,8 @@ def _ports(graph: Graph) -> dict[str, Wires]:
     return units | dict(graph.outputs())
 
 
-def port_table(state: State) -> Table:
-    """Each entry of each port, with its shadow price where there is one."""
+def _port_file(state: State) -> Table:
+    """For programs: each entry of each port, with its shadow price where there is one."""
     graph = state.graph
     columns = {"value": state.wire_values().tolist()}
     try:
@@ -31,7 +33,7 @@ def port_table(state: State) -> Table:
     rows = [
         (label, *(column[wire] for column in columns.values()))
         for name, value in _ports(graph).items()
-        for label, wire in zip(state.operating_point.labels(name, value.form), value.wires, strict=True)
+        for label, wire in zip(value.form.labels(name), value.wires, strict=True)
     ]
     return Table("Ports", ("port", *columns), rows)
 
@@ -42,11 +44,19 @@ def save_csv(table: Table, path: str) -> None:
     write_whole(path, text if text.isascii() else "\ufeff" + text)
 
 
-def save_streams(state: State, path: str | None, units: str) -> None:
+def save_streams(state: State, path: str | None, units: str | None) -> None:
     """Write what `--streams` asks for, if anything."""
     if path:
-        table = state.stream_table(units)
-        save_csv(table if table.rows else port_table(state), path)
+        table = state.stream_table(units or "SI")
+        save_csv(table if table.rows else _port_file(state), path)
+
+
+def workbook_tables(outcome: Outcome) -> list[Table]:
+    """A command's own tables, and then all those of its steady state."""
+    state = outcome.state
+    more = [*state.all_tables(), parameter_ranking(state)] if isinstance(state, State) else []
+    titles = {table.title for table in more}
+    return [table for table in outcome.tables if table.title not in titles] + more
 
 
 def process_data(state: State) -> dict[str, Any]:

@@ -2,35 +2,66 @@
 
 import html
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
-from blocks.display.tables import Table
-from blocks.process.measures import SYSTEMS, UnitSystem
+from blocks.display.amounts import marked_up
+from blocks.display.plots import Plot
+from blocks.display.tables import Table, figure_html
+from blocks.graph.measures import DECLARED, SYSTEMS
 
-MOST_ROWS = 20_000  # of one table; the page shows a screenful, and a box that searches them all
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_CELLS = 1_000_000  # of one table: about 70 MB of page
+
+
+def _table(table: Table) -> str:
+    shown = table.named().spread()
+    most = MOST_CELLS // max(len(shown.columns), 1)
+    cut = note("The page cannot hold this table whole. `--workbook` saves every row.", "warning")
+    return f'<div class="table">{shown.html(most)}{cut if len(shown.rows) > most else ""}</div>'
 
 
 def tables(given: Iterable[Table]) -> str:
     """Tables side by side, as far as they fit."""
-    shown = (
-        f'<div class="table">{table.html(MOST_ROWS)}</div>' for table in given if table.rows or table.note
-    )
-    return f'<div class="tables">{"".join(shown)}</div>'
+    shown = "".join(_table(table) for table in given if table.rows or table.note)
+    return f'<div class="tables">{shown}</div>' if shown else ""
 
 
-def in_each_named_system(make: Callable[[str], Iterable[Table]]) -> str:
-    """Tables in every system of units, of which the page shows one."""
-    return "".join(f'<div data-units="{name}">{tables(make(name))}</div>' for name in SYSTEMS)
+def in_each_system(make: Callable[[str], str]) -> str:
+    """Something that the page's script cannot convert, made for each system of units. One is shown."""
+    systems = defaultdict(list)
+    for system in (DECLARED, *SYSTEMS):
+        systems[make(system)].append(system)
+    if len(systems) == 1:
+        return next(iter(systems))
+    return "".join(f'<div data-units="{" ".join(names)}">{each}</div>' for each, names in systems.items())
 
 
-def in_each_system(make: Callable[[UnitSystem], Iterable[Table]]) -> str:
-    """The same, for tables that are made from the units themselves."""
-    return in_each_named_system(lambda name: make(SYSTEMS[name]))
+def _plot(plot: Plot) -> str:
+    drawn: dict[tuple[str, ...], str] = {}
+
+    def draw(system: str) -> str:
+        shown = plot.in_units(system)
+        words = (shown.title, shown.x.title, shown.y.title, *(line.label for line in shown.lines))
+        if words not in drawn:
+            drawn[words] = shown.svg()
+        return drawn[words]
+
+    return in_each_system(draw)
+
+
+def plots(given: "Iterable[Plot | Figure]") -> str:
+    """Plots side by side, as far as they fit. A figure of matplotlib's keeps the units that it has."""
+    shown = "".join(_plot(each) if isinstance(each, Plot) else figure_html(each) for each in given)
+    return f'<div class="plots">{shown}</div>' if shown else ""
 
 
 def note(text: str, kind: str = "note") -> str:
     """A paragraph."""
-    return f'<p class="{kind}">{html.escape(text)}</p>' * bool(text)
+    return f'<p class="{kind}">{marked_up(text)}</p>' if text else ""
 
 
 def switch(name: str, label: str) -> str:

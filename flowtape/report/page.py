@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import html
+import math
 import shlex
 import subprocess
 import sys
@@ -10,22 +11,33 @@ from collections.abc import Sequence
 from importlib import resources
 from importlib.resources.abc import Traversable
 
+from blocks.display.amounts import marked_up, quantity
 from blocks.display.files import write_whole
-from blocks.display.tables import Precise, cell_text
-from blocks.process.measures import SYSTEMS
 from flowtape.output.outcome import FORMAT, Outcome
 from flowtape.output.terminal import progress
 from flowtape.report import markup
 from flowtape.report.gradient_check import CheckSection
 from flowtape.report.sections import sections_of
+from flowtape.report.unit_switch import UnitSwitch
 
 _HERE, _DISPLAY = resources.files("flowtape.report"), resources.files("blocks.display")
 STYLES = (_HERE / "page.css", _HERE / "gradient_check.css", _DISPLAY / "explorer.css")
-SCRIPTS = (_HERE / "page.js", _DISPLAY / "explorer.js")
+SCRIPTS = (_HERE / "units.js", _HERE / "tables.js", _HERE / "page.js", _DISPLAY / "explorer.js")
 
 
 def _joined(files: Sequence[Traversable]) -> str:
     return "\n".join(file.read_text("utf-8") for file in files)
+
+
+def _criterion(outcome: Outcome) -> str:
+    """What it is, which way is better, and its value."""
+    if outcome.criterion is None or not math.isfinite(outcome.criterion):
+        return ""
+    name, unit, glossary = outcome.criterion_name, "", outcome.glossary
+    if glossary and glossary.graph.criterion is not None:
+        _, _, label, unit = glossary.criterion
+        name = f"{label or name}, to be {'minimised' if glossary.graph.sense > 0 else 'maximised'}"
+    return f"{html.escape(name)}: <b>{marked_up(quantity(outcome.criterion, unit, 10))}</b>"
 
 
 def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -> str:
@@ -33,11 +45,8 @@ def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -
     style, script = _joined(STYLES), _joined(SCRIPTS)
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     check = CheckSection(outcome)
-    contents = sections_of(outcome) | {"Gradient check": check.html()}
-    sections = [(title, content) for title, content in contents.items() if content]
-    options = "".join(f"<option{' selected' * (name == outcome.units)}>{name}</option>" for name in SYSTEMS)
-    has_units = any(title in ("Streams", "Costs", "Heat recovery") for title, _ in sections)
-    choice = f"<label>Units <select>{options}</select></label>" if has_units else ""
+    contents = sections_of(outcome, check.html())
+    sections = contents.items()
     links = "".join(f'<a href="#s{k}">{html.escape(title)}</a>' for k, (title, _) in enumerate(sections))
     body = "\n".join(
         f'<section id="s{k}"><h2>{html.escape(title)}</h2>\n{content}</section>'
@@ -46,9 +55,8 @@ def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -
     command = (subprocess.list2cmdline if sys.platform == "win32" else shlex.join)(["flowtape", *words])
     verdict = "Interrupted" if outcome.interrupted else "Done" if outcome.success else "Failed"
     colour = "failed" if check.failed else verdict.lower()
-    criterion = (
-        "" if outcome.criterion is None else f"criterion <b>{cell_text(Precise(outcome.criterion))}</b>"
-    )
+    criterion = _criterion(outcome)
+    switch = UnitSwitch(criterion + body, outcome.units)
     return f"""<!doctype html>
 <html lang="en">
 <head>
@@ -60,16 +68,17 @@ def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -
 <title>{html.escape(outcome.title)} – flowtape</title>
 <style>{style}</style>
 </head>
-<body data-chosen="{outcome.units}">
+<body class="loading" data-chosen="{switch.chosen}">
 <header>
 <h1>{html.escape(outcome.title)}</h1>
 <p><code>{html.escape(command)}</code></p>
-<p class="verdict"><span class="{colour}">{verdict}</span> {check.badge()} {criterion}</p>
+<p class="verdict"><span class="{colour}">{verdict}</span> {check.badge()} {switch.applied(criterion)}</p>
 {markup.note(outcome.message, "message")}{"".join(markup.note(text, "warning") for text in cautions)}
 </header>
-<nav>{links}{choice}</nav>
-<main>{body}</main>
-<dialog><form method="dialog"><button type="button" id="back">Back</button><button>Close</button></form>
+<nav>{links}{switch.control()}</nav>
+<main>{switch.applied(body)}</main>
+<dialog><form method="dialog"><h3></h3>
+<button type="button" id="back">Back</button><button>Close</button></form>
 <div id="panel"></div></dialog>
 <script>{script}</script>
 </body>

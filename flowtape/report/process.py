@@ -1,114 +1,120 @@
 """The report's process flow diagram, its colours by shadow price, and the panels of its pipes and units."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from blocks.display.amounts import Amount, Phrase, UnitName, joined, marked_up, quantity
 from blocks.display.flowsheet_diagram import Scene
-from blocks.display.tables import Table, cell_text
 from blocks.process.diagram import ProcessDiagram
 from blocks.process.equipment import Pipe, PlantItem, Process
-from blocks.process.measures import UnitSystem
 from blocks.process.operating_point import OperatingPoint
 from blocks.process.plant_tables import equipment_table, profile_table, stream_sheet
+from blocks.process.price_tables import Prices
 from flowtape.report import markup
 
-# From the dearest cost, through nothing, to the best gain. Those who cannot tell red from green can tell
-# these.
-SCALE = np.array([(185, 28, 28), (234, 140, 50), (120, 113, 108), (14, 165, 200), (30, 50, 200)])
-NO_PRICE = "#cbd2d9"
+# From the least to the greatest, of streams that help and of those that harm. Each scale darkens as it goes,
+# so it also serves those who cannot tell red from green.
+GAINS = [(150, 205, 90), (34, 168, 132), (42, 120, 190), (40, 50, 160), (68, 1, 84)]
+LOSSES = [(250, 175, 90), (225, 85, 30), (150, 10, 25)]
+NO_PRICE, WORTHLESS = "#cbd2d9", "#78716c"
+SAME_PRICE = 1e-6  # of the largest: prices that differ by less get one colour
 
 
-def _colour(share: float) -> str:
-    """For a price as a share of the largest, from -1 to 1."""
-    channels = (np.interp(share, np.linspace(-1, 1, len(SCALE)), column) for column in SCALE.T)
+def _colour(scale: Sequence[tuple[int, int, int]], share: float) -> str:
+    channels = (np.interp(share, np.linspace(0, 1, len(scale)), column) for column in np.transpose(scale))
     return "#" + "".join(f"{round(value):02x}" for value in channels)
 
 
-def mean_price(pipe: Pipe, scene: Scene) -> float | None:
-    """The shadow price of one more unit of a stream as it is. A fixed feed and an empty stream have none."""
-    wires = list(pipe.flows)
-    flows = scene.values[wires]
-    if not flows.sum() > 0 or (flows < -1e-9 * flows.sum()).any():
-        return None
-    price = float(flows[flows > 0] @ scene.prices[wires][flows > 0] / flows.sum())
-    return price if math.isfinite(price) else None
+def _styles(gains: Mapping[Pipe, float]) -> dict[Pipe, str]:
+    """A colour and a width for each stream. They go by rank, since most prices of a plant lie close."""
+    step = SAME_PRICE * max(map(abs, gains.values()), default=0.0) or 1.0
+    levels = {pipe: round(gain / step) for pipe, gain in gains.items()}
+    looks = {0: (WORTHLESS, 0.0)}
+    for sign, scale in ((1, GAINS), (-1, LOSSES)):
+        ranked = sorted({level for level in levels.values() if sign * level > 0}, key=abs, reverse=True)
+        for level, share in zip(ranked, np.linspace(1, 0, len(ranked)), strict=True):
+            looks[level] = _colour(scale, share), share
+    return {
+        pipe: f"--price:{looks[level][0]};--weight:{2 + 2.5 * looks[level][1]:.1f}"
+        for pipe, level in levels.items()
+    }
 
 
 class FlowDiagram:
     """The diagram of a process. `inside` has the panel of the computation graph for each unit."""
 
     def __init__(
-        self, process: Process, scene: Scene, point: OperatingPoint | None, inside: Mapping[str, str]
+        self,
+        process: Process,
+        scene: Scene,
+        point: OperatingPoint | None,
+        prices: Prices | None,
+        inside: Mapping[str, str],
     ) -> None:
         self._process, self._scene, self._point, self._inside = process, scene, point, inside
-        prices = {} if scene.prices is None else {pipe: mean_price(pipe, scene) for pipe in process.pipes}
-        self.prices = {pipe: price for pipe, price in prices.items() if price is not None}
-        self._largest = max(map(abs, self.prices.values()), default=0.0) or 1.0
+        self._priced, self.prices = prices, prices.of_streams if prices else {}
+        self._styles = _styles({pipe: -scene.graph.sense * price for pipe, price in self.prices.items()})
         self._keys: dict[PlantItem | Pipe, str] = {pipe: f"stream-{pipe.number}" for pipe in process.pipes}
         self._keys |= {part: f"unit-{k}" for k, part in enumerate(process.equipment)}
 
-    def html(self, units: UnitSystem) -> str:
+    def html(self) -> str:
         """The picture, its legends, and its panels."""
-        svg = ProcessDiagram(self._process, self._point, units).svg(self._attributes)
+        svg = ProcessDiagram(self._process, self._point).svg(self._attributes)
         svg = svg.replace("<title>flowsheet</title>", "", 1)
         hint = "Rest the mouse on a stream or a unit for its figures, or click it for more."
-        recycles = " Dashed pipes are recycles." if any(pipe.recycle for pipe in self._process.pipes) else ""
+        recycles = "Dashed pipes are recycles." if any(pipe.recycle for pipe in self._process.pipes) else ""
         panels = [*map(self._of_pipe, self._process.pipes), *map(self._of_unit, self._process.equipment)]
-        return (
-            f'<div class="picture">{svg}</div>{self._legend()}{markup.note(hint + recycles)}{"".join(panels)}'
-        )
+        notes = markup.note(hint, "note hint") + markup.note(recycles)
+        return f'<div class="picture">{svg}</div>{self._legend()}{notes}{"".join(panels)}'
 
     def _attributes(self, thing: PlantItem | Pipe) -> str:
         if isinstance(thing, PlantItem):
             return markup.opens(self._keys[thing])
-        colour = _colour(self.prices[thing] / self._largest) if thing in self.prices else NO_PRICE
-        return f'{markup.opens(self._keys[thing])} style="--price:{colour}"'
+        style = self._styles.get(thing, f"--price:{NO_PRICE};--weight:1.5")
+        return f'{markup.opens(self._keys[thing])} style="{style}"'
 
     def _legend(self) -> str:
+        """Every stream that has a price, from the best, in its colour."""
         if not self.prices:
             return ""
-        low, high = min(0.0, *self.prices.values()), max(0.0, *self.prices.values())
-        stops = ", ".join(_colour(price / self._largest) for price in np.linspace(low, high, 17))
-        unit = "mol/s" if self._point and self._point.streams else "unit"
-        words = [f"What one more {unit} of a stream, as it is, adds to the criterion."]
+        units = {price.unit for price in self.prices.values()}
+        shared = units.pop() if len(units) == 1 else ""
+        chips = ""
+        for pipe, price in self.prices.items():
+            figure = Phrase(Amount(price, shared, 4)) if shared else quantity(price, price.unit, 4)
+            chips += f"<button{self._attributes(pipe)}><b>{pipe.number}</b> {marked_up(figure)}</button>"
+        lowers = "lowers" if self._scene.graph.sense > 0 else "raises"
+        title = Phrase(
+            "What one more unit of each stream adds to the criterion",
+            Phrase(", in ", UnitName(shared)) if shared else "",
+            f". The most valuable, which {lowers} it most, is first:",
+        )
+        words = [
+            "Streams that help run from green to violet, and those that harm from orange to red.",
+            "A feed is priced as it enters, without its purchase.",
+        ]
         if len(self.prices) < len(self._process.pipes):
             words.append(
                 "A pale stream is empty, or a fixed feed: make its flows a parameter to see their price."
             )
-        bar = f'{cell_text(low, 3)} <span style="background:linear-gradient(90deg, {stops})"></span>'
         note = markup.note(" ".join([*words, *self._scene.legend[1:]]))
-        return f'<div class="legend"><p>{bar} {cell_text(high, 3)}</p>{note}</div>'
+        return f'<div class="legend">{markup.note(title, "title")}<p>{chips}</p>{note}</div>'
 
     def _of_pipe(self, pipe: Pipe) -> str:
-        point, scene, body = self._point, self._scene, ""
+        point, tables = self._point, []
         words = [f"It closes the recycle {pipe.recycle!r}."] if pipe.recycle else []
         if pipe.receivers:
             words.append(f"It goes to {', '.join(pipe.receivers)}.")
+        if pipe in self.prices:
+            price = quantity(self.prices[pipe], self.prices[pipe].unit)
+            words.append(Phrase("The shadow price of the whole stream is ", price, "."))
         if point and pipe in point.streams:
-            body += markup.in_each_system(lambda units: [stream_sheet(point, units, [pipe])])
-        if point and (scene.prices is not None or pipe not in point.streams):
-            wires = list(pipe.value.wires)
-            prices = [None] * len(wires) if scene.prices is None else scene.prices[wires].tolist()
-            rows = [
-                (label, value, price if price is not None and math.isfinite(price) else None)
-                for label, value, price in zip(
-                    point.labels(pipe.name, pipe.value.form), point.values(pipe).tolist(), prices, strict=True
-                )
-            ]
-            note = (
-                f"For more of the whole stream: {cell_text(self.prices[pipe])}."
-                if pipe in self.prices
-                else ""
-            )
-            if pipe.value.form.stream:
-                note += " Prices are for one more mol/s, K or Pa."
-            body += markup.tables([Table("Shadow prices", ("of", "value", "shadow price"), rows, note)])
-        body = f'<div class="beside">{body}</div>'
-        return markup.panel(
-            self._keys[pipe], f"Stream {pipe.number}: {pipe.name}", markup.note(" ".join(words)) + body
-        )
+            tables.append(stream_sheet(point, [pipe]))
+        if self._priced and (self._scene.prices is not None or not tables):
+            tables.append(self._priced.pipe_table(pipe))
+        body = markup.note(joined(" ", words)) + markup.tables(tables)
+        return markup.panel(self._keys[pipe], f"Stream {pipe.number}: {pipe.name}", body)
 
     def _of_unit(self, part: PlantItem) -> str:
         point, body = self._point, ""
@@ -116,12 +122,10 @@ class FlowDiagram:
             body = f"<p><button{markup.opens(self._inside[part.name])}>Computation graph</button></p>"
         if point and point.streams:
             pipes = list(dict.fromkeys([*part.inlets.values(), *part.outlets.values()]))
-
-            def shown(units: UnitSystem) -> list[Table]:
-                tables = [equipment_table(point, units, [part]), stream_sheet(point, units, pipes)]
-                return tables + ([profile_table(point, part, units, "x")] if part.declared.profiles else [])
-
-            body += markup.in_each_system(shown)
+            tables = [equipment_table(point, [part]), stream_sheet(point, pipes)]
+            body += markup.tables(
+                tables + ([profile_table(point, part, "x")] if part.declared.profiles else [])
+            )
         elif part.name in self._inside:
             body = f'<div data-shows="{self._inside[part.name]}"></div>'
         return markup.panel(self._keys[part], part.name, body)

@@ -1,145 +1,157 @@
-"""Plots of what happens inside a plant: columns' profiles, exchangers' curves, and trajectories.
+"""Plots of what happens inside a plant: columns' profiles, exchangers' curves, and trajectories."""
 
-Each is a small figure of its own, so that a narrow screen can put them under each other.
-"""
-
-from __future__ import annotations
-
-import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 
 from adjoint import State
 from blocks.declare.dynamics import InitialValueProblem
+from blocks.display.amounts import Phrase, quantity
+from blocks.display.plots import BLACK, BLUE, COLOURS, RED, Line, Plot, PlotAxis
+from blocks.graph.equipment import ColumnLayout, Kind
 from blocks.graph.ports import Form
-from blocks.process.measures import UnitSystem
 from blocks.process.plant_tables import component_names
 from ceo.aliases import Floats
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-MOST_PLOTS = 72  # each takes about a tenth of a second
-MOST_LINES = 10  # in one plot; more would have no colours of their own
+MOST_PLOTS = 72
+MOST_LINES = len(COLOURS)  # in one plot
 MOST_TRAJECTORIES = 9  # plots of one block
 TRACE = 1e-4  # a mole fraction that never passes this would lie on the axis
-COLOURS = {"hot": "C3", "cold": "C0"}
+PINCHED = 0.01  # K: how close to the least approach a point must come to be marked too
+SIDE_COLOURS = {"hot": RED, "cold": BLUE}
 
 
-def _axes(title: str, **labels: str) -> Any:
-    from matplotlib.figure import Figure
+class _Series(NamedTuple):
+    """What one plot shows: a labelled column of values for each line."""
 
-    figure = Figure(figsize=(3.9, 3.3), layout="constrained")
-    figure.suptitle(textwrap.fill(title, 40, max_lines=2), parse_math=False, fontsize="medium")
-    axes = figure.add_subplot(**labels)
-    axes.grid(alpha=0.3)
-    axes.ticklabel_format(useOffset=False)
-    axes.locator_params(axis="x", nbins=5)
-    return axes
+    axis: PlotAxis
+    columns: list[tuple[str, Floats]]
 
 
-def _with_legend(axes: Any) -> Any:
-    """The figure. Its legend goes beneath, where it hides no line."""
-    labels = [textwrap.shorten(line.get_label(), 36, placeholder="…") for line in axes.lines]
-    across = max(1, min(4, 44 // (max(map(len, labels)) + 6)))
-    legend = axes.figure.legend(
-        axes.lines, labels, loc="outside lower center", ncols=across, frameon=False, fontsize="small"
-    )
-    for text in legend.texts:
-        text.set_parse_math(False)
-    return axes.figure
+def _series(title: str, values: Floats, labels: Sequence[str], units: Sequence[str]) -> Iterator[_Series]:
+    """One for each unit among the entries of a row, and for each of a matrix's first rows."""
+    columns = values.reshape(len(values), -1).T
+    by_row = values.ndim > 2 and values.shape[1] <= MOST_TRAJECTORIES - 3
+    groups: dict[tuple[str, str], list[int]] = {}
+    for k in range(len(columns)):
+        own = f"{title}[{k // (len(columns) // values.shape[1])}]" if by_row else title
+        groups.setdefault((own, units[k]), []).append(k)
+    for (own, unit), members in groups.items():
+        if len(members) == 1:
+            yield _Series(PlotAxis(labels[members[0]], unit), [("", columns[members[0]])])
+        else:
+            shown = np.unique(np.linspace(0, len(members) - 1, MOST_LINES).round().astype(int))
+            yield _Series(PlotAxis(own, unit), [(labels[members[k]], columns[members[k]]) for k in shown])
 
 
-def _series(name: str, values: Floats) -> Iterator[tuple[str, list[str], Floats]]:
-    """A plot's title, labels and columns: one for a vector, and one for each of a matrix's first rows."""
-    if values.ndim > 2 and values.shape[1] <= MOST_TRAJECTORIES - 3:
-        for k in range(values.shape[1]):
-            yield from _series(f"{name}[{k}]", values[:, k])
-        return
-    labels, columns = Form(values.shape[1:]).labels(name), values.reshape(len(values), -1)
-    shown = np.unique(np.linspace(0, len(labels) - 1, MOST_LINES).round().astype(int))
-    yield name, [labels[k] for k in shown], columns[:, shown]
+def _port_series(state: State, block: str, port: str) -> Iterator[_Series]:
+    name = f"{block}.{port}"
+    values, declared = state[name], state.glossary.labels(name)
+    labels = Form(values.shape[1:]).labels(port)
+    if len(declared) > 1 and values.ndim == 2:
+        labels = list(declared)
+    title = declared[0] if len(declared) == 1 and declared[0] else port
+    return _series(title, values, labels if values.ndim > 1 else [title], state.glossary.units.of_name(name))
 
 
-def _trajectories(state: State) -> Iterator[Figure]:
-    profiled = {
-        name for name, each in state.graph.equipment.items() if each.profiles
-    }  # these are plotted already
-    for name, block in state.graph.blocks.items():
+def _trajectories(state: State) -> Iterator[Plot]:
+    graph = state.graph
+    profiled = {name for name, each in graph.equipment.items() if each.profiles}  # these are plotted already
+    for name, block in graph.blocks.items():
         problem = block.recording.black_box
-        if not isinstance(problem, InitialValueProblem) or profiled.intersection(state.graph.enclosing(name)):
+        if not isinstance(problem, InitialValueProblem) or profiled.intersection(graph.enclosing(name)):
             continue
         ports = [*sorted(problem.controls), *block.recording.outputs]
-        series = ((port, *each) for port in ports for each in _series(port, state[f"{name}.{port}"]))
-        for port, title, labels, columns in islice(series, MOST_TRAJECTORIES):
-            axes, held = _axes(f"Trajectory in {name}", xlabel="t", ylabel=title), port in problem.controls
-            rows = np.vstack([columns, columns[-1:]]) if held else columns
-            style = {"drawstyle": "steps-post"} if held else {"marker": "." * (len(rows) < 30)}
-            for label, column in zip(labels, rows.T, strict=True):
-                axes.plot(problem.times, column, label=label, **style)
-            yield _with_legend(axes) if len(labels) > 1 else axes.figure
+        every = ((port, series) for port in ports for series in _port_series(state, name, port))
+        for port, (axis, columns) in islice(every, MOST_TRAJECTORIES):
+            lines = [
+                Line(problem.times, np.append(column, column[-1]), label, "steps")
+                if port in problem.controls
+                else Line(problem.times, column, label, "line and points")
+                for label, column in columns
+            ]
+            yield Plot(
+                f"{'Control of' if port in problem.controls else 'Trajectory in'} {name}",
+                PlotAxis("t"),
+                axis,
+                lines,
+            )
 
 
-def _columns(state: State, units: UnitSystem) -> Iterator[Figure]:
+def _trays(layout: ColumnLayout) -> tuple[Floats, PlotAxis]:
+    """The number of each stage, which for a tray is that of the tables, and an axis of them."""
+    has_condenser, has_reboiler = layout.heated
+    ends = ["0: condenser"] * has_condenser + [f"{layout.trays + 1}: reboiler"] * has_reboiler
+    title = f"tray ({', '.join(ends)})" if ends else "tray"
+    return np.arange(len(layout.titles)) + (0.0 if has_condenser else 1.0), PlotAxis(
+        title, whole=True, downward=True
+    )
+
+
+def _columns(state: State) -> Iterator[Plot]:
     point = state.operating_point
     for name, column in point.columns.items():
-        profiles = point.profiles(column)
+        profiles, layout = point.profiles(column), point.equipment(column).layout
+        assert layout is not None
         T, L, V, x = (profiles[title] for title in "TLVx")
-        stages = np.arange(len(T))
-        titles = ("Temperatures", "Flows", "Compositions")
-        labels = (f"T, {units.T.label}", f"flow, {units.flow.label}", "liquid mole fraction")
-        warmth, flows, liquid = every = [
-            _axes(f"{title} in {name}", xlabel=label, ylabel="stage, from the top")
-            for title, label in zip(titles, labels, strict=True)
-        ]
-        warmth.plot(units.T.of(T), stages, marker=".")
-        flows.plot(units.flow.of(L), stages, label="liquid")
-        flows.plot(units.flow.of(V), stages, label="vapour")
+        trays, down = _trays(layout)
+        yield Plot(
+            f"Temperatures in {name}", PlotAxis("T", "K"), down, [Line(T, trays, style="line and points")]
+        )
+        flows = [Line(L, trays, "liquid"), Line(V, trays, "vapour")]
+        yield Plot(f"Flows in {name}", PlotAxis("flow", "mol/s"), down, flows)
         names, most = component_names(column.outlets["bottoms"]), x.max(axis=0)
-        for k in sorted(np.argsort(-most)[: min(MOST_LINES, max((most > TRACE).sum(), 1))]):
-            liquid.plot(x[:, k], stages, label=names[k])
-        for axes in every:
-            axes.invert_yaxis()
-            axes.yaxis.get_major_locator().set_params(integer=True)
-        yield from (warmth.figure, _with_legend(flows), _with_legend(liquid))
+        shown = sorted(np.argsort(-most)[: min(MOST_LINES, max((most > TRACE).sum(), 1))])
+        fractions = [Line(x[:, k], trays, names[k]) for k in shown]
+        yield Plot(f"Compositions in {name}", PlotAxis("liquid mole fraction"), down, fractions)
 
 
-def _other_profiles(state: State) -> Iterator[Figure]:
-    for name, equipment in state.equipment().items():
-        series = (each for title, values in equipment.profiles.items() for each in _series(title, values))
-        for title, labels, columns in () if equipment.layout else islice(series, MOST_TRAJECTORIES):
-            axes = _axes(f"Profile in {name}", xlabel="place", ylabel=title)
-            for label, column in zip(labels, columns.T, strict=True):
-                axes.plot(column, label=label)
-            yield _with_legend(axes) if len(labels) > 1 else axes.figure
-
-
-def _heat_curves(state: State, units: UnitSystem) -> Iterator[Figure]:
-    along = f"heat from the cold end, {units.heat.label}"
-    for name, equipment in state.equipment().items():
-        if not equipment.heat_curves:
+def _other_profiles(state: State) -> Iterator[Plot]:
+    point = state.operating_point
+    for name, part in point.profiled.items():
+        if part.declared.layout:
             continue
-        axes, drawn = _axes(f"Temperatures in {name}", xlabel=along, ylabel=f"T, {units.T.label}"), []
+        has_stages = part.declared.kind is Kind.EXTRACTOR and name in state.graph.built_in
+        every = (
+            series
+            for title, values in point.profiles(part).items()
+            for series in _series(
+                title,
+                values,
+                point.profile_labels(part, title),
+                point.units.of_equipment(name, "profiles", title),
+            )
+        )
+        for axis, columns in islice(every, MOST_TRAJECTORIES):
+            lines = [Line(np.arange(len(column)) + has_stages, column, label) for label, column in columns]
+            yield Plot(
+                f"Profile in {name}", PlotAxis("stage" if has_stages else "place", whole=True), axis, lines
+            )
+
+
+def _heat_curves(state: State) -> Iterator[Plot]:
+    along = PlotAxis("heat from the cold end", "kW")
+    for name, equipment in state.equipment().items():
+        lines, curves = [], []
         for title, (duty, shares, T) in equipment.heat_curves.items():
             order = np.argsort(shares, kind="stable")
-            heat = units.heat.of(abs(duty) * shares[order])
-            axes.plot(heat, units.T.of(T[order]), color=COLOURS.get(title), label=title)
-            drawn.append((heat, T[order]))
-        yield _with_legend(axes)
-        if len(drawn) == 2 and np.array_equal(drawn[0][0], drawn[1][0]):  # two sides that face each other
-            (heat, colder), (_, warmer) = sorted(drawn, key=lambda curve: curve[1].mean())
-            gap = _axes(f"Approach in {name}", xlabel=along, ylabel=f"difference, {units.difference.label}")
-            gap.plot(heat, units.difference.of(warmer - colder), "k", marker=".")
-            gap.set_ylim(bottom=min(0, gap.get_ylim()[0]))
-            yield gap.figure
+            curves.append((abs(duty) * shares[order] / 1e3, T[order]))
+            lines.append(Line(*curves[-1], title, colour=SIDE_COLOURS.get(title, "")))
+        if len(curves) == 2 and np.array_equal(curves[0][0], curves[1][0]):  # two sides that face each other
+            (heat, colder), (_, warmer) = sorted(curves, key=lambda curve: curve[1].mean())
+            gap = warmer - colder
+            pinched, label = gap <= gap.min() + PINCHED, Phrase("pinch, ", quantity(gap.min(), "ΔK", 4))
+            lines.append(Line(heat[pinched], (colder + gap / 2)[pinched], label, "points", BLACK))
+            yield Plot(f"Temperatures in {name}", along, PlotAxis("T", "K"), lines)
+            gaps = [Line(heat, gap), Line(heat[pinched], gap[pinched], label, "points", BLACK)]
+            yield Plot(f"Approach in {name}", along, PlotAxis("difference", "ΔK", from_zero=True), gaps)
+        elif lines:
+            yield Plot(f"Temperatures in {name}", along, PlotAxis("T", "K"), lines)
 
 
-def profile_figures(state: State, units: UnitSystem) -> list[Figure]:
+def profile_plots(state: State) -> list[Plot]:
     """The first so many plots."""
-    plots = chain(
-        _columns(state, units), _heat_curves(state, units), _other_profiles(state), _trajectories(state)
-    )
+    plots = chain(_columns(state), _heat_curves(state), _other_profiles(state), _trajectories(state))
     return list(islice(plots, MOST_PLOTS))

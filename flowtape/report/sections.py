@@ -3,39 +3,31 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import TYPE_CHECKING
 
 from adjoint import Model, State
 from adjoint.drawing import scene_of
-from blocks.display.tables import Table, figure_html
+from blocks.display.picture import Picture
+from blocks.display.tables import Table
 from blocks.process.diagram import can_draw
-from blocks.process.measures import system
 from blocks.process.piping import process_of
-from blocks.process.plant_tables import open_balances, process_tables
+from blocks.process.plant_tables import open_balances, process_tables, profile_table
 from ceo.errors import Error
 from flowtape.output.outcome import Outcome
 from flowtape.output.ranking import parameter_ranking
-from flowtape.output.states import port_table
 from flowtape.report import markup
 from flowtape.report.computation import Computation
-from flowtape.report.design import cost_section, recovery_section
+from flowtape.report.design import cost_bars
 from flowtape.report.process import FlowDiagram
-from flowtape.report.profiles import profile_figures
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-def _figures(figures: Iterable[Figure]) -> str:
-    return "".join(map(figure_html, figures))
+from flowtape.report.profiles import profile_plots
 
 
 class _Flowsheet:
     """The section with the plant's pictures, which are laid out from the moment that this is made."""
 
     def __init__(self, subject: State | Model, executor: Executor) -> None:
+        self._prices = subject.prices if isinstance(subject, State) else None
         self._point, self._warning = subject.operating_point if isinstance(subject, State) else None, ""
         try:
             self.scene = scene_of(subject)
@@ -49,53 +41,66 @@ class _Flowsheet:
         self.process = self._point.process if self._point else process_of(self.scene.graph)
         self._computation = Computation(self.scene, executor, self._point)
 
-    def html(self, units: str) -> str:
+    def html(self) -> str:
         graph, templates = self._computation.html()
         graph += markup.note("Click a block to open its operations, or a unit to open its blocks.")
         if can_draw(self.process):
-            diagram = FlowDiagram(self.process, self.scene, self._point, self._computation.panel_of)
+            diagram = FlowDiagram(
+                self.process, self.scene, self._point, self._prices, self._computation.panel_of
+            )
             switches = markup.switch("priced", "Colour by shadow price") * bool(diagram.prices)
             switches += markup.switch("computing", "Computation graph")
-            process = diagram.html(system(units))
+            process = diagram.html()
             graph = f'<p>{switches}</p><div id="process">{process}</div><div id="graph">{graph}</div>'
         return self._warning + graph + templates
 
 
-def _of_state(outcome: Outcome, state: State) -> dict[str, str]:
-    point = state.operating_point
+def _of_state(state: State) -> dict[str, tuple[list[Table], str]]:
+    """For each section its tables, and the HTML that goes before them."""
+    point, streams = state.operating_point, state.prices.stream_table()
+    curves = [state.pinch_curves(name) for name in state.graph.cascades]
+    profiles = [profile_table(point, part, "x") for part in point.profiled.values()]
     return {
-        "Costs": cost_section(state),
-        "Heat recovery": recovery_section(state, outcome.units),
-        "Streams": markup.in_each_system(lambda units: process_tables(point, units)) * bool(point.streams),
-        "Profiles": _figures(profile_figures(state, system(outcome.units))),
-        "Ports": markup.tables([port_table(state)]),
+        "Costs": ([state.cost_table()], cost_bars(state)) if state.graph.costs else ([], ""),
+        "Heat recovery": (
+            [table for each in curves for table in each.tables()],
+            markup.plots(plot for each in curves for plot in each.plots()),
+        ),
+        "Streams": (process_tables(point) + [streams] * bool(streams.rows), ""),
+        "Profiles": (profiles, markup.plots(profile_plots(state))),
+        "Ports": ([state.prices.port_table()], ""),
     }
 
 
-def _result(outcome: Outcome, flowsheet: _Flowsheet | None) -> str:
+def _result(outcome: Outcome, elsewhere: set[str]) -> str:
     """The command's own tables and plots, less those that have a section of their own."""
     if outcome.check is not None:
         return ""
-    tables: list[Table] = list(outcome.tables)
-    if flowsheet and isinstance(state := outcome.state, State):
-        profiles = (f"Profiles of {name}" for name in state.operating_point.columns)
-        ranking = [] if flowsheet.scene.prices is None else [parameter_ranking(state)]
-        elsewhere = {"Streams", "Equipment", "Balances", "Ports", *profiles}
-        elsewhere |= {table.title for table in (*state.design_tables(), *ranking)}
-        tables = [table for table in tables if table.title not in elsewhere] + ranking
-    return markup.tables(tables) * any(table.rows or table.note for table in tables) + _figures(
-        outcome.figures()
-    )
+    ranking = [parameter_ranking(outcome.state)] if isinstance(outcome.state, State) else []
+    taken = elsewhere | {table.title for table in ranking}
+    tables = [table for table in outcome.tables if table.title not in taken]
+    return markup.tables(tables + ranking) + markup.plots(outcome.figures())
 
 
-def sections_of(outcome: Outcome) -> dict[str, str]:
-    """The HTML of each section, by its title. A process flow diagram comes first."""
+def _picture(picture: Picture | Callable[[str], Picture]) -> str:
+    if isinstance(picture, Picture):
+        return markup.framed(picture.svg())
+    return markup.in_each_system(lambda system: markup.framed(picture(system).svg()))
+
+
+def sections_of(outcome: Outcome, check: str) -> dict[str, str]:
+    """The HTML of each section, by its title. A process flow diagram comes first, and the ports last."""
     with ThreadPoolExecutor(os.cpu_count()) as executor:  # each thread waits for one run of Graphviz
-        pictures = {title: executor.submit(picture.svg) for title, picture in outcome.pictures.items()}
+        pictures = {title: executor.submit(_picture, picture) for title, picture in outcome.pictures.items()}
         flowsheet = None if outcome.state is None else _Flowsheet(outcome.state, executor)
+        of_state = _of_state(outcome.state) if isinstance(outcome.state, State) else {}
+        later = {title: before + markup.tables(tables) for title, (tables, before) in of_state.items()}
         sections = {"Flowsheet": ""} if flowsheet and can_draw(flowsheet.process) else {}
-        sections["Result"] = _result(outcome, flowsheet)
-        later = _of_state(outcome, outcome.state) if isinstance(outcome.state, State) else {}
-        sections |= {title: markup.framed(svg.result()) for title, svg in pictures.items()}
-        sections["Flowsheet"] = flowsheet.html(outcome.units) if flowsheet else ""
-    return {title: content for title, content in (sections | later).items() if content}
+        sections["Result"] = _result(
+            outcome, {table.title for tables, _ in of_state.values() for table in tables}
+        )
+        sections |= {title: html.result() for title, html in pictures.items()}
+        sections["Flowsheet"] = flowsheet.html() if flowsheet else ""
+    ports = later.pop("Ports", "")
+    sections |= later | {"Gradient check": check, "Ports": ports}
+    return {title: content for title, content in sections.items() if content}

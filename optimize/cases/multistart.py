@@ -11,6 +11,7 @@ import numpy as np
 from adjoint import ConvergenceError, Model
 from adjoint.session import Session
 from blocks.declare.black_box import ExternalCode
+from blocks.display.amounts import amount
 from blocks.display.tables import Precise, Table
 from ceo.aliases import Floats
 from ceo.errors import Error, InputError
@@ -37,12 +38,24 @@ class BestOfMany(Optimum):
 
     def tables(self) -> list[Table]:
         """The best run's tables, and what the others found."""
-        rows: list[tuple[object, ...]] = [(Precise(each.fun), each.count, each.x) for each in self.optima]
+        glossary = self._glossary()
+        unit = glossary.criterion.unit if glossary else ""
+        terms = [glossary.term(limit.name) for limit in self.get("decision_limits", ())] if glossary else []
+        rows: list[tuple[object, ...]] = [
+            (Precise(each.fun, unit), each.count, each.x) for each in self.optima
+        ]
+        columns = ["criterion", "runs", "decisions"]
+        if any(term.unit for term in terms):  # then each needs a column, which names its unit
+            columns[2:] = [term.title for term in terms]
+            rows = [
+                (*row[:2], *map(amount, each.x.tolist(), (term.unit for term in terms)))
+                for row, each in zip(rows, self.optima, strict=True)
+            ]
         failures = [str(run.status) for run in self.runs if not run.success]
         counts = ", ".join(f"{failures.count(status)} {status}" for status in sorted(set(failures)))
         note = f"Runs without an optimum: {counts}." if failures else ""
         title = f"Optima from {len(self.runs)} starts"
-        return [*super().tables(), Table(title, ("criterion", "runs", "decisions"), rows, note)]
+        return [*super().tables(), Table(title, columns, rows, note, names_units=True)]
 
 
 def multistart(

@@ -14,8 +14,11 @@ from numpy.typing import ArrayLike, NDArray
 from adjoint import Model
 from adjoint.batch import is_shared_out
 from adjoint.steady.cautions import ByRow
+from blocks.display.amounts import Phrase, amount, quantity, titled
+from blocks.display.plots import Line, Plot, PlotAxis
 from blocks.display.tables import Table, Tabular
 from blocks.graph.integers import fraction_among
+from blocks.process.glossary import Glossary, Term, as_one
 from ceo.aliases import Floats
 from ceo.errors import InputError, listing
 from optimize.cases.neighbours import differ, is_better, neighbours
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
 
 MOST_CASES = 10_000_000
 _FEWEST_IN_BATCH = 128  # cases: enough for the lanes of two cores, and few enough to heed a time limit
+MOST_LINES = 8  # in a plot over a grid
 NOT_RUN = "The sweep was stopped before this case."
 NOT_COMPARED = "Some cases may have a better optimum, which their neighbours would have led to."
 
@@ -52,6 +56,7 @@ class Sweep(Tabular):
     results: list[Optimum | None] = field(default_factory=list)
     warnings: ByRow = field(default_factory=ByRow)
     note: str = ""  # if it was stopped before each search had started from its neighbours
+    terms: dict[str, list[Term]] = field(default_factory=dict)  # the names and units of each one's entries
 
     def __getitem__(self, name: str) -> Floats:
         found = self.outputs | self.inputs
@@ -66,38 +71,81 @@ class Sweep(Tabular):
         solved[list(self.errors)] = False
         return solved.reshape(self.shape)
 
+    def _columns(self, named: Mapping[str, Floats]) -> list[tuple[Term, Floats]]:
+        """One for each value, or for each of its entries if their names or units differ."""
+        columns = []
+        for name, values in named.items():
+            cases = values.reshape(math.prod(self.shape), *values.shape[len(self.shape) :])
+            if whole := as_one(name, self.terms[name]):
+                columns.append((whole, cases))
+            else:
+                columns += zip(self.terms[name], cases.reshape(len(cases), -1).T, strict=True)
+        return columns
+
     def tables(self) -> list[Table]:
         """A row for each case."""
-        count, named = math.prod(self.shape), self.inputs | self.outputs
-        columns = [values.reshape(count, *values.shape[len(self.shape) :]) for values in named.values()]
+        count, given, found = math.prod(self.shape), self._columns(self.inputs), self._columns(self.outputs)
+        columns = [
+            [amount(cell, term.unit) for cell in cells] if term.unit else cells
+            for term, cells in given + found
+        ]
         rows: list[list[object]] = [list(row) for row in zip(*columns, strict=True)]
         for index, row in enumerate(rows if self.errors else ()):
             if index in self.errors:
-                row[len(self.inputs) :] = [None] * len(self.outputs)
+                row[len(given) :] = [None] * len(found)
             row.append(self.errors.get(index, "").partition("\n")[0])
         for index, row in enumerate(rows if self.warnings else ()):
             row.append(" ".join(self.warnings[index]))
         note = f"{len(self.errors)} of {count} cases have no result." if self.errors else ""
         remarks = ["failure"] * bool(self.errors) + ["warnings"] * bool(self.warnings)
-        return [Table("Sweep", [*named, *remarks], rows, f"{note} {self.note}".strip())]
+        headings = [term.title for term, _ in given + found]
+        return [Table("Sweep", [*headings, *remarks], rows, f"{note} {self.note}".strip(), names_units=True)]
+
+    def _scalars(self, named: Mapping[str, Floats]) -> list[tuple[PlotAxis, Floats]]:
+        scalars = [
+            (self.terms[name][0], values) for name, values in named.items() if values.shape == self.shape
+        ]
+        return [(PlotAxis(term.label or term.title, term.unit), values) for term, values in scalars]
+
+    def plots(self) -> list[Plot]:
+        """Each scalar output over the first input. In a grid of two, each line holds the second."""
+        inputs, plots = self._scalars(self.inputs), []
+        if not len(self.shape) <= min(len(inputs), 2):
+            return []
+        along, x = inputs[0]
+        for axis, y in self._scalars(self.outputs):
+            if len(self.shape) == 1:
+                lines = [Line(x, y, style="line and points")]
+            else:
+                (other, held), last = inputs[1], self.shape[1] - 1
+                lines = [
+                    Line(
+                        x[:, k],
+                        y[:, k],
+                        Phrase(f"{other.title} = ", quantity(held[0, k], other.unit)),
+                        "line and points",
+                    )
+                    for k in np.unique(np.linspace(0, last, MOST_LINES).round().astype(int))
+                ]
+            plots.append(Plot(f"{axis.title} over {along.title}", along, axis, lines))
+        return plots
 
     def figures(self) -> list[Figure]:
         """Each scalar output: a curve over one input, or a map over a grid of two."""
         from matplotlib.figure import Figure
 
-        axes = [(name, values) for name, values in self.inputs.items() if values.shape == self.shape]
-        figures = []
-        for name, values in self.outputs.items():
-            if values.shape != self.shape or not len(self.shape) <= min(len(axes), 2):
-                continue
+        inputs, figures = self._scalars(self.inputs), []
+        if not len(self.shape) == len(inputs) == 2:
+            return super().figures()
+        (across, x), (up, y) = inputs
+        for axis, values in self._scalars(self.outputs):
             figures.append(Figure(figsize=(5.5, 3.8), layout="constrained"))
             panel = figures[-1].subplots()
-            if len(self.shape) == 1:
-                panel.plot(axes[0][1], values, ".-")
-                panel.set(xlabel=axes[0][0], ylabel=name)
-            else:
-                figures[-1].colorbar(panel.pcolormesh(axes[0][1], axes[1][1], values), label=name)
-                panel.set(xlabel=axes[0][0], ylabel=axes[1][0])
+            figures[-1].colorbar(panel.pcolormesh(x, y, values)).set_label(
+                titled(*axis[:2]), parse_math=False
+            )
+            panel.set_xlabel(titled(*across[:2]), parse_math=False)
+            panel.set_ylabel(titled(*up[:2]), parse_math=False)
         return figures
 
 
@@ -221,8 +269,18 @@ def sweep(
         }
         given = {name: rows.reshape(*shape, *rows.shape[1:]) for name, rows in inputs.items()}
         note = f"{stop.message} {NOT_COMPARED}" if stop and optimize else ""
+        glossary = Glossary(graph)
+        terms = {name: glossary.terms(name) for name in given | kept if name != "criterion"}
+        terms["criterion"] = [glossary.criterion]
         return Sweep(
-            shape, given, kept, dict(sorted(errors.items())), results, ByRow(sorted(warnings.items())), note
+            shape,
+            given,
+            kept,
+            dict(sorted(errors.items())),
+            results,
+            ByRow(sorted(warnings.items())),
+            note,
+            terms,
         )
 
     def search() -> Sweep:

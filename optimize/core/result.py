@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from adjoint import State
+from blocks import process
+from blocks.display.amounts import amount
 from blocks.display.tables import Precise, Table, Tabular
 from ceo.aliases import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from blocks.display.plots import Plot
+    from blocks.process.glossary import Glossary, Term
 
 
 class Status(enum.StrEnum):
@@ -105,10 +110,17 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
         }
         rows = [(label, self[key]) for key, label in labels.items() if self.get(key) is not None]
         rows = [
-            (label, Precise(value) if label in ("criterion", "local bound") else value)
+            self._criterion_row(label, value) if label in ("criterion", "local bound") else (label, value)
             for label, value in rows
         ]
         return Table("Search", ("quantity", "value"), rows, note=self.remarks())
+
+    def _glossary(self) -> Glossary | None:
+        return None if self.state is None else self.state.glossary
+
+    def _criterion_row(self, title: str, value: float) -> tuple[str, float]:
+        glossary = self._glossary()
+        return glossary.criterion_row(value, title) if glossary else (title, Precise(value))
 
     def remarks(self) -> str:
         """The message, and then each warning."""
@@ -119,45 +131,66 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
         tables = [self.summary()]
         for title, key in (("Decisions", "decision_limits"), ("Constraints", "constraint_limits")):
             if self.get(key):
-                tables.append(Table(title, Limit._fields, list(_shown(self[key]))))
+                rows = [_shown(limit, self._glossary()) for limit in self[key]]
+                tables.append(process.glossary.term_table(title, Limit._fields, rows))
         return tables
 
-    def figures(self) -> list[Figure]:
+    def all_tables(self) -> list[Table]:
+        """Its own tables, and those of its steady state."""
+        return with_those_of(self.state, self.tables())
+
+    def plots(self) -> list[Plot]:
         """The criterion and the errors against the iteration."""
-        from matplotlib.figure import Figure
-        from matplotlib.ticker import MaxNLocator
+        from blocks.display.plots import Line, Plot, PlotAxis
 
-        history = self.history
-        if not history:
+        if not self.history:
             return []
-        iterations = [row.iteration for row in history]
+        along, iterations = PlotAxis("iteration", whole=True), [row.iteration for row in self.history]
+        glossary = self._glossary()
+        criterion = (
+            PlotAxis(glossary.criterion.label or "criterion", glossary.criterion.unit)
+            if glossary
+            else PlotAxis("criterion")
+        )
+        values = Line(iterations, [row.fun for row in self.history], style="line and points")
         errors = {
-            "worst violation": np.array([row.violation for row in history]),
-            "optimality error": np.array([row.optimality for row in history]),
+            "worst violation": np.array([row.violation for row in self.history]),
+            "optimality error": np.array([row.optimality for row in self.history]),
         }
-        errors = {label: np.where(row > 0, row, np.nan) for label, row in errors.items() if (row > 0).any()}
-        # One above the other, so that they fit a phone.
-        figure = Figure(figsize=(4.2, 5 if errors else 3.2), layout="constrained")
-        panels = figure.subplots(2 if errors else 1, squeeze=False, sharex=True)[:, 0]
-        panels[0].plot(iterations, [row.fun for row in history], ".-")
-        panels[0].set_ylabel("criterion")
-        for label, values in errors.items():
-            panels[1].semilogy(iterations, values, ".-", label=label)
-        if errors:
-            figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
-        for panel in panels:
-            panel.grid(alpha=0.3)
-        panels[-1].set_xlabel("iteration")
-        panels[-1].xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        figure.suptitle("History of the search", fontsize="medium")
-        return [figure]
+        lines = [
+            Line(iterations, np.where(row > 0, row, np.nan), label, "line and points")
+            for label, row in errors.items()
+            if (row > 0).any()
+        ]
+        plots = [Plot("History of the search", along, criterion, [values])]
+        if lines:
+            plots.append(
+                Plot("Errors of the search", along, PlotAxis("in the model's own units", log=True), lines)
+            )
+        return plots
+
+    def figures(self) -> list[Figure]:
+        """Its history, as one figure of matplotlib's."""
+        from blocks.display.plots import figure_of
+
+        return [figure_of(plots)] if (plots := self.plots()) else []
 
 
-def _shown(limits: list[Limit]) -> Iterator[Limit | tuple[object, ...]]:
-    """Rows with absent limits left blank."""
-    for name, value, lower, upper, active, multiplier in limits:
-        ends = [end if math.isfinite(end) else None for end in (lower, upper)]
-        yield (name, value, *ends, active, multiplier if active else None)
+def with_those_of(state: State | None, tables: list[Table]) -> list[Table]:
+    """Some tables, and then all the others that a state has."""
+    titles = {table.title for table in tables}
+    return tables + [
+        table for table in ([] if state is None else state.all_tables()) if table.title not in titles
+    ]
+
+
+def _shown(limit: Limit, glossary: Glossary | None) -> tuple[Term, *tuple[object, ...]]:
+    """A row, with absent limits left blank."""
+    name, value, lower, upper, active, multiplier = limit
+    term = glossary.term(name) if glossary else process.glossary.Term(name, name)
+    numbers = (amount(each if math.isfinite(each) else None, term.unit) for each in (lower, upper))
+    price = amount(multiplier if active else None, glossary.price_unit(term.unit) if glossary else "")
+    return term, amount(value, term.unit), *numbers, active, price
 
 
 class Interrupted(KeyboardInterrupt):

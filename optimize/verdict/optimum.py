@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
 from typing import Any
@@ -17,13 +17,14 @@ from adjoint.session import Session
 from adjoint.value_tables import freed_decisions
 from blocks import Stream
 from blocks.display.tables import Table
+from blocks.process.glossary import Glossary
 from ceo.aliases import Floats
 from ceo.errors import InputError
 from optimize.core import lifting
 from optimize.core.driver import Monitor
 from optimize.core.problem import Point, Problem
 from optimize.core.restart import Learnt, Restart
-from optimize.core.result import Limit, Result, Status
+from optimize.core.result import Limit, Result, Status, with_those_of
 from optimize.verdict.judge import Verdict
 from optimize.verdict.sensitivity import Sensitivities, sensitivities
 
@@ -83,12 +84,17 @@ class Optimum(Result):
             return Sensitivities({}, {name: {} for name in model.decisions}, "The model has no parameters.")
         with self.reopened() as session:
             if smooth is None:
-                return sensitivities(session, self)
-            with self._smooth_session(session.state(quiet=True), smooth) as inner:
-                found = sensitivities(inner, smooth)
-        if found.decisions:
-            del found.decisions[lifting.NAME]
-        return found
+                found = sensitivities(session, self)
+            else:
+                with self._smooth_session(session.state(quiet=True), smooth) as inner:
+                    found = sensitivities(inner, smooth)
+                if found.decisions:
+                    del found.decisions[lifting.NAME]
+        glossary = Glossary(model.graph)
+        terms = {name: glossary.terms(name) for name in model.parameters}
+        for name, entry in model.decisions.items():
+            terms[name] = [*map(glossary.term, model.compiled.names[entry.span])]
+        return replace(found, terms=terms | {"criterion": [glossary.criterion]})
 
     def priced_state(self) -> State:
         """`state`, with shadow prices that include the active constraints if this is an optimum."""
@@ -120,7 +126,14 @@ class Optimum(Result):
         """The tables of every result, and the decisions that specifications have moved."""
         if self.state is None:
             return super().tables()
-        return super().tables() + freed_decisions(self.state.model.compiled.layout, self.state.wire_values())
+        state = self.state
+        return super().tables() + freed_decisions(
+            state.glossary, state.model.compiled.layout, state.wire_values()
+        )
+
+    def all_tables(self) -> list[Table]:
+        """Also those of its state, with the shadow prices of the optimum."""
+        return with_those_of(None if self.state is None else self.priced_state(), self.tables())
 
     @contextmanager
     def reopened(self) -> Iterator[Session]:

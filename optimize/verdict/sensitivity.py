@@ -1,13 +1,17 @@
 """How an optimum moves with the parameters, from the derivative of its optimality conditions."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from itertools import compress
 
 import numpy as np
 
 from adjoint.runtime.compiled_plant import Entry, by_name
 from adjoint.session import Session
+from blocks.display.amounts import amount, titled
 from blocks.display.tables import Table, Tabular
+from blocks.graph.measures import difference, per
+from blocks.process.glossary import Term, as_one
 from ceo.aliases import Floats
 from optimize.core.result import Result
 from optimize.linear.kkt import ReducedHessian, move_across, tangent_space
@@ -27,18 +31,28 @@ class Sensitivities(Tabular):
     criterion: dict[str, Floats | float] | None
     decisions: dict[str, dict[str, Floats | float]] | None
     note: str = ""
+    terms: Mapping[str, list[Term]] = field(default_factory=dict)  # the names and units of their entries
 
     def tables(self) -> list[Table]:
-        """A row for each parameter, and a column for the criterion and for each decision."""
-        columns = {"criterion": self.criterion, **(self.decisions or {})} if self.criterion else {}
-        rows = [
-            [name, *(column[name] for column in columns.values() if column)] for name in self.criterion or ()
-        ]
-        return [
-            Table(
-                "Change of the optimum per unit of each parameter", ["parameter", *columns], rows, self.note
-            )
-        ]
+        """A row for each entry of each parameter, and a column for the criterion and for each decision."""
+        found = {"criterion": self.criterion, **(self.decisions or {})} if self.criterion else {}
+        headings, columns = ["parameter"], list[list[object]]()
+        parameters = [term for name in self.criterion or () for term in self.terms[name]]
+        for name, by_parameter in found.items():
+            terms = self.terms[name]
+            slopes = np.hstack([np.reshape(each, (len(terms), -1)) for each in (by_parameter or {}).values()])
+            whole = as_one(name, terms) if len(terms) > 1 else None
+            for term, own in [(whole, slopes.T)] if whole else zip(terms, slopes, strict=True):
+                headings.append(titled(term.title, difference(term.unit)))
+                columns.append(
+                    [
+                        amount(slope, per(term.unit, by.unit))
+                        for slope, by in zip(own, parameters, strict=True)
+                    ]
+                )
+        names = [titled(term.title, per("", term.unit)) for term in parameters]
+        title = "Change of the optimum per unit of each parameter"
+        return [Table(title, headings, list(zip(names, *columns, strict=True)), self.note)]
 
 
 def sensitivities(session: Session, result: Result) -> Sensitivities:

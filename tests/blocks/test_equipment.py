@@ -5,9 +5,8 @@ import pytest
 
 from adjoint import Model
 from blocks import Equipment, Flowsheet, FlowsheetError, Stream, block, external, unit, units
-from blocks.process.measures import SI
 from blocks.thermo import UNIFAC, Raoult
-from flowtape.report.profiles import profile_figures
+from flowtape.report.profiles import profile_plots
 
 FEED = Stream([30.0, 30.0, 40.0], 300.0, 2e5)
 
@@ -182,9 +181,9 @@ def test_a_declared_unit_is_one_piece_with_its_profiles_and_curves(alkanes):
     assert list(state.equipment()) == list(rows(state.equipment_table())) == ["train"]
     assert open_balances(state) == []
     assert state.profile_table("train").rows == [(0, 305), (1, 310), (2, 315)]
-    curve, profile = (figure.axes[0].lines[0] for figure in profile_figures(state, SI))
-    assert list(curve.get_ydata()) == list(profile.get_ydata()) == [305, 310, 315]
-    assert curve.get_xdata()[0] == pytest.approx(state["train.step 0.duty"] / 1e3)
+    curve, profile = (plot.lines[0] for plot in profile_plots(state))
+    assert list(curve.y) == list(profile.y) == [305, 310, 315]
+    assert curve.x[0] == pytest.approx(state["train.step 0.duty"] / 1e3)
 
 
 def test_declared_blocks_of_plain_flows_in_a_row(alkanes):

@@ -9,7 +9,6 @@ import sys
 import xml.etree.ElementTree as ElementTree
 
 import numpy as np
-import pint
 import pytest
 
 import ceo
@@ -18,7 +17,6 @@ from blocks import Equipment, Flowsheet, Stream, block, unit, units
 from blocks.display.tables import cell_text
 from blocks.flowsheet import graph_of
 from blocks.process.diagram import ProcessDiagram
-from blocks.process.measures import SYSTEMS
 from blocks.process.piping import process_of
 from blocks.process.plant_tables import open_balances
 from blocks.thermo import PengRobinson, Raoult, Steam
@@ -48,22 +46,6 @@ def ends(fs):
 def drum(fs, thermo, feed=None, name="drum"):
     feed = feed or Stream([30, 30, 40], 300, 2e5)
     return fs.add(name, units.flash, feed=feed, T=365, P=2e5, thermo=thermo)
-
-
-@pytest.mark.parametrize("name", SYSTEMS)
-def test_each_unit_is_the_one_that_its_label_names(name):
-    registry = pint.UnitRegistry()
-    registry.define("lbmol = 453.59237 mol")
-    registry.define("MMBtu = 1e6 Btu_it")
-    base = ("K", "Pa", "mol/s", "kg/s", "W", "W", "J/mol", "K", "W/K")
-    for field, measure, si in zip(SYSTEMS[name]._fields, SYSTEMS[name], base, strict=True):
-        label = measure.label.replace("psia", "psi").replace("Btu/l", "Btu_it/l").replace("Btu/(", "Btu_it/(")
-        label = (
-            label.replace("°", "deg" if field == "T" else "delta_deg")
-            .replace("/h", "/hour")
-            .replace("(h ", "(hour*")
-        )
-        assert measure.of(321.0) == pytest.approx(registry.Quantity(321.0, si).to(label).magnitude, rel=1e-12)
 
 
 def test_a_steam_cycle_against_the_steam_tables():

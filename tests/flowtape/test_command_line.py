@@ -251,7 +251,7 @@ def test_a_sweep_simulates_or_optimises(run):
 def test_a_name_in_a_plot_is_not_a_formula(run):
     Path("plant.py").write_text(PLANT.replace('"goal"', '"$_{ or $"'), encoding="utf-8")
     run("sweep", "plant.py", "--over", "$_{ or $=1,2", "--report", "r.html")
-    assert "<img" in Path("r.html").read_text("utf-8")
+    assert ">$_{ or $</text>" in Path("r.html").read_text("utf-8")
 
 
 def test_a_running_dask_scheduler_is_used(run):

@@ -81,5 +81,5 @@ def test_the_report_has_a_section_for_each(run, tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     before, costs, recovery = page.replace("<h2>Heat recovery", "<h2>Costs").split("<h2>Costs</h2>")
     assert before.count("<caption>Parameters by their effect") == 1 and "<caption>Costs" not in before
-    assert "<caption>Costs" in costs and 'alt="Capital' in costs and "<b>$hot" not in page
-    assert 'alt="Composite curves' in recovery and 'alt="Grand composite curve' in recovery
+    assert "<caption>Costs" in costs and "<b>Capital" in costs and "<b>$hot" not in page
+    assert 'aria-label="Composite curves' in recovery and 'aria-label="Grand composite curve' in recovery

@@ -6,10 +6,9 @@ from reference_constants import LBMOL_AN_HOUR, kelvin, peng_robinson
 
 from adjoint import Model, check_gradient
 from blocks import Stream, units
-from blocks.process.measures import SI
 from blocks.thermo import UNIQUAC, PengRobinson
 from flowtape.examples import butanol, cavett, ethylbenzene, heat_pump, prico, rankine, turbo_expander
-from flowtape.report.profiles import profile_figures
+from flowtape.report.profiles import profile_plots
 from optimize import solve, sweep
 
 REFRIGERANT = peng_robinson(*prico.NAMES)
@@ -135,8 +134,10 @@ def test_prico_optimum(liquefier):
 
 def test_the_report_plots_the_composite_curves(liquefier):
     state = liquefier.simulate({"flows": [280, 600, 1200, 10, 980], "high_P": 1.4e6, "low_P": 2.7e5})
-    figure, _ = profile_figures(state, SI)
-    hot, cold = (line.get_ydata() for line in figure.axes[0].lines)
+    curves, gaps = profile_plots(state)
+    hot, cold, _ = (line.y for line in curves.lines)
+    pinch = gaps.lines[1]
+    assert pinch.label.startswith("pinch") and min(pinch.y) == pytest.approx(state["cold box.approach"])
     assert [hot[0], hot[-1], cold[-1]] == close([prico.COLD, prico.WARM, 291.6523702])
 
 

@@ -1,15 +1,21 @@
 """The report in a real browser, which is steered over the DevTools protocol on a pipe."""
 
+import base64
+import csv
+import io
 import itertools
 import json
 import os
+import re
 import shutil
 import subprocess
 
+import openpyxl
 import pytest
 
 from adjoint import Model
 from blocks import Flowsheet, Stream, block, unit, units
+from blocks.display.tables import cell_text
 from blocks.thermo import Component, Raoult
 from flowtape.__main__ import main
 from flowtape.output.outcome import Outcome
@@ -60,8 +66,9 @@ class Browser:
         return [event["params"] for event in self.events if event.get("method") == method]
 
     def open(self, path):
+        """With a new address each time, since a page that is loaded again keeps the reader's choices."""
         self.events.clear()
-        self.call("Page.navigate", url=path.as_uri())
+        self.call("Page.navigate", url=f"{path.as_uri()}?{next(self.numbers)}")
         while not self.seen("Page.loadEventFired"):
             self.receive()
 
@@ -77,11 +84,23 @@ class Browser:
             const box = found.getBoundingClientRect();
             [box.x + box.width / 2, box.y + box.height / 2];
         }}""")
+        self.press(x, y)
+
+    def press(self, x, y):
         for kind in ("mousePressed", "mouseReleased"):
             self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", clickCount=1)
 
     def text(self, selector):
         return self.value(f"document.querySelector({json.dumps(selector)})?.textContent")
+
+    def choose(self, units):
+        self.value(f"units.value = '{units}'; units.dispatchEvent(new Event('change', {{bubbles: true}}))")
+
+    def resize(self, width):
+        self.call(
+            "Emulation.setDeviceMetricsOverride", width=width, height=900, deviceScaleFactor=1, mobile=False
+        )
+        self.value("window.dispatchEvent(new Event('resize'))")
 
     def troubles(self):
         """Errors of the script, complaints of the browser, and requests for anything but the page itself."""
@@ -124,10 +143,11 @@ def report(fs, path):
     return path
 
 
-# Texts in a picture that lie on each other or outside it, and anything that needs scrolling sideways.
+# Texts in a picture that lie on each other or outside it, and all but a flow diagram that scrolls sideways.
 FAULTS = """{
     const faults = [], root = document.querySelector("dialog[open]") ?? document.querySelector("main");
     for (const svg of root.querySelectorAll("svg")) {
+        if (!svg.checkVisibility()) continue;
         const frame = svg.getBoundingClientRect();
         const boxes = [...svg.querySelectorAll("text")].map((text) => [text, text.getBoundingClientRect()]);
         boxes.forEach(([text, a], k) => {
@@ -139,7 +159,7 @@ FAULTS = """{
                     faults.push(`${text.textContent} lies on ${other.textContent}`);
         });
     }
-    for (const box of [document.documentElement, root, ...root.querySelectorAll(".table, .picture")])
+    for (const box of [document.documentElement, root, ...root.querySelectorAll(".table, .graphviz")])
         if (box.scrollWidth > box.clientWidth + 1) faults.push(`${box.textContent.slice(0, 40)} scrolls`);
     faults;
 }"""
@@ -149,10 +169,7 @@ def faults(browser):
     """At the width of a laptop and of a phone."""
     found = []
     for width in (375, 1280):
-        browser.call(
-            "Emulation.setDeviceMetricsOverride", width=width, height=900, deviceScaleFactor=1, mobile=False
-        )
-        browser.value("window.dispatchEvent(new Event('resize'))")
+        browser.resize(width)
         found += browser.value(FAULTS)
     return found
 
@@ -160,10 +177,10 @@ def faults(browser):
 def test_the_report_of_a_search(browser, tmp_path):
     assert main(["optimize", "williams-otto", "--report", str(tmp_path / "r.html")]) == 0
     browser.open(tmp_path / "r.html")
-    assert browser.text("nav") == "FlowsheetResultPortsGradient check"
+    assert browser.text("nav").startswith("FlowsheetResultStreamsGradient checkPortsUnits as declared")
     assert "121.10876" in browser.text(".verdict") and "equality" in browser.text("#s1")
-    assert "finite-difference" in browser.text("#s3")
-    assert browser.value("[...document.images].map((image) => image.naturalWidth > 0)") == [True, True]
+    assert "return on investment, to be maximised" in browser.text(".verdict")
+    assert "finite-difference" in browser.text("#s3") and "History of the search" in browser.text("#s1 svg")
     assert browser.text("dialog[open]") is None and faults(browser) == []
     browser.click("#process .unit", "reactor")
     assert "exp" in browser.text("dialog[open] svg") and "∂" in browser.text("dialog[open] svg")
@@ -171,16 +188,24 @@ def test_the_report_of_a_search(browser, tmp_path):
     assert browser.text("dialog[open]") is None and browser.troubles() == []
 
 
-def test_the_report_of_a_plant_of_streams(browser, tmp_path):
-    assert main(["optimize", "hda", "--units", "metric", "--report", str(tmp_path / "r.html")]) == 0
-    browser.open(tmp_path / "r.html")
+@pytest.fixture(scope="module")
+def hda(tmp_path_factory):
+    """The report of its optimum. The workbook lies beside it."""
+    path = tmp_path_factory.mktemp("hda") / "r.html"
+    files = ["--report", str(path), "--workbook", str(path.with_suffix(".xlsx"))]
+    assert main(["optimize", "hda", "--units", "metric", *files]) == 0
+    return path
+
+
+def test_the_report_of_a_plant_of_streams(browser, hda):
+    browser.open(hda)
     assert faults(browser) == []
 
     def seen(selector):
         return browser.value(f"document.querySelector({json.dumps(selector)}).innerText")
 
     assert "621.85" in seen("#s2") and "1151.33" not in seen("#s2")  # the furnace's 895 K, in °C and °F
-    browser.value("{ const units = document.querySelector('select'); units.value = 'US'; applyChoices(); }")
+    browser.choose("US")
     assert "1151.33" in seen("#s2") and "621.85" not in seen("#s2")
     assert seen("#s1").index("benzene_price") < seen("#s1").index("power_price")
 
@@ -189,7 +214,8 @@ def test_the_report_of_a_plant_of_streams(browser, tmp_path):
     )
     assert browser.value(colours) == 2
     browser.click(".switch", "shadow price")
-    assert browser.value(colours) > 5 and "mol/s" in seen(".legend")
+    assert browser.value(colours) > 10 and "M$/y per lbmol/h" in seen(".legend")
+    assert seen(".legend button").split()[0] == "13"  # the benzene
     browser.click(".pipe > text", "13")
     assert browser.text("dialog h3") == "Stream 13: column.distillate" and "0.9997" in seen("dialog")
     assert faults(browser) == []
@@ -203,6 +229,110 @@ def test_the_report_of_a_plant_of_streams(browser, tmp_path):
     browser.click("dialog button", "Close")
     browser.click(".switch", "Computation graph")
     assert "Dashed pipes" not in seen("#s0") and faults(browser) == [] and browser.troubles() == []
+
+
+# Everything that can be read: in the page, in its tooltips, and in the panel of each stream and unit.
+ALL_TEXT = """{
+    layOut(true);
+    const texts = [document.body.innerText];
+    for (const each of document.querySelectorAll("#process title")) texts.push(each.textContent);
+    layOut(false);
+    for (const each of document.querySelectorAll("#process svg [data-opens]")) {
+        each.dispatchEvent(new MouseEvent("click", {bubbles: true}));
+        texts.push(document.querySelector("dialog").innerText);
+        document.querySelector("dialog").close();
+    }
+    texts.join("\\n");
+}"""
+SI_UNIT = re.compile(r"(?<![\w.])(K|k?Pa|k?mol(/s)?|kg/s|k?W|[kG]?J)(?!\w)")
+
+
+def test_no_number_is_left_in_si_under_us_units(browser, hda):
+    browser.open(hda)
+    found = {}
+    for system in ("SI", "US"):
+        browser.choose(system)
+        browser.value("document.querySelector('[name=priced]').checked = true; applyChoices()")
+        text = browser.value(ALL_TEXT)
+        found[system] = set(re.findall(r"-?[\d.]+(?:e[-+]\d+)?", text)), {*SI_UNIT.findall(text)}
+    # The drum's T and its bounds, the limit on T, the furnace's T and duty, a P, a feed, and a price.
+    in_si = {"305", "350", "978", "895", "45679.4", "3200", "3200000", "47.6411", "-0.0356606"}
+    assert in_si <= found["SI"][0] and len(found["SI"][1]) >= 8
+    assert not in_si - {"350"} & found["US"][0] and not found["US"][1]
+    assert {"89.33", "170.33", "1300.73", "464.121", "378.11", "-0.0198114"} <= found["US"][0]
+
+
+def test_back_shows_the_same_view(browser, hda):
+    browser.open(hda)
+    browser.choose("US")
+    browser.click(".switch", "shadow price")
+    before = browser.value("document.querySelector('main').innerText")
+    browser.value("window.addEventListener('unload', () => {})")  # so that the page is not kept alive
+    browser.open(hda.parent)
+    browser.events.clear()
+    browser.value("history.back()")
+    while not browser.seen("Page.loadEventFired"):
+        browser.receive()
+    assert browser.value("units.value") == "US"
+    assert browser.value("document.querySelector('main').innerText") == before
+
+
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="no pdftotext")
+@pytest.mark.parametrize("paper", [(8.27, 11.69), (8.5, 11)], ids=["A4", "Letter"])
+def test_the_page_prints_whole_with_a_panel_open(browser, hda, paper):
+    browser.open(hda)
+    browser.click(".unit", "compressor")
+    pdf = browser.call("Page.printToPDF", paperWidth=paper[0], paperHeight=paper[1])["data"]
+    command = ["pdftotext", "-layout", "-", "-"]
+    text = subprocess.run(
+        command, input=base64.b64decode(pdf), capture_output=True, check=True
+    ).stdout.decode()
+    book = openpyxl.load_workbook(hda.with_suffix(".xlsx"))
+    headings, *streams = book["Streams"].values
+    printed = [word for line in text.splitlines() if "mass flow, kg/h" in line for word in line.split()[3:]]
+    assert len(streams) == 18 and printed == [
+        cell_text(row[headings.index("mass flow, kg/h")]) for row in streams
+    ]
+    lines = {" ".join(line.split()) for line in text.splitlines()}
+    for name, value, *_ in [*book["Ports"].values][1:]:
+        assert any(line.startswith(f"{name} {cell_text(float(value))}") for line in lines), name
+    assert "Close" not in text and "block evaluations" in text and browser.text("dialog[open]")
+
+
+def test_a_table_is_copied_whole_with_all_its_digits(browser, hda):
+    browser.open(hda)
+    browser.value(
+        "window.addEventListener('copy', (event) => copied = event.clipboardData.getData('text/plain'))"
+    )
+    book = openpyxl.load_workbook(hda.with_suffix(".xlsx"))
+
+    def copied(section):
+        browser.click(f"{section} button", "Copy")
+        return [*csv.reader(io.StringIO(browser.value("copied")), delimiter="\t")]
+
+    headings, *streams = book["Streams"].values
+    (flows,) = (row[1:] for row in copied("#s2") if row[0] == "mass flow, kg/h")
+    assert [*map(float, flows)] == [row[headings.index("mass flow, kg/h")] for row in streams]
+    ports = [(name, float(value)) for name, value, *_ in copied("section:last-child")[1:]]
+    assert ports == [row[:2] for row in book["Ports"].values][1:] and len(ports) > 200
+
+
+def test_pipes_are_easy_to_hit_and_panels_to_close(browser, hda):
+    browser.open(hda)
+    browser.resize(390)
+    assert browser.value("document.querySelector('.tag').getBoundingClientRect().width") > 12
+    browser.resize(1280)
+    missed = browser.value("""[...document.querySelectorAll(".recycle .run")].flatMap((run) =>
+        Array.from({length: 40}, (_, k) => run.getPointAtLength(run.getTotalLength() * (k + 5) / 50))
+            .map((point) => point.matrixTransform(run.getScreenCTM()))
+            .filter(({x, y}) => !document.elementFromPoint(x + 3, y + 3).closest("[data-opens]"))
+    ).length""")
+    assert missed == 0
+    browser.click(".unit", "column")
+    browser.value("document.querySelector('dialog').scrollTop = 1e4")
+    assert browser.value("document.querySelector('dialog form').getBoundingClientRect().top") > 0
+    browser.press(5, 5)
+    assert browser.text("dialog[open]") is None
 
 
 def test_names_stay_text_in_a_plant_of_streams(browser, tmp_path):
@@ -227,10 +357,22 @@ def test_names_stay_text_in_a_plant_of_streams(browser, tmp_path):
 
 def test_names_stay_text(browser, tmp_path):
     fs = Flowsheet(ODD)
-    fs.minimize(fs.add(ODD, block(lambda x: {ODD: x * x}), x=fs.decision(ODD, 1.0))[ODD])
+    fs.minimize(
+        fs.add(ODD, block(lambda x: {ODD: x * x}), x=fs.decision(ODD, 1.0, unit=ODD, label="=" + ODD))[ODD],
+        unit="K",
+        label=ODD,
+    )
     browser.open(report(fs, tmp_path / "r.html"))
     browser.click("[data-opens]", ODD)
     assert browser.text("h1") == browser.text("dialog[open] h3") == ODD
+    browser.press(5, 5)
+    browser.choose("US")
+    browser.value(
+        "window.addEventListener('copy', (event) => copied = event.clipboardData.getData('text/plain'))"
+    )
+    browser.click("#s0 .table + .table button", "Copy")
+    _, row = csv.reader(io.StringIO(browser.value("copied")), delimiter="\t")
+    assert row == [ODD, "'=" + ODD, "decision", "1"] and ODD in browser.text("#s0 .table + .table thead")
     assert browser.value("window.ran") is None and browser.troubles() == []
 
 
@@ -248,9 +390,9 @@ def test_two_thousand_blocks_fold_and_can_be_searched(browser, tmp_path):
     browser.click("dialog button", "Back")
     assert browser.text("dialog h3") == "train 1"
     browser.click("dialog button", "Close")
-    browser.click("#s2 input", "")
+    browser.click("#s3 input", "")
     browser.call("Input.insertText", text="train 49.tray 39")
-    assert browser.text("#s2 tbody") == "train 49.tray 39.y20001" and browser.troubles() == []
+    assert browser.text("#s3 tbody") == "train 49.tray 39.y20001" and browser.troubles() == []
 
 
 def test_parameters_are_ranked_by_their_effect_on_the_optimum():

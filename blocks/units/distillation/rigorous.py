@@ -158,7 +158,8 @@ def column(
     if splits == Splitting.POSSIBLY:
         first = int(drum is not None)  # a drum finds its own liquids
         rows = {"T": stages.T[first:], "P": pressures[first:], "x": stages.x[first:]}
-        fs.add("miscibility", miscibility, **rows, running=inputs.running, thermo=thermo, first_stage=first)
+        numbers = {"first_tray": first + 1 - layout.heated[0], "trays": layout.trays}
+        fs.add("miscibility", miscibility, **rows, running=inputs.running, thermo=thermo, **numbers)
     products = builder.add_products(stages, pressures)
 
     has_key = {None: True, "light": light_key is not None, "heavy": heavy_key is not None}

@@ -291,14 +291,23 @@ def intake(
 
 @block
 def miscibility(
-    T: Vector, P: Vector, x: Matrix, running: Scalar, *, thermo: PropertyModel, first_stage: int
+    T: Vector, P: Vector, x: Matrix, running: Scalar, *, thermo: PropertyModel, first_tray: int, trays: int
 ) -> PortValues:
-    """Refuses a liquid that would split in two, in a column whose stages hold one."""
+    """Refuses a liquid that would split in two, in a column whose stages hold one.
+
+    Trays count from 1, so the first row is tray 0 if it is a condenser's.
+    """
     first = first_unstable_liquid(thermo, T, P, x)
-    require(
-        ceo.where(running, first < 0, 1.0),
-        "The liquid on stage {stage:.0f} would split in two; the top one is stage 0. The column was built "
-        "for one liquid. Give `liquids=2`.",
-        stage=first_stage + first,
-    )
+    tray, splits = first_tray + first, ceo.where(running, first >= 0, 0.0)
+    places = {
+        "in the condenser": tray < 1,
+        "in the reboiler": tray > trays,
+        "on tray {tray:.0f}": (tray >= 1) & (tray <= trays),
+    }
+    for place, is_there in places.items():
+        require(
+            ceo.where(is_there, splits == 0, 1.0),
+            f"The liquid {place} would split in two. The column was built for one liquid. Give `liquids=2`.",
+            tray=tray,
+        )
     return {"first": first}

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blocks import Flowsheet
+from blocks.display.amounts import Amount, amount, converted, quantity, titled
 from blocks.display.dot import BLUE, GREEN, GREY, RED, Diagram
 from blocks.display.picture import Picture
+from blocks.display.plots import Line, Plot, PlotAxis
 from blocks.display.tables import Precise, Table
+from blocks.graph.measures import DECLARED, system_name
 from ceo.aliases import Floats
 from ceo.errors import InputError
 from optimize.core.result import Result, Status
@@ -18,9 +21,6 @@ from optimize.synthesis.sequences.costing import Design
 from optimize.synthesis.sequences.separation import Separation
 from optimize.synthesis.sequences.sequence_search import Node
 from optimize.synthesis.sequences.splits import LETTERS, Split, count_sequences
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 MOST_DRAWN = 70  # nodes of the search tree
 
@@ -87,14 +87,19 @@ class SequenceResult(Result):
         sheet: Flowsheet = self["problem"].flowsheet(trays, pressures)
         return sheet
 
+    @property
+    def _cost_unit(self) -> str:
+        """A user's own costs are in a unit that we do not know."""
+        return "$/y" if self["problem"] and self["problem"].cost is None else ""
+
     def summary(self) -> Table:
         """The winner, the bound and the work done."""
         rows = {
             "method": self["method"],
             "status": self["status"],
             "sequence": ", ".join(self["splits"]) or None,
-            "annual cost": Precise(self["fun"]) if self["splits"] else None,
-            "local bound": self["bound"],
+            titled("annual cost", self._cost_unit): Precise(self["fun"]) if self["splits"] else None,
+            titled("local bound", self._cost_unit): self["bound"],
             "nodes": self["nit"] or None,
             "column solves": self["nfev"] or None,
         }
@@ -109,26 +114,32 @@ class SequenceResult(Result):
                 "split",
                 "rectifying",
                 "stripping",
-                "P, kPa",
+                "P",
                 "reflux ratio",
-                "reboiler, kW",
-                "condenser, kW",
+                "reboiler",
+                "condenser",
+                "cost",
             )
             rows = [
                 (
                     str(split),
                     *trays,
-                    *(c.P / 1e3, c.reflux_ratio, c.reboiler_duty / 1e3, c.condenser_duty / 1e3),
-                    cost,
+                    *(Amount(c.P / 1e3, "kPa"), c.reflux_ratio),
+                    *(Amount(duty / 1e3, "kW") for duty in (c.reboiler_duty, c.condenser_duty)),
+                    amount(cost, self._cost_unit),
                 )
                 for split, trays, cost, c in self["columns"]
             ]
             products = [
-                (letter, self._content(letter), flows.sum(), flows[own].sum() / flows.sum())
+                (letter, self._content(letter), Amount(flows.sum(), "mol/s"), flows[own].sum() / flows.sum())
                 for (letter, flows), own in zip(self.products.items(), problem.products, strict=True)
             ]
-            tables.append(Table("Columns", (*headings, "cost"), rows))
-            tables.append(Table("Products", ("product", "components", "mol/s", "purity"), products))
+            tables.append(Table("Columns", headings, rows, names_units=True).named())
+            tables.append(
+                Table(
+                    "Products", ("product", "components", "flow", "purity"), products, names_units=True
+                ).named()
+            )
         if self["ranking"]:
             tables.append(self._ranking())
         if self["left_out"]:
@@ -145,15 +156,22 @@ class SequenceResult(Result):
         note = f"{len(rows)} of {self['sequences']:,} sequences."
         if any(entry.cost is None for entry in ranking):
             note += " Those with no cost were not designed; raise `keep` to have more."
-        return Table("Ranking", ("sequence", "cost", "% above the best", "local bound")[:width], rows, note)
+        headings = (
+            "sequence",
+            titled("cost", self._cost_unit),
+            "% above the best",
+            titled("local bound", self._cost_unit),
+        )
+        return Table("Ranking", headings[:width], rows, note)
 
     def _content(self, letter: str) -> str:
         problem = self["problem"]
         own = problem.products[LETTERS.index(letter)] if problem else ()
         return ", ".join(problem.thermo.names[k] for k in own)
 
-    def draw(self) -> Picture:
+    def draw(self, units: str = DECLARED) -> Picture:
         """The winner: its columns and the streams between them."""
+        units = system_name(units)
         diagram, designs = (
             Diagram(rankdir="LR", ranksep=0.5),
             {design.split: design for design in self["columns"]},
@@ -164,8 +182,8 @@ class SequenceResult(Result):
                 column = design.column
                 lines = [
                     "{} + {} trays".format(*design.trays),
-                    f"R = {column.reflux_ratio:.3g}, {column.P / 1e5:.3g} bar",
-                    f"cost {_money(design.cost)}",
+                    f"R = {column.reflux_ratio:.3g}, {converted(quantity(column.P / 1e3, 'kPa', 4), units)}",
+                    f"cost {_money(design.cost)} {self._cost_unit}".rstrip(),
                 ]
             else:
                 lines = [f"cost {_money(self['split_costs'][str(split)])}"]
@@ -176,7 +194,11 @@ class SequenceResult(Result):
                 if end - first == 1:
                     label = f"{LETTERS[first]}\n{self._content(LETTERS[first])}"
                     diagram.node((first, end), label, shape="ellipse", fillcolor=GREEN)
-                flow = f"\n{design.column[side - 2].sum():.4g} mol/s" if design else ""
+                flow = (
+                    f"\n{converted(quantity(design.column[side - 2].sum(), 'mol/s', 4), units)}"
+                    if design
+                    else ""
+                )
                 diagram.edge(split.group, (first, end), ("top", "bottom")[side] + flow)
         return diagram.picture()
 
@@ -211,22 +233,18 @@ class SequenceResult(Result):
             diagram.node("rest", label, shape="plaintext", style="")
         return diagram.picture()
 
-    def figures(self) -> list[Figure]:
+    def plots(self) -> list[Plot]:
         """The best design and the bound against the work done."""
-        from matplotlib.figure import Figure
-
         if not self["history"] or not self["splits"]:
             return []
-        figure = Figure(figsize=(4.2, 3.4), layout="constrained")
-        panel = figure.subplots()
-        for field, label in (("fun", "best design"), ("bound", "local bound")):
-            points = [(row.column_solves, getattr(row, field)) for row in self["history"]]
-            if points := [point for point in points if math.isfinite(point[1])]:
-                panel.step(*zip(*points, strict=True), where="post", label=label)
-        panel.set(xlabel="column solves", ylabel="annual cost", title="History of the search")
-        panel.grid(alpha=0.3)
-        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
-        return [figure]
+        solves = [row.column_solves for row in self["history"]]
+        lines = [
+            Line(solves, values, label, "steps")
+            for field, label in (("fun", "best design"), ("bound", "local bound"))
+            if np.isfinite(values := [getattr(row, field) for row in self["history"]]).any()
+        ]
+        along = PlotAxis("column solves", whole=True)
+        return [Plot("History of the search", along, PlotAxis("annual cost", self._cost_unit), lines)]
 
 
 def _money(value: float) -> str:

@@ -194,7 +194,7 @@ class Separation(Tabular):
             raise InputError(
                 f"There are pressures for {listing(strangers)}, which the sequence does not hold."
             )
-        fs.minimize(costs(fs, **parameters).annual if self.cost is None else sum(annual))
+        fs.minimize(costs(fs, **parameters).annual if self.cost is None else sum(annual), label="annual cost")
         return fs
 
     def keys(self, split: Split) -> tuple[int, int]:
