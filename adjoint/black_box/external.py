@@ -1,11 +1,13 @@
 """Running a user's external code, and finding its derivatives."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from adjoint.black_box.richardson import FAR_SMALLER, Sampled
 from adjoint.black_box.runner import Runner
 from blocks import FlowsheetError
 from blocks.declare.black_box import ExternalCode
@@ -14,6 +16,17 @@ from blocks.graph.ports import flatten
 from blocks.graph.recording import Recording
 from ceo.aliases import Floats
 from ceo.errors import suggestion
+
+_KEPT_JACOBIANS = 64
+
+
+def _by_pairs(jacobian: Mapping[Any, Any]) -> Iterator[tuple[Any, ArrayLike]]:
+    """The items of a user's Jacobian, with {output: {input: slopes}} read as {(output, input): slopes}."""
+    for key, entry in jacobian.items():
+        if isinstance(entry, Mapping):
+            yield from (((key, name), slopes) for name, slopes in entry.items())
+        else:
+            yield key, entry
 
 
 class ExternalRunner(Runner):
@@ -24,6 +37,7 @@ class ExternalRunner(Runner):
         self.precision, self.exact = routine.precision, routine.jacobian is not None
         self._jacobians: dict[bytes, Floats] = {}
         self._last_start: tuple[bytes, Any] | None = None  # the fallbacks ask a starter again
+        self._curvatures: tuple[bytes, dict[int, Floats]] = b"", {}  # columns of the last Hessian, by input
 
     def _call(self, function: Callable[..., object], x: Floats) -> Any:
         ports = {name: port.form.numbers(x[port.span]) for name, port in self.recording.inputs.items()}
@@ -59,7 +73,7 @@ class ExternalRunner(Runner):
         """Outputs by inputs. The last few are kept, since every sweep at a point needs the same."""
         key, given = x.tobytes(), self.routine.jacobian
         if key not in self._jacobians:
-            if len(self._jacobians) >= 64:
+            if len(self._jacobians) >= _KEPT_JACOBIANS:
                 del self._jacobians[next(iter(self._jacobians))]
             self._jacobians[key] = self._differences(x) if given is None else self._given(given, x)
         return self._jacobians[key]
@@ -76,18 +90,14 @@ class ExternalRunner(Runner):
         if not isinstance(given, Mapping):
             pieces.append((matrix, np.asarray(given), "all outputs by all inputs"))
             given = {}
-        for key, entry in given.items():
-            nested = isinstance(entry, Mapping)
-            for pair, slopes in [((key, name), s) for name, s in entry.items()] if nested else [(key, entry)]:
-                if not (
-                    isinstance(pair, tuple) and len(pair) == 2 and pair[0] in outputs and pair[1] in inputs
-                ):
-                    raise FlowsheetError(
-                        f"its Jacobian has the key {pair!r}. Keys are (output, input), with an output among "
-                        f"{list(outputs)} and an input among {list(inputs)}."
-                    )
-                rows = matrix[outputs[pair[0]].start - len(x) :][: outputs[pair[0]].form.size]
-                pieces.append((rows[:, inputs[pair[1]].span], slopes, f"{pair[0]!r} by {pair[1]!r}"))
+        for pair, slopes in _by_pairs(given):
+            if not (isinstance(pair, tuple) and len(pair) == 2 and pair[0] in outputs and pair[1] in inputs):
+                raise FlowsheetError(
+                    f"its Jacobian has the key {pair!r}. Keys are (output, input), with an output among "
+                    f"{list(outputs)} and an input among {list(inputs)}."
+                )
+            rows = matrix[outputs[pair[0]].start - len(x) :][: outputs[pair[0]].form.size]
+            pieces.append((rows[:, inputs[pair[1]].span], slopes, f"{pair[0]!r} by {pair[1]!r}"))
         for place, slopes, what in pieces:
             transposed = np.ndim(slopes) == 2 and min(place.shape) > 1 and np.shape(slopes) != place.shape
             if np.size(slopes) != place.size or transposed:
@@ -97,63 +107,48 @@ class ExternalRunner(Runner):
             place[...] = np.reshape(slopes, place.shape)
         return matrix
 
-    def _differences(self, x: Floats) -> Floats:
-        y = self.value(x)
-        matrix = np.zeros((len(y), len(x)))
+    def _typical_sizes(self, x: Floats) -> Floats:
+        """For each input, the size that it may well have: that of its array or its flows, and 1 at least."""
+        sizes = np.maximum(abs(x), 1.0)
         for port in self.recording.inputs.values():
-            typical = np.abs(x[port.span][: -2 if port.form.stream else None]).max(initial=0) or 1.0
-            for k in range(port.start, port.span.stop):
-                if k in self.active:
-                    matrix[:, k] = self._slope(x, y, k, max(typical, abs(x[k]), 1.0))
+            sizes[port.span] = np.maximum(sizes[port.span], abs(x[port.span][port.form.alike]).max(initial=0))
+        return sizes
+
+    def _differences(self, x: Floats) -> Floats:
+        y, typical = self.value(x), self._typical_sizes(x)
+        outputs, matrix = Sampled(self.value, x, y, abs(y), self.precision), np.zeros((len(y), len(x)))
+        for k in self.active:
+            matrix[:, k] = outputs.slope(k, typical[k])
         return matrix
 
-    def _slope(self, x: Floats, y: Floats, k: int, typical: float) -> Floats:
-        """Try steps from the input's own size up to a typical one, and keep the slopes that err least.
+    @property
+    def _slope_precision(self) -> float:
+        return float(self.precision if self.exact else self.precision**0.8)
 
-        A small input needs a small step if the function is as fine, or a large one if it is just near zero.
-        """
-        best, least = np.full(len(y), np.nan), np.full(len(y), np.inf)
-        size = abs(x[k]) or typical
-        sizes = [size, *(s for s in (np.sqrt(size * typical), typical) if s > 30 * size)]
-        failure = None
-        for scale in [*sizes, size / 30, size / 1e3, size / 1e5]:
-            try:
-                slope, error = self._extrapolated(x, y, k, 0.3 * self.precision**0.2 * scale)
-            except FlowsheetError:
-                raise
-            except Exception as raised:  # the step has left the function's domain
-                failure = raised
-                continue
-            best, least = np.where(error < least, slope, best), np.fmin(error, least)
-            if np.all(least <= 100 * self.precision**0.7 * np.abs(best)):
-                break
-        if failure is not None and np.isnan(best).any():
-            raise failure
-        return best
+    def hessian_vector(self, x: Floats, y_bar: Floats, dx: Floats) -> Floats:
+        """By one central difference. Inputs near zero go apart, since its step would drown in rounding."""
+        small = FAR_SMALLER * abs(x) < self._typical_sizes(x)
+        product = np.zeros(len(x))
+        for k in np.flatnonzero(small & (dx != 0)).tolist():
+            product += dx[k] * self._curvature(x, y_bar, k)
+        others = np.where(small, 0.0, dx)
+        if others.any():
+            step = self._slope_precision ** (1 / 3) / np.max(abs(dx[~small] / x[~small]))
+            ahead, behind = self.reverse(x + step * others, y_bar), self.reverse(x - step * others, y_bar)
+            product += (ahead - behind) / (2 * step)
+        return product
 
-    def _extrapolated(self, x: Floats, y: Floats, k: int, step: float) -> tuple[Floats, Floats]:
-        """Richardson's extrapolation of three differences, and its error. One-sided at a domain's edge."""
-
-        def moved(by: float) -> Floats:
-            point = x.copy()
-            point[k] += by
-            with np.errstate(all="ignore"):
-                result = self.value(point)
-            if not np.isfinite(result).all():
-                raise FloatingPointError(f"The result is not finite when input {k} is {point[k]}.")
-            return result
-
-        def one_sided(h: float) -> Floats:
-            return (4 * moved(h) - moved(2 * h) - 3 * y) / (2 * h)
-
-        steps = (step, step / 2, step / 4)
-        try:
-            a, b, c = ((moved(h) - moved(-h)) / (2 * h) for h in steps)
-        except Exception:
-            try:
-                a, b, c = (one_sided(h) for h in steps)
-            except Exception:
-                a, b, c = (one_sided(-h) for h in steps)
-        coarse, fine = (4 * b - a) / 3, (4 * c - b) / 3
-        rounding = np.where((a == 0) & (c == 0) & (step >= 1e-6), 0, 4 * self.precision * np.abs(y) / step)
-        return fine, np.abs(fine - coarse) + rounding
+    def _curvature(self, x: Floats, y_bar: Floats, k: int) -> Floats:
+        """How the adjoints of the inputs move with one input."""
+        key = x.tobytes() + y_bar.tobytes()
+        if self._curvatures[0] != key:
+            self._curvatures = key, {}
+        columns = self._curvatures[1]
+        if k not in columns:
+            adjoints, typical = self.reverse(x, y_bar), self._typical_sizes(x)
+            terms = abs(adjoints)
+            if not self.exact:  # differences carry the rounding of the outputs
+                terms += abs(y_bar) @ abs(self.value(x)) / typical
+            sampled = Sampled(partial(self.reverse, y_bar=y_bar), x, adjoints, terms, self._slope_precision)
+            columns[k] = sampled.slope(k, typical[k], may_be_steep=True)  # as the slope of x log x is
+        return columns[k]

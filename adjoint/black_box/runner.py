@@ -11,7 +11,7 @@ class RunnerError(Error):
 
 
 class Runner:
-    """The value and the derivatives of one block type. A subclass gives `value` and `jacobian` at least."""
+    """The value and the derivatives of one block type. A subclass need not give `reverse` or `tangent`."""
 
     precision = 1e-15  # the relative noise in its values
     exact_hessian = False  # whether its second derivatives are, too
@@ -41,9 +41,5 @@ class Runner:
         return np.asarray(self.jacobian(x)[:, used] @ dx[used])
 
     def hessian_vector(self, x: Floats, y_bar: Floats, dx: Floats) -> Floats:
-        """How the adjoints of the inputs move along dx, by a central difference."""
-        noise = self.precision if self.exact else self.precision**0.8
-        step = noise ** (1 / 3) / np.max(np.abs(dx) / np.where(x == 0, 1, np.abs(x)))
-        return np.asarray(
-            (self.reverse(x + step * dx, y_bar) - self.reverse(x - step * dx, y_bar)) / (2 * step)
-        )
+        """How the adjoints of the inputs move along dx."""
+        raise NotImplementedError

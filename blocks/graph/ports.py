@@ -35,6 +35,11 @@ class Form(NamedTuple):
         """Its shape as an array of all its scalars."""
         return (self.size,) if self.stream else self.shape
 
+    @property
+    def alike(self) -> slice:
+        """The scalars that are taken to share a unit: all those of an array, or the flows of a stream."""
+        return slice(math.prod(self.shape))
+
     def __str__(self) -> str:
         if self.stream:
             return f"a Stream of {self.shape[0]} components"
@@ -42,10 +47,10 @@ class Form(NamedTuple):
 
     def label(self, name: str, entry: int) -> str:
         """The name of one scalar, such as `out[2]` or `feed.T`."""
+        if self.stream and entry < self.shape[0]:
+            return f"{name}.flows[{entry}]"
         if self.stream:
-            return (
-                f"{name}.flows[{entry}]" if entry < self.shape[0] else f"{name}.{'TP'[entry - self.shape[0]]}"
-            )
+            return f"{name}.T" if entry == self.shape[0] else f"{name}.P"
         return f"{name}[{', '.join(map(str, np.unravel_index(entry, self.shape)))}]" if self.shape else name
 
     def labels(self, name: str) -> list[str]:
@@ -57,7 +62,7 @@ class Form(NamedTuple):
     def variables(self, tape: Tape, nodes: Sequence[int]) -> Any:
         """Nodes of a tape in this form."""
         if self.shape and not tape.side:
-            tape.array_entries.update(nodes[: -2 if self.stream else None])
+            tape.array_entries.update(nodes[self.alike])
         if self.stream:
             return Stream(variables(tape, nodes[:-2], self.shape), Var(tape, nodes[-2]), Var(tape, nodes[-1]))
         return of_nodes(tape, nodes, self.shape)
@@ -74,9 +79,9 @@ class Form(NamedTuple):
     def ordinary(self, name: str) -> list[float]:
         """Values at which most code can be run: 350 K for T, 1 bar for P, and else 1."""
         T, P = 350.0, 1e5
-        return (
-            [1.0] * self.shape[0] + [T, P] if self.stream else [{"T": T, "P": P}.get(name, 1.0)] * self.size
-        )
+        if self.stream:
+            return [1.0] * self.shape[0] + [T, P]
+        return [{"T": T, "P": P}.get(name, 1.0)] * self.size
 
     def numbers(self, flat: Floats) -> Any:
         """A copy of flat numbers in this form."""
@@ -145,11 +150,9 @@ def form_of(value: object, what: str) -> Form:
 
 def flat_numbers(value: object, what: str) -> np.ndarray:
     """A copy of the scalars of a value that holds no variable."""
-    return (
-        value.flatten()
-        if type(value) is np.ndarray and value.dtype == float
-        else np.array(flatten(value, what)[1])
-    )
+    if type(value) is np.ndarray and value.dtype == float:
+        return value.flatten()
+    return np.array(flatten(value, what)[1])
 
 
 def nodes_of(tape: Tape, value: object, what: str) -> tuple[Form, list[int]]:

@@ -37,6 +37,34 @@ def test_external_code_in_a_recycle_matches_the_same_code_recorded():
     assert check.passed and check.inexact == ["legacy"] and "inexact" in str(check)
 
 
+def of_external(function, start, jacobian=None):
+    fs = Flowsheet()
+    fs.minimize(fs.add("code", external(function, {"y": ()}, jacobian), x=fs.decision("x", start)).y)
+    return Model(fs)
+
+
+@pytest.mark.parametrize("trace", [0.0, 1e-17, 1e-9, 1e-3])
+@pytest.mark.parametrize("jacobian", [None, lambda x: np.exp(x[0]) * np.array([x[1] ** 2, 2 * x[1]])])
+def test_second_derivatives_of_external_code_beside_an_input_near_zero(trace, jacobian):
+    def function(x):
+        return math.exp(math.sqrt(x[0]) ** 2) * x[1] ** 2  # which takes no negative flow
+
+    model, right = of_external(function, [1.0, 1.0], jacobian), math.exp(trace) * np.array([[9, 6], [6, 2]])
+    assert model.hessian([trace, 3]) == pytest.approx(right, rel=1e-5)
+    assert model.hessian_vector([trace, 3], [1, -1]) == pytest.approx(right @ [1, -1], rel=1e-5)
+
+
+@pytest.mark.parametrize("x", [0.0, 1e-9, 1e-6])
+def test_second_derivatives_of_external_code_that_saturates_at_a_trace(x):
+    model = of_external(lambda x: x / (1e-6 + x), 1.0)
+    assert model.hessian([x]).item() == pytest.approx(-2e-6 / (1e-6 + x) ** 3, rel=1e-4)
+
+
+def test_differences_do_not_step_over_a_narrow_peak():
+    model = of_external(lambda x: math.exp(-(((x - 1000) / 0.002) ** 2)), 1000.001)
+    assert model.value_and_gradient([1000.001])[1] == pytest.approx(-500 * math.exp(-0.25), rel=1e-5)
+
+
 def product_model(jacobian):
     fs = Flowsheet()
     part = external(lambda a, b: {"y": a * b}, {"y": (2,)}, jacobian)
