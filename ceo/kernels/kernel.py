@@ -143,7 +143,8 @@ def _callee_kernel(callee: Callee, compiled: bool) -> Kernel | Promotion:
 
     def make() -> Kernel | Promotion:
         if compiled:
-            return Kernel(remembered(recipe, lambda: kernel_code(*source()), Level.DISK))
+            code = remembered(recipe, lambda: kernel_code(*source()), Level.DISK, ObjectCode.is_portable)
+            return Kernel(code)
         return Kernel(remembered(recipe, lambda: assemble(*source()), Level.DISK)).promotion(recipe, source)
 
     return remembered(recipe, make, Level.MEMORY)

@@ -3,10 +3,15 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from scipy import special
 
 from ceo.host import cache
+from ceo.kernels.kernel import _callee_kernel
 from ceo.llvm import ir, jit
+from ceo.nodes.procedures import Callee
+from ceo.recording.recorder import record
 
 LONG = "; " + "padding " * 2000 + "\ndefine i64 @answer() { ret i64 42 }"
 
@@ -47,6 +52,13 @@ def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+def test_a_function_of_an_algorithm_that_calls_python_stays_off_the_disk(folder):
+    function = record(lambda x: special.lambertw(x).real, [(1,)])[0]  # SciPy has no real form to link to
+    row = np.array([np.e, 0.0])
+    _callee_kernel(Callee(function), compiled=True)(np.array([[0, 1]], np.int32), [row])
+    assert row[1] == pytest.approx(1)
+
+
 def test_a_folder_that_others_can_write_is_not_used(folder):
     cache.store("a", b"code")
     folder.chmod(0o777)
