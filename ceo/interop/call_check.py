@@ -47,12 +47,12 @@ def _recorded(call: _Call, shapes: list[tuple[int, ...]], long: int) -> Function
         leaves = range(len(tape))
         results = call([of_nodes(tape, nodes, shape) for nodes, shape in zip(inputs, shapes, strict=True)])
         parts = [handles_of(tape, result).ravel() for result in results]
-        outputs = [nodes_for(tape, part) for part in parts if part.size >= long]
-        if not outputs:
-            outputs = [nodes_for(tape, entry) for part in parts for entry in part.reshape(-1, 1)]
+        if any(part.size >= long for part in parts):
+            outputs = nodes_for(tape, np.concatenate(parts))
         else:
-            outputs = [nodes_for(tape, np.concatenate(parts))]
-        return tape.extract(leaves, [node for nodes in outputs for node in nodes])
+            entries = (entry for part in parts for entry in part.reshape(-1, 1))
+            outputs = [node for entry in entries for node in nodes_for(tape, entry)]
+        return tape.extract(leaves, outputs)
 
 
 def _computed(call: _Call, shapes: list[tuple[int, ...]], point: Floats) -> Floats | None:
@@ -63,6 +63,14 @@ def _computed(call: _Call, shapes: list[tuple[int, ...]], point: Floats) -> Floa
             return np.concatenate([np.ravel(result).astype(float) for result in results])
     except (TypeError, ValueError, IndexError, ArithmeticError):  # NumPy has no answer at this point
         return None
+
+
+def _differs(function: Any, results: str) -> TapeDiffers:
+    return TapeDiffers(
+        f"`{function.__name__}` does one thing with variables and another with numbers, at "
+        f"{quote(users_line())}. At a trial point its tape gives {results}. Write it out with arithmetic "
+        "and `np.where`."
+    )
 
 
 def check_call(tape: Tape, function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> None:
@@ -79,7 +87,9 @@ def check_call(tape: Tape, function: Any, arguments: Sequence[Any], options: dic
 
         def of_its_kind(original: Vector) -> Vector:
             value, kind = next(supply), kind_of(original)
-            return value if kind == "f" else value > 1 if kind == "b" else (value > 1) * 1
+            if kind == "f":
+                return value
+            return value > 1 if kind == "b" else (value > 1) * 1
 
         own = _replaced(given, of_its_kind)
         result = function(*own[: len(arguments)], **dict(zip(options, own[len(arguments) :], strict=True)))
@@ -92,14 +102,10 @@ def check_call(tape: Tape, function: Any, arguments: Sequence[Any], options: dic
     points = verification.trial_points(np.random.default_rng(0).uniform(0.5, 1.5, recorded.input_size))
     for point, taped in zip(points, interpreter.evaluate(recorded, points.T).T, strict=False):
         computed = _computed(call, shapes, point)
-        if computed is None or computed.shape != taped.shape:
+        if computed is None:
             continue
+        if computed.size != taped.size:
+            raise tape.refuse(_differs(function, f"{taped.size} numbers, and NumPy {computed.size}"))
         if (k := verification.differing_output(recorded, point, taped, computed)) is not None:
-            raise tape.refuse(
-                TapeDiffers(
-                    f"`{function.__name__}` does one thing with variables and another with numbers, at "
-                    f"{quote(users_line())}. At a trial point its tape gives {taped[k]:.9g}, and NumPy "
-                    f"{computed[k]:.9g}. Write it out with arithmetic and `np.where`."
-                )
-            )
+            raise tape.refuse(_differs(function, f"{taped[k]:.9g}, and NumPy {computed[k]:.9g}"))
     tape.shared[key] = True

@@ -85,11 +85,14 @@ def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True, retst
 
 
 def _logspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True, base: Any = 10.0) -> Any:
-    return base ** _linspace(start, stop, num, endpoint)
+    return base ** _linspace(array(start) + np.zeros(np.shape(base)), stop, num, endpoint)
 
 
 def _geomspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
-    return start * (stop / start) ** np.linspace(0, 1, num, endpoint=endpoint)
+    start = array(start)
+    ratio = array(stop) / start
+    shares = np.linspace(0, 1, num, endpoint=endpoint).reshape(num, *[1] * np.ndim(ratio))
+    return start * ratio**shares
 
 
 def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:

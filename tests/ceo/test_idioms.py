@@ -18,6 +18,7 @@ import ceo
 import ceo.recording.recorder
 from adjoint import Model, grad
 from blocks import Flowsheet, block
+from ceo.interop.numpy_dispatch import FUNCTIONS
 
 KNOTS = np.array([0.0, 0.2, 0.45, 0.6, 0.8, 1.1])
 HEAD = 60 - 25 * KNOTS**2 + np.sin(9 * KNOTS)
@@ -95,6 +96,7 @@ IDIOMS = {
     "spaces": lambda x: (
         np.logspace(x[0], x[1], len(x)) + np.geomspace(x[0], 5, len(x)) + np.linspace(0, x[2], len(x))
     ),
+    "spaces between arrays": lambda x: np.geomspace(x[:3], 2 * x[1:4], 3) + np.logspace(0, 1, 3, base=x[:3]),
     "lstsq": lambda x: np.linalg.lstsq(np.column_stack([x, x**2, np.ones(len(x))]), np.exp(x), rcond=None)[0],
     "lstsq of data": lambda x: np.hstack(np.linalg.lstsq(np.vander(grid(x), 3), x, rcond=None)[:2]),
     "polyfit": lambda x: np.polyval(np.polyfit(grid(x), x, 2), x) + np.polyfit(x, grid(x), 1)[0],
@@ -177,6 +179,20 @@ def test_value_and_slopes_are_those_on_numbers(code, n, monkeypatch):
     difference = np.sum(weights * (code(x + 1e-7 * direction) - code(x - 1e-7 * direction))) / 2e-7
     assert model.value_and_gradient(x)[1] @ direction == pytest.approx(difference, rel=2e-6, abs=1e-6)
     assert n < 64 or len(fs.declared.blocks["unit"].recording.function.tape) < 1000, "it was unrolled"
+
+
+def test_a_call_between_blocks_that_gives_too_few_numbers_is_refused(monkeypatch):
+    monkeypatch.setitem(FUNCTIONS, "geomspace", lambda start, stop, num: start * stop)
+    x = Flowsheet().decision("x", [1.0, 2.0])
+    with pytest.raises(ceo.Error, match="2 numbers, and NumPy 4"):
+        np.geomspace(x, 2 * x, 2)
+
+
+def test_least_squares_between_blocks():
+    fs = Flowsheet()
+    x = fs.decision("x", [1.0, 2.0, 4.0])
+    fs.minimize(np.linalg.lstsq(np.column_stack([x, np.ones(3)]), 3 * x + 1)[0][0])
+    assert Model(fs).value([1, 2, 5]) == pytest.approx(3)
 
 
 def test_a_pump_curve_between_blocks():
