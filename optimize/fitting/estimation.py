@@ -250,7 +250,7 @@ def _result(misses: Misses, local: LocalFit, end: FitEnd, x0: Floats, confidence
         },
         **errors._asdict(),
     )
-    vars(result)["study"] = study  # not among its keys
+    result.provenance.study = study
     return result
 
 

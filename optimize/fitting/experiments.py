@@ -196,7 +196,7 @@ def _by_conditions(
         [np.isfinite(data).any(axis=tuple(range(1, data.ndim))) for data in table.observed.values()], 0
     )
     complete = np.isfinite([*keys.values()]).all(axis=0)
-    for row in np.flatnonzero(measured & ~complete):
+    for row in np.flatnonzero(measured & ~complete).tolist():
         name = next(name for name, values in keys.items() if not np.isfinite(values[row]))
         raise InputError(
             f"Row {row}, counted from 0, has measurements but no {name!r}. Fill it in, or drop the row."

@@ -33,6 +33,8 @@ class Squares(NonlinearProgram):
     """A sum of squares. A subclass gives `residuals` and `slopes`."""
 
     output_names = ("sum of squares",)
+    # Variables in one unit share one scale. A step would otherwise fling those that hardly matter far away.
+    alike: NDArray[np.bool_] | None = None
 
     def __init__(self, x0: Floats, lower: Floats, upper: Floats, names: Sequence[str], data: Floats) -> None:
         self.x0, self.lower, self.upper, self.names = x0, lower, upper, names
@@ -218,6 +220,8 @@ def marquardt(problem: Problem, monitor: Monitor, *, tol: float = 1e-8) -> Termi
         # The floor keeps a variable that hardly matters here from being flung far away.
         floor = 0.1 * math.sqrt(point.f) / np.where(largest_x > 0, largest_x, np.inf)
         scale = np.maximum(largest_norms, floor)
+        if squares.alike is not None:
+            scale[squares.alike] = scale[squares.alike].max(initial=0.0)
         local = _Linearisation(problem, point, r, J, np.where(scale > 0, scale, 1.0))
         if math.isnan(radius):
             radius = max(float(np.linalg.norm(point.x * scale)), 0.5 * math.sqrt(point.f))

@@ -46,6 +46,7 @@ class LogarithmicSquares(WeightedSquares):
         super().__init__(misses, x, lower, upper)
         marked = misses.study.is_log & (self.lower < self.upper) & (x > 0)
         self._scale = scale = Logarithms(marked, self.lower, self.upper)
+        self.alike = marked
         self._shift = np.where(marked, FIRST_LOGARITHM - scale.searched(x), 0.0)
         self.x0, self.lower, self.upper = (
             each + self._shift for each in (scale.searched(x), scale.lower, scale.upper)

@@ -76,18 +76,19 @@ class LikelihoodProfile(Tabular):
 
         figure = Figure(figsize=(4.6, 3.7), layout="constrained")
         panel, top = figure.subplots(), 1.7 * self.threshold
-        shown = self.values[self.values > 0] if self.is_log else self.values
-        spacing = np.geomspace if self.is_log else np.linspace
+        first, last = self.values[[0, -1]]
         panel.plot(self.values, self.deviance, ".-", label="profile")
         if 0 < self.stderr < math.inf:
-            grid = spacing(shown[0], shown[-1], 300)
+            grid = np.clip(
+                self.estimate + self.stderr * math.sqrt(top) * np.linspace(-1, 1, 201), first, last
+            )
             panel.plot(
                 grid, ((grid - self.estimate) / self.stderr) ** 2, "--", color="0.5", label="linearised"
             )
         panel.axhline(self.threshold, color="C3", linewidth=1, label=f"{100 * self.confidence:g} % limit")
-        panel.axvspan(*np.clip(self.interval, shown[0], shown[-1]), alpha=0.12, linewidth=0)
+        panel.axvspan(*np.clip(self.interval, first, last), alpha=0.12, linewidth=0)
         size = max(abs(self.estimate), abs(self.values[1:] - self.values[:-1]).min(initial=math.inf))
-        if self.is_log:
+        if first > 0 and last > 10 * first and (self.is_log or last > 1e3 * first):
             panel.set_xscale("log")
         elif "open" in self.ends:  # the walk has gone on for decades
             panel.set_xscale("symlog", linthresh=size)
@@ -139,7 +140,8 @@ class ProfileWalk:
         if self.is_log:
             return min(step / value, 1.0), math.log(min(FAR * max(felt / value, 1.0), FARTHEST))
         size = max(abs(value), felt if felt < math.inf else 0.0) or 1.0
-        return min(step, size, (self.bounds[1] - self.bounds[-1]) / 4), FAR * size
+        # A step of the whole size would land on 0, where many models are singular.
+        return min(step, 0.7 * size, (self.bounds[1] - self.bounds[-1]) / 4), FAR * size
 
     def _position(self, value: float) -> float:
         if not self.is_log:
@@ -323,6 +325,6 @@ class ProfileWalk:
             deviance,
             np.array([self.points[position].x for position in positions]),
             self.stderr if self.best is fitted else math.nan,
-            self.is_log and values[-1] > 10 * values[0],
+            self.is_log,
             " ".join(notes),
         )

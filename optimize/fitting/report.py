@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -39,6 +41,13 @@ class LocalMinimum(NamedTuple):
     x: Floats
 
 
+@dataclass
+class FitProvenance:
+    """What a result needs to fit again. It is not among the result's keys."""
+
+    study: Study | None = None
+
+
 class FitResult(Result):
     """The result of `fit`. `fun` is the weighted sum of squares, or -2 ln(likelihood) if a sigma is fitted.
 
@@ -66,6 +75,11 @@ class FitResult(Result):
     log_likelihood: float
     starts: int  # that were tried
     optima: list[LocalMinimum]  # that they led to, best first
+
+    @cached_property
+    def provenance(self) -> FitProvenance:
+        """The model and the measurements."""
+        return FitProvenance()
 
     def summary(self) -> Table:
         """The outcome, the sum of squares and the work done."""
@@ -147,7 +161,7 @@ class FitResult(Result):
 
         That holds where the linearised interval misleads: with few data, near a bound, or on a curved ridge.
         """
-        study: Study | None = vars(self).get("study")
+        study = self.provenance.study
         if study is None:
             raise InputError("Only a result of `optimize.fit` has profiles.")
         confidence = self.confidence if confidence is None else confidence

@@ -5,6 +5,7 @@ the standard deviations. SQP on the whole likelihood follows only where that is 
 """
 
 import math
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,12 +63,17 @@ class LocalFit:
         self.history: list[Progress] = []
         self.nfev, self.method = 0, "levenberg-marquardt"
         self._asked_to_stop = False
+        self._last_x: Any = None  # that of the log's last row
 
     def _options(self, program: WeightedSquares | Likelihood, offset: float, most: float) -> dict[str, Any]:
         """The limits of a stage, and a callback that makes its rows those of the whole fit."""
+        left = self.limits.max_iterations - max(len(self.history) - 1, 0)
+        start = program.declared(program.x0)
+        # A stage that starts elsewhere than the last ended, as at new deviations, has taken a step.
+        has_moved = bool(self.history) and left > 0 and not np.allclose(start, self._last_x, SETTLED, 0)
 
         def log(row: Progress) -> bool:
-            if row.iteration or not self.history:  # a later stage starts where another ended
+            if row.iteration or has_moved or not self.history:
                 assert row.x is not None
                 row = Progress(
                     len(self.history),
@@ -80,12 +86,13 @@ class LocalFit:
                     row.note,
                 )
                 self.history.append(row)
+                self._last_x = row.x
                 answer = self.callback and self.callback(row)
                 self._asked_to_stop |= answer is True or answer is np.True_
             return self._asked_to_stop
 
         return {
-            "max_iterations": int(min(most, self.limits.max_iterations - max(len(self.history) - 1, 0), 1e9)),
+            "max_iterations": int(min(most, left - has_moved, sys.maxsize)),
             "time_limit": seconds_until(self.limits.deadline),
             "callback": log,
             "tol": self.tol,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from adjoint import Model, State
+from adjoint import ConvergenceError, Model, State
 from adjoint.session import Session
 from ceo.aliases import Floats
 from ceo.errors import InputError
@@ -185,6 +185,8 @@ class Misses:
         self._pairs = list(zip(study.runs, sessions, strict=True))
         self.has_loops = any(session.has_loops for session in sessions)
         self.is_smooth = all(session.is_smooth for session in sessions)
+        self.values: Floats = np.empty(0)
+        self.constraints: Floats = np.empty(0)
         self._x: Floats | None = None
         self._slopes: tuple[Floats, Floats] | None = None
 
@@ -197,6 +199,8 @@ class Misses:
         """Go to a point, and return the differences there."""
         if self._x is None or not np.array_equal(x, self._x):
             self._x = self._slopes = None
+            if not np.isfinite(x).all():  # a step in a logarithm can lead there
+                raise ConvergenceError("A decision has grown beyond the range of numbers.")
             values, self.constraints = self._split([session.values(x) for session in self.sessions])
             self._x, self.values = x.copy(), self.study.root * values - self.study.data
         return self.values

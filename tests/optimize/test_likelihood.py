@@ -76,7 +76,9 @@ def test_a_fitted_deviation_and_its_profile_have_closed_forms():
     np.testing.assert_allclose(result.x, [a, b, s])
     errors = [*(s * np.sqrt(covariance.diagonal()[::-1])), s / np.sqrt(2 * n)]
     np.testing.assert_allclose(result.stderr, errors)
-    assert result.fun == pytest.approx(-2 * stats.norm.logpdf(Y, a + b * T, s).sum())
+    assert (
+        result.fun == pytest.approx(-2 * stats.norm.logpdf(Y, a + b * T, s).sum()) == result.history[-1].fun
+    )
     half = errors[1] * np.sqrt(n * np.expm1(Z**2 / n))
     np.testing.assert_allclose(result.profile("b").interval, [b - half, b + half], rtol=1e-6)
     ratios = np.array(result.profile("s").interval) / s
@@ -200,6 +202,11 @@ def test_a_profile_spans_mirrored_minima():
     profile = fit(model, {"y": Y}, starts=[[1, 1], [1, -1]]).profile("b")
     assert profile.interval[0] == pytest.approx(-profile.interval[1], rel=1e-5)
     assert "several minima" in profile.note
+
+
+def test_a_profile_passes_zero_where_only_a_product_counts():
+    result = fit(curve(lambda t, a, b: a * b * t, a=ONE, b=ONE), {"y": Y})
+    assert result.profile("a").interval == (-np.inf, np.inf)
 
 
 def test_a_log_scale_changes_the_way_and_not_the_result(saturating):
