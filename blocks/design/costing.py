@@ -8,6 +8,7 @@ import ceo
 from blocks.declare.declarations import require
 from blocks.declare.parts import block
 from blocks.design.basis import CostBasis, positive
+from blocks.design.compression import add_compression_checks
 from blocks.design.duties import Duty, duties_of
 from blocks.design.economics import (
     FEES,
@@ -128,6 +129,7 @@ class _Estimate:
 
     def add(self, piece: PlantPiece) -> None:
         """Price a piece of equipment, and what it uses."""
+        add_compression_checks(self.fs, piece)
         basis = self._basis(piece.name, self.basis)
         given = piece.declared.details.get("cost") if basis.capital is None else basis.capital
         if given is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 import ceo
 from blocks.declare.parts import block
-from blocks.design.plant import PlantPiece, fixed_value, origin
+from blocks.design.plant import PlantPiece, fixed_value, origin, vapor_fraction_of
 from blocks.flowsheet import Flowsheet
 from blocks.graph.equipment import HeatCurve, Kind
 from blocks.graph.errors import FlowsheetError
@@ -69,13 +69,6 @@ def _implied_duty(fs: Flowsheet, piece: PlantPiece) -> dict[str, Scalar]:
                 )
             heat += sign * add_end(fs, f"{piece.name} {port} heat", stream, piece.models[port]).enthalpy
     return {"duty": heat}
-
-
-def vapor_fraction_of(fs: Flowsheet, name: str, stream: Stream, thermo: PropertyModel | None) -> Scalar:
-    """Add the block that finds it. A stream with no model counts as a liquid."""
-    return (
-        0.0 if thermo is None else fs.add(f"{name} phases", phases, feed=stream, thermo=thermo).vapor_fraction
-    )
 
 
 def _pressure(piece: PlantPiece, title: str) -> Scalar:

@@ -15,6 +15,7 @@ from blocks.graph.stream import Stream
 from blocks.graph.wiring import Graph, Wires
 from blocks.process.piping import process_of
 from blocks.thermo import PropertyModel
+from blocks.units.common.phase_blocks import phases
 from ceo.aliases import Scalar, Vector
 from ceo.tape.operations import COPY
 from ceo.tape.variable import Var
@@ -112,6 +113,13 @@ def origin(graph: Graph, value: Var) -> int:
     while graph.tape.operations[node] is COPY:
         (node,) = graph.tape.arguments[node]
     return node
+
+
+def vapor_fraction_of(fs: Flowsheet, name: str, stream: Stream, thermo: PropertyModel | None) -> Scalar:
+    """Add the block that finds it. A stream with no model counts as a liquid."""
+    if thermo is None:
+        return 0.0
+    return fs.add(f"{name} phases", phases, feed=stream, thermo=thermo).vapor_fraction
 
 
 def analysis(

@@ -11,9 +11,8 @@ from blocks.declare.parts import block
 from blocks.design.basis import CostBasis
 from blocks.design.columns import rigorous_column, shortcut_column, tower
 from blocks.design.contents import add_bulk
-from blocks.design.duties import vapor_fraction_of
 from blocks.design.items import SizedItem
-from blocks.design.plant import PlantPiece
+from blocks.design.plant import PlantPiece, vapor_fraction_of
 from blocks.design.service import add_film
 from blocks.design.sizing import drum_diameter
 from blocks.flowsheet import Flowsheet

@@ -243,6 +243,29 @@ def test_nothing_is_left_out_silently():
     assert "'late'" in state.cost_table().note
 
 
+@pytest.mark.parametrize("unit", ["heater", "mixer", "exchanger"])
+def test_a_gas_is_not_compressed_for_nothing(unit):
+    fs = Flowsheet()
+    feed = AROMATICS.stream([fs.parameter("flow", 1.0), 0], fs.parameter("T in", 420.0), 1e5)
+    other, P = AROMATICS.stream([1, 1], 300, 30e5), fs.parameter("P", 1.05e5)
+    inputs = {
+        "heater": {"feed": feed, "T": 400, "P": P},
+        "mixer": {"feed": feed, "other": other, "P": P},
+        "exchanger": {"hot": feed, "cold": other, "duty": 0, "hot_P": P},
+    }
+    fs.add("lift", getattr(units, unit), **inputs[unit], **FLUID)
+    costs(fs)
+    model = Model(fs)
+    for allowed in (
+        {},
+        {"P": 2e5, "T in": 330.0},
+        {"P": 2e5, "flow": 0.0},
+    ):  # slight, liquid, empty
+        model.simulate(allowed)
+    with pytest.raises(Error, match=r"lift (feed|hot) pressure.*from 100000 Pa to 200000 Pa.*compressor"):
+        model.simulate({"P": 2e5})
+
+
 def test_a_constant_of_a_correlation_can_be_a_parameter():
     fs = Flowsheet()
     fs.add("pump", units.pump, feed=AROMATICS.stream([50, 50], 300, 1e5), P=3e5, **FLUID)
