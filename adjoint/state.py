@@ -380,7 +380,7 @@ class State(Tabular, NamedValues):
         graph, values, point, glossary = self.graph, self._by_wire, self.operating_point, self.glossary
         summary: list[tuple[str, object]] = [("method", self.method), ("iterations", self.iterations)]
         if self.criterion is not None:
-            summary.insert(0, glossary.criterion_row(self.criterion))
+            summary.insert(0, glossary.criterion.row(self.criterion))
         warned = "\n".join(f"Warning: {text}" for text in self.warnings)
         tables = [
             Table(f"Steady state of {graph.name!r}", ("", "value"), summary, warned),

@@ -87,13 +87,15 @@ class Plot:
 
 
 def figure_of(plots: Sequence[Plot], system: str = DECLARED) -> Figure:
-    """One figure of matplotlib's, with the plots above each other."""
+    """One figure of matplotlib's, with up to three plots abreast."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(4.8, 3.2 * len(plots)), layout="constrained")
+    across = min(len(plots), 3)
+    down = math.ceil(len(plots) / across)
+    figure = Figure(figsize=(4.4 * across, 3.5 * down), layout="constrained")
     formats = {"dotted": ":", "points": "o", "line and points": ".-"}
-    for axes, given in zip(figure.subplots(len(plots), squeeze=False)[:, 0], plots, strict=True):
-        plot = given.in_units(system)
+    for place, given in enumerate(plots, 1):
+        axes, plot = figure.add_subplot(down, across, place), given.in_units(system)
         axes.set_title(plot.title, parse_math=False, fontsize="medium", wrap=True)
         for x, y, label, style, colour in plot.lines:
             steps = "steps-post" if style == "steps" else "default"
@@ -106,7 +108,8 @@ def figure_of(plots: Sequence[Plot], system: str = DECLARED) -> Figure:
                 own.get_major_locator().set_params(integer=True)
         axes.grid(alpha=0.3)
         if any(line.label for line in plot.lines):
-            axes.legend(frameon=False, fontsize="small")
+            for text in axes.legend(frameon=False, fontsize="small").texts:
+                text.set_parse_math(False)
     return figure
 
 
@@ -252,5 +255,5 @@ def _stroke(line: Line, points: Floats, joins: NDArray[np.bool_]) -> str:
     is_dot = ~joins & ~np.append(joins[1:], False)[: len(joins)]  # a point that stands alone
     is_dot |= line.style == "points" or (line.style == "line and points" and len(places) <= MOST_DOTS)
     if dots := "".join(f"M{place}h0" for place, shown in zip(places, is_dot, strict=True) if shown):
-        parts += f'<path d="{dots}" stroke-width="{8 if line.style == "points" else 5}" {pen}/>'
+        parts += f'<path d="{dots}" stroke-width="{6.5 if line.style == "points" else 4.5}" {pen}/>'
     return parts

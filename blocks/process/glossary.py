@@ -8,8 +8,9 @@ from blocks.display.amounts import amount, titled
 from blocks.display.tables import Precise, Table
 from blocks.graph.descriptions import CRITERION, Description
 from blocks.graph.measures import per
+from blocks.graph.ports import Form
 from blocks.graph.rewiring import copies, handed_on, origins
-from blocks.graph.wire_units import WireUnits
+from blocks.graph.wire_units import WireUnits, stream_units
 from blocks.graph.wiring import Graph
 from ceo.aliases import Floats
 
@@ -21,6 +22,12 @@ class Term(NamedTuple):
     title: str
     label: str = ""
     unit: str = ""
+
+    def row(self, value: float, title: str = "criterion") -> tuple[str, float]:
+        """A criterion's, in a table of quantities and values."""
+        return titled(f"{title} ({self.label})" if self.label else title, self.unit), Precise(
+            value, self.unit
+        )
 
 
 def as_one(name: str, terms: Sequence[Term]) -> Term | None:
@@ -99,6 +106,14 @@ class Glossary:
             titles = [*(f"{name}: {component}" for component in own), *names[len(own) :]]
         return [Term(own, title, label, unit) for own, title, unit in zip(names, titles, units, strict=True)]
 
+    def terms_or_plain(self, name: str, form: Form) -> list[Term]:
+        """The same for a value of this form, which the flowsheet may not know by that name."""
+        known = self.graph.lookup(name)
+        if known and known.form == form:
+            return self.terms(name)
+        units = stream_units(form) if form.stream else [""] * form.size
+        return [Term(label, label, "", unit) for label, unit in zip(form.labels(name), units, strict=True)]
+
     def cells(self, name: str, values: Floats, unit: Callable[[str], str] = str) -> list[tuple[Term, object]]:
         """Flat values, one for each entry, as cells: one for all, unless their names or units differ.
 
@@ -120,11 +135,6 @@ class Glossary:
     def term(self, name: str) -> Term:
         """One of `by_entry`. Of any other name nothing is known."""
         return self.by_entry.get(name, Term(name, name))
-
-    def criterion_row(self, value: float, title: str = "criterion") -> tuple[str, float]:
-        """The criterion, for a table of quantities and values."""
-        _, _, label, unit = self.criterion
-        return titled(f"{title} ({label})" if label else title, unit), Precise(value, unit)
 
     def price_unit(self, unit: str) -> str:
         """That of the criterion's derivative by a value in this unit."""

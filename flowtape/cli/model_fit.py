@@ -143,7 +143,7 @@ def run_model_fit(arguments: argparse.Namespace, flags_by_file: Sequence[dict[st
         result,
         tables=shown,
         data=data,
-        figures=lambda: [figure for each in (result, *profiles) for figure in each.figures()],
+        figures=lambda: [*result.plots(), *(figure for each in profiles for figure in each.figures())],
         state=result.state,
         interrupted=interrupted,
     )

@@ -4,7 +4,7 @@ import argparse
 
 from adjoint import ConvergenceError, check_gradient
 from ceo.errors import InputError
-from flowtape.cli.arguments import add_model
+from flowtape.cli.arguments import add_model, add_units
 from flowtape.cli.failures import unsolved
 from flowtape.cli.models import open_model
 from flowtape.cli.point import point
@@ -16,6 +16,7 @@ from flowtape.output.terminal import progress
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     add_model(parser)
+    add_units(parser)
     parser.add_argument(
         "--of", metavar="NAME", help="check the gradient of this scalar, not of the criterion"
     )

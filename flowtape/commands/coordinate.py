@@ -7,7 +7,7 @@ blocks.
 import argparse
 
 from adjoint import ConvergenceError
-from flowtape.cli.arguments import add_model, count, positive
+from flowtape.cli.arguments import add_model, add_units, count, positive
 from flowtape.cli.models import open_model
 from flowtape.cli.point import point
 from flowtape.cli.search_flags import search_data
@@ -24,6 +24,7 @@ OPTIONS = ("method", "step", "tol", "max_iterations", "time_limit")
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     add_model(parser)
+    add_units(parser)
     parser.add_argument("--method", choices=METHODS, help="the price update; by default newton")
     parser.add_argument(
         "--step", type=positive, metavar="SHARE", help="damp the original update; by default 1"

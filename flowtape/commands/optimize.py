@@ -78,4 +78,4 @@ def run(arguments: argparse.Namespace) -> Outcome:
             data["sensitivities"] = {"criterion": found.criterion, "decisions": found.decisions}
         except Error as error:
             warnings.warn(f"There are no sensitivities. {error}", stacklevel=1)
-    return Outcome.of(model.graph.name, result, tables=tables, data=data, state=state, figures=result.plots)
+    return Outcome.of(model.graph.name, result, tables=tables, data=data, state=state)

@@ -112,7 +112,5 @@ def run(arguments: argparse.Namespace) -> Outcome:
         success=result.success or (result.status == Status.TIME_LIMIT and bool(result.splits)),
         data=data | {"nodes": result.nit, "column_solves": result.nfev},
         state=result.state,
-        figures=result.plots,
-        criterion_name="annual cost",
         pictures=pictures | ({"Search tree": result.draw_tree()} if result.tree else {}),
     )

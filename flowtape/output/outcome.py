@@ -37,7 +37,7 @@ class Outcome:
     pictures: Mapping[str, Picture | Callable[[str], Picture]] = field(default_factory=dict)
     state: Any = None  # a State, or a Model if there is none: the report shows its flowsheet and streams
     units: str = "declared"  # of the tables that are printed or saved, and in which the report opens
-    criterion_name: str = "criterion"  # unless the flowsheet gives it a label
+    criterion_name: str = ""  # unless it is the criterion of the flowsheet
     check: Any = None  # the gradient comparison, if the command made it; if not, the report does
     interrupted: bool = False  # by Ctrl-C; the outcome is the best so far
     warnings: Sequence[str] = ()  # that hold at the result; those of `state` unless others are given
@@ -65,7 +65,8 @@ class Outcome:
     def of(cls, title: str, result: Result, **more: Any) -> Outcome:
         """The outcome of a search."""
         fields: dict[str, Any] = {"success": result.success, "interrupted": result.status == "interrupted"}
-        fields |= {"tables": result.tables(), "figures": result.figures, "warnings": result.warnings} | more
+        fields |= {"tables": result.tables(), "figures": result.plots, "warnings": result.warnings}
+        fields |= {"criterion_name": result.criterion_name()} | more
         return cls(title, criterion=result.fun, message=result.message, **fields)
 
 

@@ -34,10 +34,10 @@ def _criterion(outcome: Outcome) -> str:
     if outcome.criterion is None or not math.isfinite(outcome.criterion):
         return ""
     name, unit, glossary = outcome.criterion_name, "", outcome.glossary
-    if glossary and glossary.graph.criterion is not None:
+    if not name and glossary and glossary.graph.criterion is not None:
         _, _, label, unit = glossary.criterion
-        name = f"{label or name}, to be {'minimised' if glossary.graph.sense > 0 else 'maximised'}"
-    return f"{html.escape(name)}: <b>{marked_up(quantity(outcome.criterion, unit, 10))}</b>"
+        name = f"{label or 'criterion'}, to be {'minimised' if glossary.graph.sense > 0 else 'maximised'}"
+    return f"{html.escape(name or 'criterion')}: <b>{marked_up(quantity(outcome.criterion, unit, 10))}</b>"
 
 
 def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -> str:

@@ -11,8 +11,7 @@ import numpy as np
 from adjoint import ConvergenceError, Model
 from adjoint.session import Session
 from blocks.declare.black_box import ExternalCode
-from blocks.display.amounts import amount
-from blocks.display.tables import Precise, Table
+from blocks.display.tables import Table
 from ceo.aliases import Floats
 from ceo.errors import Error, InputError
 from optimize.cases.starts import check_count, latin_hypercubes
@@ -38,24 +37,13 @@ class BestOfMany(Optimum):
 
     def tables(self) -> list[Table]:
         """The best run's tables, and what the others found."""
-        glossary = self._glossary()
-        unit = glossary.criterion.unit if glossary else ""
-        terms = [glossary.term(limit.name) for limit in self.get("decision_limits", ())] if glossary else []
-        rows: list[tuple[object, ...]] = [
-            (Precise(each.fun, unit), each.count, each.x) for each in self.optima
-        ]
-        columns = ["criterion", "runs", "decisions"]
-        if any(term.unit for term in terms):  # then each needs a column, which names its unit
-            columns[2:] = [term.title for term in terms]
-            rows = [
-                (*row[:2], *map(amount, each.x.tolist(), (term.unit for term in terms)))
-                for row, each in zip(rows, self.optima, strict=True)
-            ]
+        optima = [(each.fun, each.count, each.x) for each in self.optima]
         failures = [str(run.status) for run in self.runs if not run.success]
         counts = ", ".join(f"{failures.count(status)} {status}" for status in sorted(set(failures)))
         note = f"Runs without an optimum: {counts}." if failures else ""
         title = f"Optima from {len(self.runs)} starts"
-        return [*super().tables(), Table(title, columns, rows, note, names_units=True)]
+        names = [limit.name for limit in self.get("decision_limits", ())]
+        return [*super().tables(), self._optima_table(title, names, optima, note)]
 
 
 def multistart(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -14,6 +14,7 @@ from adjoint import State
 from blocks import process
 from blocks.display.amounts import amount
 from blocks.display.tables import Precise, Table, Tabular
+from blocks.graph.measures import per
 from ceo.aliases import Floats
 
 if TYPE_CHECKING:
@@ -110,7 +111,7 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
         }
         rows = [(label, self[key]) for key, label in labels.items() if self.get(key) is not None]
         rows = [
-            self._criterion_row(label, value) if label in ("criterion", "local bound") else (label, value)
+            self._criterion().row(value, label) if label in ("criterion", "local bound") else (label, value)
             for label, value in rows
         ]
         return Table("Search", ("quantity", "value"), rows, note=self.remarks())
@@ -118,9 +119,22 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
     def _glossary(self) -> Glossary | None:
         return None if self.state is None else self.state.glossary
 
-    def _criterion_row(self, title: str, value: float) -> tuple[str, float]:
+    def _term(self, name: str) -> Term:
+        """That of an entry of a decision or a constraint."""
         glossary = self._glossary()
-        return glossary.criterion_row(value, title) if glossary else (title, Precise(value))
+        return glossary.term(name) if glossary else process.glossary.Term(name, name)
+
+    def criterion_name(self) -> str:
+        """What `fun` is, unless it is the criterion of the flowsheet."""
+        return ""
+
+    def _criterion(self) -> Term:
+        glossary, name = self._glossary(), self.criterion_name()
+        return (
+            glossary.criterion
+            if glossary and not name
+            else process.glossary.Term("criterion", "criterion", name)
+        )
 
     def remarks(self) -> str:
         """The message, and then each warning."""
@@ -131,9 +145,22 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
         tables = [self.summary()]
         for title, key in (("Decisions", "decision_limits"), ("Constraints", "constraint_limits")):
             if self.get(key):
-                rows = [_shown(limit, self._glossary()) for limit in self[key]]
+                rows = [_shown(limit, self._term(limit.name), self._criterion()) for limit in self[key]]
                 tables.append(process.glossary.term_table(title, Limit._fields, rows))
         return tables
+
+    def _optima_table(
+        self, title: str, names: list[str], optima: Sequence[tuple[float, int, Floats]], note: str
+    ) -> Table:
+        """The criterion, the runs and the decisions of each. With units, each decision has a column."""
+        terms, unit = [*map(self._term, names)], self._criterion().unit
+        units = [term.unit for term in terms]
+        columns = [term.title for term in terms] if any(units) else ["decisions"]
+        rows = [
+            (Precise(fun, unit), runs, *(map(amount, x.tolist(), units) if any(units) else [x]))
+            for fun, runs, x in optima
+        ]
+        return Table(title, ("criterion", "runs", *columns), rows, note, names_units=True)
 
     def all_tables(self) -> list[Table]:
         """Its own tables, and those of its steady state."""
@@ -146,12 +173,7 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
         if not self.history:
             return []
         along, iterations = PlotAxis("iteration", whole=True), [row.iteration for row in self.history]
-        glossary = self._glossary()
-        criterion = (
-            PlotAxis(glossary.criterion.label or "criterion", glossary.criterion.unit)
-            if glossary
-            else PlotAxis("criterion")
-        )
+        criterion = PlotAxis(self._criterion().label or "criterion", self._criterion().unit)
         values = Line(iterations, [row.fun for row in self.history], style="line and points")
         errors = {
             "worst violation": np.array([row.violation for row in self.history]),
@@ -170,7 +192,7 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
         return plots
 
     def figures(self) -> list[Figure]:
-        """Its history, as one figure of matplotlib's."""
+        """Its plots, as one figure of matplotlib's."""
         from blocks.display.plots import figure_of
 
         return [figure_of(plots)] if (plots := self.plots()) else []
@@ -184,12 +206,11 @@ def with_those_of(state: State | None, tables: list[Table]) -> list[Table]:
     ]
 
 
-def _shown(limit: Limit, glossary: Glossary | None) -> tuple[Term, *tuple[object, ...]]:
+def _shown(limit: Limit, term: Term, criterion: Term) -> tuple[Term, *tuple[object, ...]]:
     """A row, with absent limits left blank."""
-    name, value, lower, upper, active, multiplier = limit
-    term = glossary.term(name) if glossary else process.glossary.Term(name, name)
+    _, value, lower, upper, active, multiplier = limit
     numbers = (amount(each if math.isfinite(each) else None, term.unit) for each in (lower, upper))
-    price = amount(multiplier if active else None, glossary.price_unit(term.unit) if glossary else "")
+    price = amount(multiplier if active else None, per(criterion.unit, term.unit))
     return term, amount(value, term.unit), *numbers, active, price
 
 

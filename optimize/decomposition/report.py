@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from blocks import Stream
-from blocks.display.tables import Precise, Table
+from blocks.display.amounts import amount
+from blocks.display.plots import Line, Plot, PlotAxis
+from blocks.display.tables import Table
+from blocks.graph.measures import difference, per
 from blocks.graph.ports import flatten
+from blocks.process.glossary import Term, term_table
 from ceo.aliases import Floats
 from optimize.core.result import Result
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 MOST_CURVES = 10  # in a legend
-MOST_BARS = 60
+_KINDS = {"Controls": "decisions", "Streams": "streams", "Prices": "prices"}
+
+
+class _Curve(NamedTuple):
+    """A quantity that is held over each interval between `times`."""
+
+    label: str
+    unit: str
+    times: Floats
+    values: Floats
 
 
 class Coordination(Result):
@@ -46,94 +54,90 @@ class Coordination(Result):
         rows = [
             ("method", self["method"]),
             ("status", self["status"]),
-            ("criterion", Precise(self["fun"])),
+            self._criterion().row(self["fun"]),
             ("relative mismatch", self["violation"]),
             ("price updates", self["nit"]),
             ("rounds of subproblems", self["nfev"]),
         ]
         return Table("Coordination", ("quantity", "value"), rows, note=self.remarks())
 
-    def _curves(self, key: str) -> dict[str, tuple[Floats, Floats]]:
-        """The times and the values of each quantity of a kind that varies in time."""
-        curves: dict[str, tuple[Floats, Floats]] = {}
+    def _terms(self, key: str, name: str) -> list[Term]:
+        """Those of the entries of one value. Prices and mismatches have units that follow from its own."""
+        form, glossary = flatten(self[key][name], name)[0], self._glossary()
+        terms = (
+            glossary.terms_or_plain(name, form) if glossary else [Term(own, own) for own in form.labels(name)]
+        )
+        if key == "prices":
+            unit = self._criterion().unit
+            unit = per(unit, "time") if unit and name in self["times"] else unit
+            return [term._replace(unit=per(unit, term.unit)) for term in terms]
+        return [term._replace(unit=difference(term.unit)) for term in terms] if key == "mismatch" else terms
+
+    def _curves(self, key: str) -> list[_Curve]:
+        """Each quantity of a kind that varies in time."""
+        curves = []
         for name, value in self[key].items():
             if name in self["times"]:
-                columns = np.reshape(value, (len(value), -1)).T
-                labels = [name] if np.ndim(value) == 1 else [f"{name}[:, {k}]" for k in range(len(columns))]
-                pairs = zip(labels, columns, strict=True)
-                curves |= {
-                    label: (self["times"][name], column)
-                    for label, column in pairs
-                    if np.isfinite(column).any()
-                }
+                terms = self._terms(key, name)
+                for k, column in enumerate(np.reshape(value, (len(value), -1)).T):
+                    label = name if np.ndim(value) == 1 else f"{name}[:, {k}]"
+                    if np.isfinite(column).any():
+                        curves.append(_Curve(label, terms[k].unit, self["times"][name], column))
         return curves
 
-    def _steady(self, key: str) -> dict[str, float]:
-        entries: dict[str, float] = {}
-        for name, value in self[key].items():
-            if name not in self["times"]:
-                form, scalars = flatten(value, name)
-                entries |= {label: x for label, x in zip(form.labels(name), scalars, strict=True) if x == x}
-        return entries
+    def _steady(self, key: str) -> dict[str, tuple[Term, float]]:
+        return {
+            term.name: (term, amount(x, term.unit))
+            for name, value in self[key].items()
+            if name not in self["times"]
+            for term, x in zip(self._terms(key, name), flatten(value, name)[1], strict=True)
+            if x == x
+        }
 
     def tables(self) -> list[Table]:
         """The summary, the subsystems, and the decisions, streams and prices, by interval where they vary."""
         tables = [self.summary()]
         if self["parts"]:
-            tables.append(
-                Table("Subsystems", ("name", "share of the criterion"), list(self["parts"].items()))
-            )
+            unit = difference(self._criterion().unit)
+            shares = [(name, amount(share, unit)) for name, share in self["parts"].items()]
+            tables.append(Table("Subsystems", ("name", "share of the criterion"), shares, names_units=True))
         if decisions := self._steady("decisions"):
-            tables.append(Table("Decisions", ("name", "value"), list(decisions.items())))
+            tables.append(term_table("Decisions", ("name", "value"), list(decisions.values())))
         streams, prices, mismatch = map(self._steady, ("streams", "prices", "mismatch"))
         if streams:
-            rows = [(name, value, prices[name], mismatch[name]) for name, value in streams.items()]
-            tables.append(Table("Streams", ("name", "value", "price", "mismatch"), rows))
+            rows = [(*row, prices[name][1], mismatch[name][1]) for name, row in streams.items()]
+            tables.append(
+                term_table("Streams between the subsystems", ("name", "value", "price", "mismatch"), rows)
+            )
         for title, key in _KINDS.items():
-            by_grid: dict[tuple[float, ...], dict[str, Floats]] = {}
-            for label, (times, values) in self._curves(key).items():
-                by_grid.setdefault(tuple(times.tolist()), {})[label] = values
+            by_grid: dict[tuple[float, ...], dict[str, list[float]]] = {}
+            for label, unit, times, values in self._curves(key):
+                by_grid.setdefault(tuple(times.tolist()), {})[label] = [amount(each, unit) for each in values]
             for grid, columns in by_grid.items():
                 lines = list(zip(grid, grid[1:], *columns.values(), strict=False))
-                tables.append(Table(f"{title} over time", ("from", "to", *columns), lines))
+                tables.append(Table(f"{title} over time", ("from", "to", *columns), lines, names_units=True))
         return tables
 
-    def figures(self) -> list[Figure]:
-        """Controls, streams and prices over time, or the prices of a steady plant; and the mismatch."""
-        from matplotlib.figure import Figure
-        from matplotlib.ticker import MaxNLocator
-
-        if not self["history"]:
+    def plots(self) -> list[Plot]:
+        """Controls, streams and prices over time, a plot for each unit; and the history of the mismatch."""
+        history, plots = self["history"], []
+        if not history:
             return []
-        kinds = {title: curves for title, key in _KINDS.items() if (curves := self._curves(key))}
-        prices = {} if kinds else self._steady("prices")
-        prices = dict(list(prices.items())[:MOST_BARS])
-        figure = Figure(figsize=(9, 6 if kinds else max(3.6, 1 + 0.18 * len(prices))), layout="constrained")
-        count = len(kinds) + bool(prices) + 1
-        panels = [figure.add_subplot((count + 1) // 2, min(count, 2), k + 1) for k in range(count)]
-        for panel, (title, curves) in zip(panels, kinds.items(), strict=False):
-            _draw_curves(panel, title, curves)
-        if prices:
-            panels[0].barh(list(prices), list(prices.values()))
-            panels[0].invert_yaxis()
-            panels[0].set_title("Prices")
-        last, history = panels[-1], self["history"]
-        last.semilogy(
-            [row.iteration for row in history], [max(row.violation, 1e-16) for row in history], ".-"
-        )
-        last.set(title="Mismatch of the streams", xlabel="price update", ylabel="largest, relative")
-        last.xaxis.set_major_locator(MaxNLocator(integer=True))
-        last.grid(alpha=0.3)
-        return [figure]
-
-
-_KINDS = {"Controls": "decisions", "Streams": "streams", "Prices": "prices"}
-
-
-def _draw_curves(panel: Axes, title: str, curves: Mapping[str, tuple[Floats, Floats]]) -> None:
-    for label, (times, values) in curves.items():
-        panel.stairs(values, times, baseline=None, label=label, linewidth=1.5)
-    panel.set(title=title, xlabel="time")
-    panel.grid(alpha=0.3)
-    if len(curves) <= MOST_CURVES:
-        panel.legend(fontsize="small", ncols=1 + (len(curves) > 5))
+        for title, key in _KINDS.items():
+            curves = self._curves(key)
+            for unit in dict.fromkeys(curve.unit for curve in curves):
+                own = [curve for curve in curves if curve.unit == unit]
+                lines = [
+                    Line(
+                        times,
+                        np.append(values, values[-1]),
+                        label if len(own) <= MOST_CURVES else "",
+                        "steps",
+                    )
+                    for label, _, times, values in own
+                ]
+                plots.append(Plot(title, PlotAxis("time"), PlotAxis(key, unit), lines))
+        gaps = [max(row.violation, 1e-16) for row in history]
+        line = Line([row.iteration for row in history], gaps, style="line and points")
+        axes = PlotAxis("price update", whole=True), PlotAxis("largest, relative", log=True)
+        return [*plots, Plot("Mismatch of the streams", *axes, [line])]

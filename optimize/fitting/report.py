@@ -12,11 +12,15 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from adjoint import State
+from blocks.display.amounts import Amount, amount
+from blocks.display.plots import Plot, figure_of
 from blocks.display.tables import Precise, Table
+from blocks.graph.measures import difference
+from blocks.process.glossary import term_table
 from ceo.aliases import Floats
 from ceo.errors import InputError, listing, suggestion
 from optimize.core.result import Result, Status
-from optimize.fitting.data_figure import data_figure
+from optimize.fitting.data_plots import data_plots
 from optimize.fitting.profile import LikelihoodProfile, ProfileWalk
 from optimize.fitting.stages import FitEnd
 from optimize.fitting.study import Study
@@ -28,9 +32,9 @@ if TYPE_CHECKING:
 IMPLAUSIBLE = 1e-3  # the chance of so large a χ², below which the stated errors are in doubt
 
 
-def rounded(value: float, digits: int = 4) -> float | None:
-    """A number cut to the digits that mean something; None, a blank cell, if it is not finite."""
-    return float(f"{value:.{digits}g}") if math.isfinite(value) else None
+def rounded(value: float, digits: int = 4, unit: str = "") -> float | None:
+    """A cell that shows only the digits that mean something; None, a blank one, if it is not finite."""
+    return Amount(value, unit, digits) if math.isfinite(value) else None
 
 
 class LocalMinimum(NamedTuple):
@@ -120,27 +124,31 @@ class FitResult(Result):
 
     def tables(self) -> list[Table]:
         """The summary, the parameters with their errors and correlations, the constraints, and the minima."""
-        names, level = self.names, f"{100 * self.confidence:g} %"
+        terms, level = map(self._term, self.names), f"{100 * self.confidence:g} %"
         rows = [
             (
-                name,
-                self.x[i],
-                rounded(self.stderr[i]),
-                *(rounded(end, 6) for end in ends),
+                term,
+                amount(self.x[i], term.unit),
+                rounded(self.stderr[i], 4, difference(term.unit)),
+                *(rounded(end, 6, term.unit) for end in ends),
                 self._remark(i),
             )
-            for i, (name, ends) in enumerate(zip(names, self.intervals, strict=True))
+            for i, (term, ends) in enumerate(zip(terms, self.intervals, strict=True))
         ]
         note = f"The other errors take {listing(self.active_bounds)} as known." if self.active_bounds else ""
         columns = ("name", "value", "standard error", f"{level} from", "to", "remark")
         summary, *constraints = super().tables()
-        tables = [summary, Table("Parameters", columns, rows, note), *self.correlation_tables(), *constraints]
+        tables = [
+            summary,
+            term_table("Parameters", columns, rows, note),
+            *self.correlation_tables(),
+            *constraints,
+        ]
         if self.starts > 1:
-            minima = [(Precise(each.fun), each.runs, each.x) for each in self.optima]
             failed = self.starts - sum(each.runs for each in self.optima)
             note = f"{failed} led to none." if failed else ""
             tables.append(
-                Table(f"Minima from {self.starts} starts", ("criterion", "runs", "decisions"), minima, note)
+                self._optima_table(f"Minima from {self.starts} starts", self.names, self.optima, note)
             )
         return tables
 
@@ -152,9 +160,22 @@ class FitResult(Result):
         note = f"These are the strongest of {len(rows)}." if len(rows) > 10 else ""
         return [Table("Correlations", ("parameter", "with", "correlation"), rows[:10], note)] if rows else []
 
-    def figures(self) -> list[Figure]:
+    def criterion_name(self) -> str:
+        """What `fun` is."""
+        return "-2 ln(likelihood)" if self.get("sigma") == "fitted" else "sum of squares"
+
+    def _data_plots(self) -> list[Plot]:
+        return data_plots(
+            self.observed, self.fitted, self.times, lambda k, port: self.states[k].glossary.terms(port)
+        )
+
+    def plots(self) -> list[Plot]:
         """The data with the fit, and the history of the search."""
-        return [data_figure(self.observed, self.fitted, self.times), *super().figures()]
+        return [*self._data_plots(), *super().plots()]
+
+    def figures(self) -> list[Figure]:
+        """The same, as two figures of matplotlib's."""
+        return [figure_of(plots) for plots in (self._data_plots(), super().plots()) if plots]
 
     def profile(self, name: str, confidence: float | None = None) -> LikelihoodProfile:
         """The profile likelihood of a decision, or of an entry such as "k[0]", with its `interval`.

@@ -92,6 +92,10 @@ class SequenceResult(Result):
         """A user's own costs are in a unit that we do not know."""
         return "$/y" if self["problem"] and self["problem"].cost is None else ""
 
+    def criterion_name(self) -> str:
+        """What `fun` is, if the winner is no flowsheet."""
+        return "annual cost" if self.state is None else ""
+
     def summary(self) -> Table:
         """The winner, the bound and the work done."""
         rows = {
@@ -148,7 +152,11 @@ class SequenceResult(Result):
 
     def _ranking(self) -> Table:
         def above(cost: float | None) -> float | None:
-            return round(100 * (cost - self["fun"]) / abs(self["fun"]), 3) if cost and self["fun"] else None
+            return (
+                Amount(100 * (cost - self["fun"]) / abs(self["fun"]), digits=4)
+                if cost and self["fun"]
+                else None
+            )
 
         ranking = self["ranking"]
         width = 4 if any(entry.bound is not None for entry in ranking) else 3
