@@ -35,7 +35,7 @@ def along(space: Workspace, query: Query, task: int, directions: Floats) -> Floa
 def jacobian(space: Workspace, query: Query) -> Floats:
     """The query's outputs by its variables, in the direction that takes fewer sweeps."""
     if query.y_count <= query.by_count:
-        return along(space, query, BY_ROWS, np.empty(0))
+        return along(space, query, BY_ROWS, identity(1))  # it reads no directions
     return along(space, query, BY_COLUMNS, identity(query.by_count)).T
 
 

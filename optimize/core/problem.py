@@ -38,6 +38,14 @@ def _excess(count: int, c: Floats, lower: Floats, upper: Floats, excess: Floats)
 
 
 @array_routine
+def _move(
+    count: int, x: Floats, share: float, d: Floats, lower: Floats, upper: Floats, found: Floats
+) -> None:
+    for k in range(count):
+        found[k] = min(max(x[k] + share * d[k], lower[k]), upper[k])
+
+
+@array_routine
 def _is_short_step(count: int, x: Floats, origin: Floats, lower: Floats, upper: Floats) -> int:
     for k in range(count):
         if not abs(x[k] - origin[k]) <= SHORT_STEP * min(max(abs(origin[k]), 1.0), upper[k] - lower[k]):
@@ -142,6 +150,12 @@ class Problem:
     def clip(self, x: Floats) -> Floats:
         """The nearest point within the bounds."""
         return np.asarray(np.minimum(np.maximum(x, self.lower), self.upper))
+
+    def moved(self, x: Floats, share: float, d: Floats) -> Floats:
+        """That nearest to x + share * d."""
+        found = np.empty(self.n)
+        _move(self.n, x, share, d, self.lower, self.upper, found)
+        return found
 
     def excess(self, c: Floats) -> Floats:
         """The signed distance of constraint values from their limits."""

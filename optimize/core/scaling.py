@@ -85,6 +85,21 @@ def _gain_by_releasing(
     return gain
 
 
+@array_routine
+def _over_allowed(
+    m: int,
+    c: Floats,
+    excess: Floats,
+    peaks: Floats,
+    sizes: Floats,
+    tol: float,
+    relative: float,
+    shares: Floats,
+) -> None:
+    for k in range(m):
+        shares[k] = abs(excess[k]) / (tol * min(peaks[k], 1.0) + relative * (sizes[k] + abs(c[k])))
+
+
 class Scaling:
     """Typical sizes, which follow the search so that a poor start does not loosen the tolerances.
 
@@ -146,8 +161,11 @@ class Scaling:
 
     def infeasibility(self, point: Point, tolerance: float, relative: float = TERM_ROUNDING) -> Floats:
         """Each constraint's violation over what is allowed, so that more than 1 is too much."""
-        allowed = tolerance * np.minimum(self.peaks, 1.0) + relative * (self.constraints + abs(point.c))
-        return np.asarray(abs(point.excess) / allowed)
+        shares = np.empty(point.c.size)
+        _over_allowed(
+            shares.size, point.c, point.excess, self.peaks, self.constraints, tolerance, relative, shares
+        )
+        return shares
 
     def feasible(self, point: Point, tolerance: float, relative: float = TERM_ROUNDING) -> bool:
         """Whether every constraint holds to the tolerance, plus a `relative` part of its size."""

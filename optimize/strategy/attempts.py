@@ -328,7 +328,7 @@ def next_run(search: SearchRecord) -> tuple[str, MethodRun] | None:
     """The name and the run of the first attempt that applies, or None if the search is over."""
     route = search.routes[-1]
     for name, prepare, most in ATTEMPTS:
-        if route.attempts[name] + search.attempts[name] < most and (run := prepare(search)):
+        if route.attempts.get(name, 0) + search.attempts.get(name, 0) < most and (run := prepare(search)):
             counts = route.attempts if run.route is route else search.attempts
             counts[name] += 1
             return name, run

@@ -25,7 +25,7 @@ def choose_hessian(problem: Problem, start: Point, asked: str) -> tuple[str, boo
     """The kind of Hessian for SQP, and whether its matrices should be dense."""
     exact = asked == "exact" or (asked == "auto" and problem.session.exact_hessian)
     small = problem.n + problem.m <= MOST_FOR_DENSE
-    if exact and not small and has_sparse_hessian(problem, start):
+    if exact and not small and (problem.is_sparse or has_sparse_hessian(problem, start)):
         return "exact", False
     if asked == "limited-memory" or (asked == "auto" and problem.n > MOST_FOR_FULL):
         return "limited-memory", False

@@ -99,7 +99,7 @@ class MeritSearch:
         wall = False  # whether the last refusal was for want of a steady state
         while True:
             wanted = noise_level if share == 1 and fall <= noise_level else noise - ARMIJO * share * fall
-            x = self.problem.clip(point.x + share * direction.d)
+            x = self.problem.moved(point.x, share, direction.d)
             trial = self.problem.step_to(x, point)
             plain, failed = change(trial), trial is None
             rise = plain

@@ -10,6 +10,7 @@ from ceo.aliases import Floats, Matrix
 from optimize.core.driver import Monitor, TurnOver
 from optimize.core.problem import Iterate, Point, Problem, Termination, top
 from optimize.core.result import Status
+from optimize.core.rows import peak
 from optimize.core.scaling import CLOSEST, LOOSE, TERM_ROUNDING, Scaling
 from optimize.methods.descent import termination
 from optimize.methods.descent.bfgs import bfgs
@@ -186,8 +187,9 @@ class SQP:
 
     def _note(self) -> str:
         """What this iteration needs beyond a plain Newton step, for the log."""
-        used = {"elastic": self.subproblem.elastic, "shifted": self.subproblem.shift, self.kind: self.memory}
-        return " ".join(name for name, value in used.items() if value)
+        words = "elastic " if self.subproblem.elastic else ""
+        words += "shifted " if self.subproblem.shift else ""
+        return words + self.kind if self.memory else words.rstrip()
 
     def _rescale(self, error: float) -> bool:
         """Begin again if a quasi-Newton search creeps, and a variable has proved far finer than it seemed.
@@ -298,8 +300,7 @@ class SQP:
     def _stale(self, multipliers: Floats) -> bool:
         """Whether the Hessian was formed with multipliers too different to tell a minimum from a saddle."""
         return (
-            top(abs(multipliers - self.multipliers) * self.scaling.constraints)
-            > 1e-3 * self.scaling.criterion
+            peak((multipliers - self.multipliers) * self.scaling.constraints) > 1e-3 * self.scaling.criterion
         )
 
     def _locally_infeasible(self, direction: Direction | None, stalled: bool = False) -> bool:

@@ -37,11 +37,20 @@ class Direction(NamedTuple):
 
 @array_routine
 def _rooms(
-    count: int, floors: Floats, ceilings: Floats, values: Floats, sizes: Floats, lower: Floats, upper: Floats
+    n: int,
+    m: int,
+    x: Floats,
+    c: Floats,
+    variables: Floats,
+    constraints: Floats,
+    limits: Floats,
+    rooms: Floats,
 ) -> None:
-    """The scaled distances from some values to their limits."""
-    for k in range(count):
-        lower[k], upper[k] = (floors[k] - values[k]) / sizes[k], (ceilings[k] - values[k]) / sizes[k]
+    """The scaled distances from a point to one side of its limits."""
+    for k in range(n):
+        rooms[k] = (limits[k] - x[k]) / variables[k]
+    for k in range(m):
+        rooms[n + k] = (limits[n + k] - c[k]) / constraints[k]
 
 
 @array_routine
@@ -95,7 +104,6 @@ class Subproblem:
         point, gradient, jacobian = here
         n, m, scaling = self.problem.n, self.problem.m, self.scaling
         variables, constraints, criterion = scaling.variables, scaling.constraints, scaling.criterion
-        values, sizes = np.concatenate((point.x, point.c)), np.concatenate((variables, constraints))
         subspace = hessian if isinstance(hessian, tuple) else None
         weighed, natural = variables / criterion, constraints / criterion
         if hessian is None or subspace:
@@ -104,7 +112,8 @@ class Subproblem:
             curvature = scaled(hessian, weighed, variables)
         rows = scaled(jacobian, np.reciprocal(constraints), variables)
         lower, upper = np.empty(n + m), np.empty(n + m)
-        _rooms(n + m, self.problem.floors, self.problem.ceilings, values, sizes, lower, upper)
+        _rooms(n, m, point.x, point.c, variables, constraints, self.problem.floors, lower)
+        _rooms(n, m, point.x, point.c, variables, constraints, self.problem.ceilings, upper)
         program = QuadraticProgram(curvature, gradient * weighed, rows, lower, upper, self._orders)
         active_set, near = self.active_set, np.zeros(n + m)
         near[n:] = multipliers * natural
