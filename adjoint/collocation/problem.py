@@ -118,7 +118,9 @@ class CollocatedProblem(NonlinearProgram):
             plant.start_at(self.on_wires(np.arange(len(self.plant.graph.tape))))
         drift = max(each.max() for each in self._misses(states)) if plant.succeeds(x) else np.inf
         if drift <= 1:
-            self.confirmation = self._judged([np.zeros(each.at_times.size - 1) for each in blocks])
+            self.confirmation = Confirmation(holds=True)
+            if self.transcription.limits:
+                self.confirmation = self._judged([np.zeros(each.at_times.size - 1) for each in blocks])
             return plant.state(quiet)
         inputs = [self.on_wires(each.run.block.inputs) for each in blocks]
         rows = [values[each.at_times] for each, values in zip(blocks, states, strict=True)]

@@ -127,6 +127,11 @@ class CompiledPlant:
         return bool(self.graph.integers)
 
     @cached_property
+    def constraint_wires(self) -> Indices:
+        """Those of all the constraints' entries."""
+        return indices([wire for each in self.graph.constraints.values() for wire in each.wires])
+
+    @cached_property
     def _decision_wires(self) -> tuple[Indices, dict[str, tuple[Form, Indices]]]:
         """The first wire of each decision, and the form and all the wires of each that is an array."""
         entries = self.graph.decisions

@@ -85,7 +85,7 @@ class LocalMatrix:
             else:
                 self._black_boxes.append(part)
 
-    def values(self, space: Workspace) -> Floats:
+    def values(self, space: Workspace, out: Floats | None = None) -> Floats:
         """The entries at the present values."""
         for run in self._runs:
             run()
@@ -97,7 +97,7 @@ class LocalMatrix:
                     packed[:] = _by_runner(space, kind, variant, row).ravel()
                 except RunnerError as error:  # as in a sweep, it leaves a NaN and its reason
                     packed[:], space.callbacks.raised = np.nan, (int(node), error)
-        entries = self._packed.take(self._taken)
+        entries = self._packed.take(self._taken, out=out, mode="clip")  # a mode that needs no buffer
         if self._role == HESSIAN:
             entries *= self._shares
         return entries

@@ -91,8 +91,8 @@ class _Curvature:
         self._sandwich = compiled(sandwich).raw
 
     def matrix(self, space: Workspace) -> csr_array:
-        weights, height = self.local.values(space), self.slopes.shape[0]
         if self.plan is None:
+            weights, height = self.local.values(space), self.slopes.shape[0]
             local, slopes = (
                 csr_array((weights, tuple(self.ends)), shape=(height, height)),
                 self.slopes.matrix(),
@@ -100,7 +100,7 @@ class _Curvature:
             local.eliminate_zeros()
             half = slopes.T @ local @ slopes
             return csr_array(half + half.T).sorted_indices()
-        self.plan.weights[:] = weights
+        self.local.values(space, out=self.plan.weights)
         self.slopes.update()
         self._sandwich(self.plan.address)
         entries = self.plan.result.take(self.sources)

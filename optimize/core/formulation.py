@@ -78,9 +78,8 @@ class Formulation:
         """A point in the user's terms, with the criterion and the constraints of `state` if there is one."""
         problem, f, c = self.problem, point.f, point.c.copy()
         if state is not None and self.model is not None:
-            wires = [wire for each in self.model.graph.constraints.values() for wire in each.wires]
             f = problem.sense * (state.criterion or 0.0)
-            c[: self.m] = state.wire_values()[wires]
+            c[: self.m] = state.wire_values().take(self.model.compiled.constraint_wires)
         elif self.is_full_space:  # values at which the plant's equations do not hold mean nothing
             f, c = math.nan, np.full(problem.m, math.nan)
         return Point(point.x[: self.n], f, c[: self.m], problem.excess(c)[: self.m])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, MutableSequence, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -80,8 +80,8 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
     # By constraint: the change in the optimal criterion per unit rise of its limit.
     multipliers: dict[str, Floats | float]
     dual: Floats | None  # the same as one vector, or None if there are no multipliers
-    decision_limits: list[Limit]
-    constraint_limits: list[Limit]
+    decision_limits: MutableSequence[Limit]
+    constraint_limits: MutableSequence[Limit]
     history: list[Progress]
 
     def __init__(self, fields: Mapping[str, object] | None = None, /, **more: object) -> None:

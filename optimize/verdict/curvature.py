@@ -119,7 +119,7 @@ class Curvature:
         """The directions that hardly curve upwards, or only very near: an inflection may have any scale."""
         around, soft = self.around, curvatures < FLAT
         if not (around.kinked or np.count_nonzero(soft) == soft.size):
-            x = self.problem.clip(around.point.x + FURTHER * around.sizes * np.add.reduce(directions, 1))
+            x = self.problem.moved(around.point.x, FURTHER, around.sizes * np.add.reduce(directions, 1))
             gradient = around.gradient_at(x)
             if gradient is None:
                 return directions
@@ -177,12 +177,11 @@ class Curvature:
         around, length = self.around, peak(d)
         if not length:
             return True
-        d = d * STEP / length
-        x = self.problem.clip(around.point.x + d * around.sizes)
+        x = self.problem.moved(around.point.x, STEP / length, d * around.sizes)
         d, gradient = (x - around.point.x) / around.sizes, around.gradient_at(x)
         expected = program.curvature(d)
         return gradient is not None and bool(
-            abs((around.scaled(gradient) - self.slope) @ d - expected) <= SAME_CURVATURE * abs(expected)
+            abs((around.scaled(gradient) - self.slope).dot(d) - expected) <= SAME_CURVATURE * abs(expected)
         )
 
     def _is_level(self, face: Face) -> bool:

@@ -86,9 +86,10 @@ class Examination:
         _own_sizes(x.size, x, problem.first_x, width, self.sizes)
         self.unit = (
             max(abs(f), min(max(abs(first - f), problem.least_slope), 1.0))
-            or min(top(abs(here.gradient * self.sizes)), 1.0)
+            or min(peak(here.gradient * self.sizes), 1.0)
             or 1e-30
         )
+        self._slope_scales = self.sizes / self.unit
         self.least_gain = max(GAIN, tol) * self.unit
         self.dense = isinstance(here.jacobian, np.ndarray)
         self.rows = row_magnitudes(here.jacobian, self.sizes, 1e-8)
@@ -313,7 +314,7 @@ class Examination:
 
     def scaled(self, slope: Floats) -> Floats:
         """A gradient in the criterion's unit for each size of a variable."""
-        return np.asarray(slope * self.sizes / self.unit)
+        return np.asarray(slope * self._slope_scales)
 
     def jumps(self) -> bool:
         """Without the hull: whether the Lagrangian's gradient jumps close by, as it does off a tie."""

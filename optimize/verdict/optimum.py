@@ -1,15 +1,10 @@
 """The end of a search in the user's terms: names, signs, multipliers and active limits."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import repeat
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from adjoint import ConvergenceError, Model, State
 from adjoint.runtime.compiled_plant import by_name
@@ -22,15 +17,12 @@ from ceo.aliases import Floats
 from ceo.errors import InputError
 from optimize.core import lifting
 from optimize.core.driver import Monitor
-from optimize.core.problem import Point, Problem
+from optimize.core.problem import Point
 from optimize.core.restart import Learnt, Restart
-from optimize.core.result import Limit, Result, Status, with_those_of
+from optimize.core.result import Result, Status, with_those_of
 from optimize.verdict.judge import Verdict
+from optimize.verdict.limits import active_bounds, constraint_limits, decision_limits
 from optimize.verdict.sensitivity import Sensitivities, sensitivities
-
-_SIDES = np.array(["", "lower", "upper", "equality", "violated"], object)
-_LOWER, _UPPER, _EQUALITY, _VIOLATED = range(1, 5)
-_NO_PRICE = np.array(None)
 
 
 @dataclass
@@ -179,7 +171,6 @@ def describe(verdict: Verdict, method: str, monitor: Monitor, note: str) -> Opti
         history=monitor.history,
         violation=point.violation,
     )
-    result.active_bounds = {limit.name: limit.active for limit in result.decision_limits if limit.active}
     if model is None or state is None:
         result.decisions = {limit.name: limit.value for limit in result.decision_limits}
         result.parameters = {}
@@ -215,52 +206,21 @@ def describe(verdict: Verdict, method: str, monitor: Monitor, note: str) -> Opti
 def _smooth_optimum(verdict: Verdict) -> Result:
     """The optimum with the variables and constraints of the lifted kinks, but none of the infeasible path."""
     (x, f, c, excess, _), (n, m) = verdict.end.point, verdict.formulation.smooth_size
-    return _with_limits(verdict, Point(x[:n], f, c[:m], excess[:m]))
+    return Result(_with_limits(verdict, Point(x[:n], f, c[:m], excess[:m])))
 
 
-def _with_limits(verdict: Verdict, point: Point) -> Result:
+def _with_limits(verdict: Verdict, point: Point) -> dict[str, object]:
     """A point's leading variables and constraints, beside their limits and with their multipliers."""
     problem, multipliers = verdict.formulation.problem, verdict.end.multipliers
     dual = slope = None
     if multipliers is not None:
         dual = 0.0 - problem.sense * multipliers[: point.c.size]
         slope = None if verdict.slope is None else problem.sense * verdict.slope
-    return Result(
-        x=point.x.copy(),
-        dual=dual,
-        decision_limits=_decision_limits(problem, point, slope),
-        constraint_limits=_constraint_limits(problem, point, dual, verdict.status is Status.CONVERGED),
-    )
-
-
-def _limits(names: Sequence[str], *columns: NDArray[Any]) -> list[Limit]:
-    """A row for each value. `Limit._make` would take three times as long."""
-    rows = zip(names, *[column.tolist() for column in columns], strict=False)
-    return list(map(tuple.__new__, repeat(Limit), rows))
-
-
-def _decision_limits(problem: Problem, point: Point, slope: Floats | None) -> list[Limit]:
-    session, x, n = problem.session, point.x, point.x.size
-    high, low = x >= problem.upper[:n], x <= problem.lower[:n]
-    prices = np.where(low | high, _NO_PRICE if slope is None else slope[:n], 0.0)
-    return _limits(
-        session.names, x, session.lower, session.upper, _SIDES[np.where(low, _LOWER, _UPPER * high)], prices
-    )
-
-
-def _constraint_limits(problem: Problem, point: Point, dual: Floats | None, met: bool) -> list[Limit]:
-    c = point.c
-    if not c.size:
-        return []
-    lower, upper = problem.constraint_lower[: c.size], problem.constraint_upper[: c.size]
-    below, above = c - lower, upper - c
-    room = np.minimum(below, above)
-    active = room <= 1e-9 * abs(c)
-    if dual is not None:
-        active |= dual != 0
-    sides = np.where(below < above, _LOWER, _UPPER) * active
-    sides[lower == upper] = _EQUALITY
-    if not met:
-        sides[room < -1e-8 * abs(c)] = _VIOLATED
-    prices = np.full(c.size, None) if dual is None else dual
-    return _limits(problem.constraint_names(), c, lower, upper, _SIDES[sides], prices)
+    sides, met = active_bounds(problem, point.x), verdict.status is Status.CONVERGED
+    return {
+        "x": point.x.copy(),
+        "dual": dual,
+        "active_bounds": {problem.session.names[k]: side for k, side in sides.items()},
+        "decision_limits": decision_limits(problem, point.x, sides, slope),
+        "constraint_limits": constraint_limits(problem, point, dual, met),
+    }
