@@ -195,10 +195,16 @@ def array_routine(function: _Function) -> _Function:
         is_due = _interpreted > MOST_BEFORE_LOADING and (_interpreted > MOST_BEFORE_COMPILING or is_on_disk())
         if is_due or entries > MOST_IN_ONE_CALL:
             run = _built_in(function, convert)
+            if function.__globals__.get(function.__name__) is call:  # its own module can skip the detour
+                function.__globals__[function.__name__] = run
             return run(*arguments)
         _interpreted += entries
         with np.errstate(all="ignore"):
             return result(function(*arguments))
 
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return run(*arguments)
+
     run: Callable[..., Any] = interpret
-    return cast(_Function, wraps(function)(lambda *arguments: run(*arguments)))
+    return cast(_Function, call)
