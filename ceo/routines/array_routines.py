@@ -31,7 +31,7 @@ _Function = TypeVar("_Function", bound=Routine)
 MOST_BEFORE_COMPILING, MOST_BEFORE_LOADING, MOST_IN_ONE_CALL = 150_000, 15_000, 2000
 _interpreted = 0
 
-_DTYPES = {"Floats": np.dtype(np.float64), "Ints": np.dtype(np.int32)}
+_DTYPES: dict[str, np.dtype[Any]] = {"Floats": np.dtype(np.float64), "Ints": np.dtype(np.int32)}
 # Words of NumPy's PyArrayObject after the head of every object. They are part of its stable binary interface.
 _HEAD = object.__basicsize__ // 8
 _TYPE, _DATA, _DIMENSIONS, _SHAPE, _DTYPE, _FLAGS = -1, 0, 1, 2, 5, 6
@@ -182,6 +182,7 @@ def array_routine(function: _Function) -> _Function:
     """Make a routine callable on arrays. Other routines cannot call it; they share a plain `@routine`."""
     result: Any = {"int": int, "float": float, "None": lambda _: None}[function.__annotations__["return"]]
 
+    run: Callable[..., Any]
     is_on_disk = cache(lambda: is_kept(str(_recipe(function))))
 
     def convert(*arguments: Any) -> Any:
@@ -206,5 +207,5 @@ def array_routine(function: _Function) -> _Function:
     def call(*arguments: Any) -> Any:
         return run(*arguments)
 
-    run: Callable[..., Any] = interpret
+    run = interpret
     return cast(_Function, call)

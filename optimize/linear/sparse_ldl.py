@@ -66,14 +66,14 @@ class OrderedPattern(NamedTuple):
         old = np.argsort(self.place).astype(np.int32)
         return old[self.row], old[self.column]
 
-    def find(self, rows: Ints, columns: Ints) -> NDArray[np.intp] | None:
+    def find(self, rows: Ints, columns: Ints) -> Ints | None:
         """Where some entries of the old order lie, or None if it lacks one."""
         own, keys = (
             self.column.astype(np.int64) * self.place.size + self.row,
             _keys(rows, columns, self.place),
         )
         places = np.searchsorted(own, keys)
-        return places if np.array_equal(own[places], keys) else None
+        return places.astype(np.int32) if np.array_equal(own[places], keys) else None
 
 
 def _keys(rows: Ints, columns: Ints, place: Ints) -> NDArray[np.int64]:

@@ -102,7 +102,7 @@ class FullMemory:
     def learn(self, step: Floats, change: Floats) -> None:
         """Take in one step and the change of the gradient along it."""
         predicted = self.matrix @ step
-        expected, found = step @ predicted, step @ change
+        expected, found = float(step @ predicted), float(step @ change)
         if not expected > 0:
             return
         if found > 0 and (self.fresh or found < expected):

@@ -39,5 +39,5 @@ def within_linear_limits(problem: Problem, scaling: Scaling, here: Iterate, x: F
         np.append((problem.lower - point.x) / variables, lower / sizes),
         np.append((problem.upper - point.x) / variables, upper / sizes),
     )
-    step = solve_program(program, 1.0 - program.unequal, np.zeros(program.lower.size), 0.0, 0.0)
+    step = solve_program(program, np.where(program.unequal, 0.0, 1.0), np.zeros(program.lower.size), 0.0, 0.0)
     return point.x if step is None else problem.clip(point.x + step.d * variables)
