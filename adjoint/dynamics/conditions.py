@@ -13,7 +13,6 @@ from adjoint.dynamics.signatures import switch_signatures
 from blocks.declare.events import CONDITION, RESET
 from ceo.aliases import Floats
 from ceo.derivatives import sweeps
-from ceo.kernels.evaluator import Evaluator
 from ceo.kernels.kernel import Kernel
 from ceo.nodes.routing import spread
 from ceo.tape.tape import Function
@@ -32,7 +31,6 @@ class Events:
         self.resets = [
             self._function_of(equations.part(self._columns(RESET.format(k)))) for k in range(count)
         ]
-        self.rates = Evaluator(equations.function)
         reads = [self._function_of(equations.part(each)).reads_algebraic for each in self.columns]
         self.reads_algebraic = np.array(reads)[self.owners]
 
@@ -43,11 +41,10 @@ class Events:
     def _function_of(self, written: Function) -> PointFunction:
         return PointFunction(self.equations, self.equations.with_run_outs(written), self._residuals)
 
-    def drift(self, point: Floats) -> Floats:
-        """The move of a point in a unit of time."""
-        count = self.equations.differential
-        move = np.zeros(1 + self.equations.size + self.equations.moving.size)
-        move[0], move[1 : 1 + count] = 1.0, self.rates(point)[:count]
+    def drift(self, rates: Floats) -> Floats:
+        """The move of a point in a unit of time, as a column."""
+        count, move = self.equations.differential, np.zeros((self.levels.moved.size, 1))
+        move[0], move[1 : 1 + count, 0] = 1.0, rates[:count]
         return move
 
     @cached_property

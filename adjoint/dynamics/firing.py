@@ -10,7 +10,7 @@ from adjoint.black_box.runner import RunnerError
 from adjoint.dynamics.conditions import Events
 from adjoint.dynamics.records import Integration
 from adjoint.dynamics.trajectory import Firing, Trajectory, Trigger
-from adjoint.dynamics.watch import LEAST_ROUNDING, REARMED, ROUNDING
+from adjoint.dynamics.watch import LEAST_ROUNDING, REARMED, ROUNDING, TOGETHER
 from blocks.declare.events import CONDITION, RESET
 from ceo.aliases import Floats
 from ceo.recording import interpreter
@@ -47,7 +47,7 @@ def _endless(event: int, t: float, evidence: str) -> RunnerError:
 class Instant:
     """A time at which a run of the states has stopped for events.
 
-    `settle` gives the run new differential states, and solves for the algebraic ones.
+    `settle` gives the run new differential states, solves for the algebraic ones, and finds the levels.
     """
 
     def __init__(
@@ -68,15 +68,16 @@ class Instant:
         self.smooth = self.fired & (abs(self.levels) <= self.near)  # the others have jumped over zero
 
     def _look(self) -> None:
-        """Find the levels where the run stands."""
+        """Read the levels where the run has settled."""
         events, run = self.events, self.run
         self.point = point = np.concatenate([[self.t], run.w, run.schedule.given])
-        self.levels, terms = events.levels.with_terms(point).reshape(2, -1)
+        self.levels, speeds, terms = run.watch.values.reshape(3, -1).copy()
         if (missing := np.isnan(self.levels)).any():
             what = CONDITION.format(events.owners[missing.argmax()])
             raise _not_finite(what, events.levels.function, point, self.levels)
         self.rounding = ROUNDING * np.where(np.isfinite(terms), terms, 0.0) + LEAST_ROUNDING
-        speeds = events.levels.forward(point, events.drift(point)[:, None])[:, 0]
+        if events.levels.reads_algebraic:  # whose slopes by time the run does not know
+            speeds = events.levels.forward(point, events.drift(run.probe[1]))[:, 0]
         self.speeds = np.where(np.isfinite(speeds), speeds, 0.0)
 
     def _queue(self, levels: Mask, *, set_off: bool) -> list[tuple[int, list[int], bool]]:
@@ -113,10 +114,8 @@ class Instant:
         watch, times = self.run.watch, self.events.equations.problem.times
         elapsed = self.t - watch.fired_at
         watch.fired_at[self.fired] = self.t
-        escapes = self.smooth & (watch.armed == 0) & (abs(self.levels) <= self.near)
-        if (
-            escapes := escapes & (elapsed < REPEAT * (times[-1] - times[0]) + 1e3 * ROUNDING * abs(self.t))
-        ).any():
+        soon = elapsed < REPEAT * (times[-1] - times[0]) + LEEWAY * TOGETHER * abs(self.t)
+        if (escapes := soon & self.smooth & (watch.armed == 0) & (abs(self.levels) <= self.near)).any():
             level = escapes.argmax()
             raise _endless(self.events.owners[level], self.t, f"twice within {elapsed[level]:.3g}")
 

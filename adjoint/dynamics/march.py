@@ -34,7 +34,7 @@ from adjoint.dynamics.stepping import (
 from adjoint.dynamics.switching import (
     arrive,
 )
-from adjoint.dynamics.watch import arm, is_due
+from adjoint.dynamics.watch import arm, is_due, look_ahead
 from ceo.routines.language import LANES, routine
 
 FIRST_SHARE = 0.1  # of the longest step
@@ -128,7 +128,9 @@ def march(run: Integration, first: int, stop: int, duties: int) -> int:
     """Integrate over the pieces from `first` up to `stop`, or down them in an adjoint run."""
     pieces, schedule, segment = run.pieces, run.schedule, -1
     if LANES == 1 and duties & SETTLE:
-        return settle_after_jump(run)
+        status = settle_after_jump(run)
+        look_ahead(run)
+        return status
     if duties & BEGIN:
         begin(run)
         if run.kind != ADJOINT:

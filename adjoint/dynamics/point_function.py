@@ -15,6 +15,8 @@ from ceo.kernels.evaluator import Evaluator
 from ceo.nodes.routing import spread
 from ceo.tape.tape import Function
 
+_CHUNK = 200_000  # numbers in the points that are taken together
+
 
 class Passing(NamedTuple):
     """A column for each level that passes a threshold."""
@@ -90,6 +92,11 @@ class PointFunction:
     def reverse(self, point: Floats, weights: Floats) -> Floats:
         """The transpose of `forward`."""
         return self._follow(point, self._reverse(np.append(point, weights)))
+
+    def chunks(self, count: int) -> list[slice]:
+        """So many points, in runs that are small enough to be taken together."""
+        step = max(1, _CHUNK // int(self.function.starts[-1]))
+        return [slice(first, first + step) for first in range(0, count, step)]
 
     def passing(self, points: Floats, entries: NDArray[np.integer], rates: Floats) -> Passing:
         """How one entry of the results passes each of these points. They and their rates are columns."""

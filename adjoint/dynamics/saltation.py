@@ -22,6 +22,7 @@ from ceo.routines.language import Ints
 _FAR = 1e-7  # of a step: so far from a switch, branches that meet have clearly parted
 _BISECTIONS = 36
 _MOVE, _SMOOTH = "Move the inputs a little.", "Smooth the switch."
+_NOTHING = Entries.of(np.empty(0))
 
 Steps = NDArray[np.integer]
 
@@ -80,7 +81,8 @@ class Saltation:
                 found += path.at_switches()
                 found += path.in_crowded_steps()
             found += map(path.over_hop, path.each(HOP))
-            found += map(path.through_resets, path.each(RESET))
+            if self.events is not None:
+                found += path.at_events(self.events)
         return sorted(found, key=lambda jump: jump.step)
 
 
@@ -118,7 +120,7 @@ class _Path:
         """
         crossings = self.states.crossings
         chosen = np.flatnonzero(crossings.kind[: crossings.count] == kind)
-        for part in self.switches.chunks(chosen.size):
+        for part in self.switches.levels.chunks(chosen.size):
             steps, sides = crossings.step[chosen[part]], crossings.sides[chosen[part]]
             given = self.inputs[self.equations.sources_in(self.states.segment[steps])]
             yield steps, np.hstack([sides[:, 0], given]).T, np.hstack([sides[:, 1], given]).T
@@ -140,9 +142,13 @@ class _Path:
         by_inputs = Entries(sources[places[cut:] - equations.differential], values[cut:])
         return Jump(step, change, Entries(places[:cut], values[:cut]), by_inputs, sources, resets)
 
-    def _passage(self, levels: PointFunction, entry: int, point: Floats) -> Passage:
-        delays = levels.passing(point[:, None], np.array([entry]), self._rates(point)[:, None]).delays
-        return Passage(entry, Entries.of(delays[:, 0]), Entries.of(np.empty(0)))
+    def _delays(self, levels: PointFunction, entries: list[int], points: list[Floats]) -> Iterator[Entries]:
+        """Those of the times at which these entries of the levels pass these points."""
+        for part in levels.chunks(len(entries)):
+            columns = np.column_stack(points[part])
+            yield from map(
+                Entries.of, levels.passing(columns, np.array(entries[part]), self._rates(columns)).delays.T
+            )
 
     def at_switches(self) -> Iterator[Jump]:
         """The jumps where the stepper has ended a step at a switch."""
@@ -161,9 +167,11 @@ class _Path:
                 crowded, (switches.thrown(first, last) & switches.movable[:, None]).T, strict=True
             ):
                 entries = np.flatnonzero(thrown)
-                found = [self._last_share(step, entries[part]) for part in switches.chunks(entries.size)]
+                found = [
+                    self._last_share(step, entries[part]) for part in switches.levels.chunks(entries.size)
+                ]
                 lows = np.unique(np.concatenate([np.empty(0), *found]))
-                for part in switches.chunks(lows.size):
+                for part in switches.levels.chunks(lows.size):
                     shares = lows[part, None] + [0, 2.0**-_BISECTIONS]
                     steps = np.full(shares.shape, step)
                     before, after = map(self._at, steps.T, shares.T)
@@ -287,41 +295,47 @@ class _Path:
         grid, (step, before, after, arriving, leaving) = self.states.grid, sides
         # Where the hop starts at a stop, the infinite slope may lie just there.
         side = after if before[0] <= self.equations.earliest[grid.segment[step]] else before
-        delay = self._passage(self.saltation.states, grid.steep[step], side).delay
+        (delay,) = self._delays(self.saltation.states, [grid.steep[step]], [side])
         return self._jump(step, Entries.of(arriving - leaving), delay)
 
-    def through_resets(self, sides: _Sides) -> Jump:
-        """The jump of one firing of events."""
-        equations, events, firing = self.equations, self.saltation.events, self.states.firings[sides.step]
-        assert events is not None
+    def at_events(self, events: Events) -> Iterator[Jump]:
+        """One jump for each firing."""
+        smooth = [cause for firing in self.states.firings.values() for cause in firing.causes if cause.smooth]
+        delays = self._delays(events.levels, [each.level for each in smooth], [each.point for each in smooth])
+        for sides in self.each(RESET):
+            passages = []
+            for cause in self.states.firings[sides.step].causes:
+                if cause.smooth:
+                    passages.append(Passage(cause.level, next(delays), _NOTHING))
+                else:
+                    passages += self._throwing(events, cause, sides)
+            yield self._through_resets(events, sides, passages)
+
+    def _through_resets(self, events: Events, sides: _Sides, passages: list[Passage]) -> Jump:
+        firing, count = self.states.firings[sides.step], self.equations.differential
         what = f"events[{firing.resets[0][0]}] fires"
-        passages = [each for cause in firing.causes for each in self._timing(events, cause, sides)]
         if not np.isfinite(passages[0].delay.values).all():
             raise _refusal(
                 sides, "where its condition only touches zero", "Let it fire a little sooner.", what
             )
         if len(self._grouped(passages, sides.before)) > 1:
             raise _refusal(sides, "for several reasons at once whose order matters", _MOVE, what)
-        resets, count = [(events.resets[k], point) for k, point in firing.resets], equations.differential
-        move = np.zeros((events.levels.moved.size, 1))
-        move[0], move[1 : 1 + count, 0] = 1.0, sides.arriving
+        resets, move = [(events.resets[k], point) for k, point in firing.resets], events.drift(sides.arriving)
         for reset, point in resets:
             move[1 : 1 + count] = reset.forward(point, move)
         change = Entries.of(move[1 : 1 + count, 0] - sides.leaving)
         return self._jump(sides.step, change, passages[0].delay, resets)
 
-    def _timing(self, events: Events, cause: Trigger, sides: _Sides) -> list[Passage]:
-        """What sets the time of a cause. A level that jumps has been thrown by a switch, or at a stop."""
-        if cause.smooth:
-            return [self._passage(events.levels, cause.level, cause.point)]
+    def _throwing(self, events: Events, cause: Trigger, sides: _Sides) -> list[Passage]:
+        """What sets the time of a level that jumps: a switch, or a stop."""
         event, before, after = int(events.owners[cause.level]), sides.before[:, None], cause.point[:, None]
-        switches, nothing = self.saltation.switches_of(event), Entries.of(np.empty(0))
+        switches = self.saltation.switches_of(event)
         if switches.thrown(before, after)[switches.runs_out].any():  # a root comes to rest as it reaches zero
-            return [Passage(cause.level, Entries.of(np.full(1, np.nan)), nothing)]
+            return [Passage(cause.level, Entries.of(np.full(1, np.nan)), _NOTHING)]
         if passages := switches.passages(before, after, sides.arriving[:, None])[0]:
             return passages
         if cause.point[0] <= self.equations.earliest[self.states.segment[sides.step]]:
-            return [Passage(cause.level, nothing, nothing)]
+            return [Passage(cause.level, _NOTHING, _NOTHING)]
         reason = "where its condition jumps at a time that no comparison tells"
         raise _refusal(
             sides, reason, "Write a condition that passes through zero smoothly.", f"events[{event}] fires"

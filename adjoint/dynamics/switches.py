@@ -19,7 +19,6 @@ from ceo.aliases import Floats
 from ceo.derivatives import sweeps
 from ceo.kernels.evaluator import Evaluator
 
-_CHUNK = 200_000  # numbers in the points that are taken together
 TOGETHER = 1e-6  # switches whose times move alike, to this share, are one
 POINT_ROUNDING = 1e-13  # the relative error of the time, the states and the inputs at a switch
 
@@ -90,7 +89,7 @@ class Switches:
         doubt = POINT_ROUNDING * abs(before[self.levels.moved])
         doubt[1 + count : 1 + equations.size] *= 100 * equations.problem.rtol / POINT_ROUNDING
         doubt[: 1 + count] += 100 * abs(after - before)[: 1 + count]
-        for part in self.chunks(places.size):
+        for part in self.levels.chunks(places.size):
             place, entry = places[part], entries[part]
             written, slopes, speeds, delays = self.levels.passing(before[:, place], entry, rates[:, place])
             jumps = gaps[entry, place] > np.nansum((abs(written) + abs(slopes)) * doubt[:, place], axis=0)
@@ -100,11 +99,6 @@ class Switches:
                     Passage(entry[k], Entries.of(delays[:, k]), Entries.of(gradients[:, k]))
                 )
         return found
-
-    def chunks(self, count: int) -> list[slice]:
-        """So many points, in runs that are small enough to be taken together."""
-        step = max(1, _CHUNK // (self.equations.function.input_size + self.movable.size))
-        return [slice(first, first + step) for first in range(0, count, step)]
 
 
 def least_moves(gradients: list[Entries], sizes: Floats) -> Callable[[Floats], Floats]:

@@ -65,6 +65,16 @@ def _look_here(run: Integration, t: float) -> None:
 
 
 @routine
+def look_ahead(run: Integration) -> None:
+    """Find the levels where the run stands, with the speeds that the differential states give them."""
+    probe_here(run, run.moment[0])
+    evaluate(run.probe_call, 0, 1)
+    for i in range(run.differential):
+        run.probe[run.size + i] = run.probed[i]
+    evaluate(run.watch.level_call, 0, 1)
+
+
+@routine
 def arm(run: Integration) -> None:
     """At the start of a run. A level that is above zero already has not risen through it."""
     watch = run.watch
@@ -128,6 +138,36 @@ def _is_plain(watch: Watch, length: float, with_turns: bool) -> bool:
 
 
 @routine
+def _way_to_go(watch: Watch) -> float:
+    """The share of the way from the last passed probe to this one at which a straight line becomes due."""
+    share = 1.0
+    for k in range(watch.count):
+        if watch.due[k] != 0:
+            below = watch.offsets[k] + _rounding(watch, k) - watch.passed[k]
+            share = min(share, below / (watch.values[k] - watch.passed[k]))
+    return share
+
+
+@routine
+def _locate(run: Integration, low: float, high: float, finest: float) -> float:
+    """Narrow a stretch whose end, at the probe, is due: by probes around an estimate, or else by half."""
+    estimate = low + _way_to_go(run.watch) * (high - low)
+    while high - low > finest:
+        width, aim = high - low, estimate
+        doubt = max(0.1 * width * width, 0.4 * finest)
+        for turn in range(3):
+            middle = aim + (2 * turn - 1) * doubt if turn < 2 else (low + high) / 2
+            if low < middle and middle < high and (turn < 2 or high - low > width / 2):
+                _look(run, middle)
+                if _mark_due(run.watch):
+                    high, estimate = middle, low + _way_to_go(run.watch) * (middle - low)
+                else:
+                    low = middle
+                    _pass_probe(run)
+    return high
+
+
+@routine
 def find_event(run: Integration, reach: float) -> float:
     """The share of the attempt just past the first event. `reach` or more if there is none; -1 on Ctrl-C."""
     watch, h = run.watch, run.attempt.h
@@ -144,15 +184,7 @@ def find_event(run: Integration, reach: float) -> float:
             width /= 2
             continue
         if _mark_due(watch):
-            while end - theta > finest:
-                middle = (theta + end) / 2
-                _look(run, middle)
-                if _mark_due(watch):
-                    end = middle
-                else:
-                    theta = middle
-                    _pass_probe(run)
-            return end + TOGETHER * scale
+            return _locate(run, theta, end, finest) + TOGETHER * scale
         _pass_probe(run)
         # Stretches that cannot be made plain grow, or noise would hold the search up.
         least = finest if plain else 2 * least
