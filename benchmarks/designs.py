@@ -83,7 +83,7 @@ def whole_plant(quick: bool) -> list[Row]:
     moves = np.array([move for move in itertools.product((-1, 0, 1), repeat=len(names)) if any(move)])
     moves = moves[abs(moves).sum(axis=1) == 1] if quick else moves
     cases = {name: best.decisions[name] + moves[:, k] for k, name in enumerate(names)}
-    near, peer = timed(lambda: sweep(model, cases, grid=False, optimize=True, start=best))
+    near, peer = timed(lambda: sweep(model, cases, grid=False, optimize=True, neighbours=False, start=best))
     assert best.success and near.success.all() and near["criterion"].min() > best.fun
     count = math.prod(limit.upper - limit.lower + 1 for limit in best.decision_limits if limit.name in names)
     note = f"{best.designs} designs; the time for all {count:,.0f} is scaled up from {len(moves)}"

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,7 +21,7 @@ from blocks.graph.integers import fraction_among
 from blocks.process.glossary import Glossary, Term, as_one
 from ceo.aliases import Floats
 from ceo.errors import InputError, listing
-from optimize.cases.neighbours import differ, is_better, neighbours
+from optimize.cases.neighbours import better_optima
 from optimize.cases.tasks import Columns, SearchAnswer, SearchTask, received, run_search, simulate_rows
 from optimize.core.driver import Callback, Driver, Stop
 from optimize.core.result import Progress
@@ -155,6 +155,7 @@ def sweep(
     *,
     grid: bool = True,
     optimize: bool = False,
+    neighbours: bool = True,
     outputs: Sequence[str] = (),
     start: Start = None,
     executor: Workers | None = None,
@@ -167,7 +168,7 @@ def sweep(
     The cases are every combination of the values or, without `grid`, the lists read side by side. Whatever is
     not named comes from `start`, or else from the model. The criterion and the constraints are kept, and the
     further `outputs` named. A search holds the swept decisions, keeps the others too, and takes the options
-    of `solve`. Each case is also searched from the optima of its neighbours, and keeps the best.
+    of `solve`. Each case is also searched from the optima of its `neighbours`, and keeps the best.
     `executor`, `time_limit` and `callback` are as for `multistart`. A failed case loses no other.
     """
     method = options.pop("method", None) if optimize else None
@@ -223,31 +224,11 @@ def sweep(
             keep(case, result)
             yield slice(case, case + 1), values, {} if result.success else {0: result.message}
 
-    def from_neighbours(results: list[Optimum]) -> None:
-        """Hand each new optimum on as a start. A round ends before the next, so workers change nothing."""
-        fresh: Iterable[int] = range(count)
-        while fresh:
-            starts = [
-                (
-                    case,
-                    {name: base[name] for name in base if name not in graph.decisions}
-                    | results[source].decisions,
-                )
-                for source, case in neighbours(shape, fresh)
-                if results[source].success and differ(results[source], results[case], held)
-            ]
-            done = {}
-            for index, answer in answers(starts):
-                done[index] = answer
-                driver.check_time()
-            changed = set()
-            for index, (case, _) in enumerate(starts):
-                if is_better(done[index].result, results[case], graph.sense):
-                    keep(case, done[index].result)
-                    found[case] = done[index].outputs
-                    errors.pop(case, None)
-                    changed.add(case)
-            fresh = sorted(changed)
+    def from_neighbours() -> None:
+        for case, (result, values) in better_optima(model, shape, results, base, held, answers, driver):
+            keep(case, result)
+            found[case] = values
+            errors.pop(case, None)
 
     def simulated() -> Iterator[tuple[slice, Floats | float, dict[int, str]]]:
         rows = np.tile(columns.flat(base), (count, 1))
@@ -268,7 +249,7 @@ def sweep(
             for (name, form), end in zip(forms.items(), ends, strict=True)
         }
         given = {name: rows.reshape(*shape, *rows.shape[1:]) for name, rows in inputs.items()}
-        note = f"{stop.message} {NOT_COMPARED}" if stop and optimize else ""
+        note = f"{stop.message} {NOT_COMPARED}" if stop and optimize and neighbours else ""
         glossary = Glossary(graph)
         terms = {name: glossary.terms(name) for name in given | kept if name != "criterion"}
         terms["criterion"] = [glossary.criterion]
@@ -290,8 +271,8 @@ def sweep(
             waiting.difference_update(range(part.start, part.stop))
             last = float(found[part.stop - 1, 0]) if "criterion" in forms else math.nan
             driver.log(Progress(count - len(waiting), last, seconds=driver.seconds))
-        if optimize:
-            from_neighbours(cast(list[Optimum], results))
+        if optimize and neighbours:
+            from_neighbours()
         return gathered()
 
     return driver.run(search, gathered)

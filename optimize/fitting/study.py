@@ -46,7 +46,6 @@ class MatchedRun:
     ) -> None:
         self.model, at, rows = sampling(model, given, made)
         self.at, self.times = {**{name: base[name] for name in base if name not in at}, **at}, given.times
-        self.conditions = given.at
         self.observed: dict[str, Floats] = {}
         self.places: dict[str, Places] = {}  # of each observation, among the entries of its port
         self.outputs: list[str] = []
@@ -137,15 +136,10 @@ class Study:
         self.lower = np.where(self.is_deviation, np.maximum(plant.lower, 0.0), plant.lower)
         self.upper, self.names = plant.upper, plant.names
         # The constraints hold under each set of conditions, but need to be stated only once for each.
-        by_conditions = (
-            {
-                repr([(name, np.array(value).tolist()) for name, value in run.at.items()]): k
-                for k, run in enumerate(runs)
-            }
-            if plant.constraints
-            else {}
-        )
-        self.constrained = sorted(by_conditions.values())
+        by_conditions: dict[bytes, int] = {}
+        for k, run in enumerate(runs if plant.constraints else ()):
+            by_conditions.setdefault(b"".join(part.tobytes() for part in plant.settings(run.at)), k)
+        self.constrained = list(by_conditions.values())
         self.constraint_lower = np.tile(plant.constraint_lower, len(self.constrained))
         self.constraint_upper = np.tile(plant.constraint_upper, len(self.constrained))
         self.constraint_names = [

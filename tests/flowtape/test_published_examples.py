@@ -152,5 +152,5 @@ def test_ethylbenzene(request):
     names = model.graph.integers
     steps = np.vstack([np.eye(len(names)), -np.eye(len(names))])
     cases = {name: best.decisions[name] + steps[:, k] for k, name in enumerate(names)}
-    neighbours = sweep(model, cases, grid=False, optimize=True, start=best)
+    neighbours = sweep(model, cases, grid=False, optimize=True, neighbours=False, start=best)
     assert neighbours.success.all() and neighbours["criterion"].min() > best.fun

@@ -158,3 +158,16 @@ def test_the_best_experiment_on_a_plant_with_a_recycle():
     result = solve(Model(fs))
     assert result.success
     assert (result.x[0], result.fun) == pytest.approx((4, 1), rel=1e-6)
+
+
+def test_sensitivities_are_not_those_of_another_steady_state():
+    def plant(guess):
+        fs = Flowsheet()
+        k, c = fs.parameter("k", 0.1), fs.recycle("c", guess)
+        fs.connect(c - k * c * (c - 1) * (c - 2), c)
+        return fs, c, k
+
+    fs, c, k = plant(0.1)
+    fs.expression("slope", sensitivity(fs, c * k, k))
+    with pytest.raises(ceo.Error, match="another steady state"):
+        Model(fs).simulate(start=Model(plant(2.1)[0]).simulate())

@@ -72,6 +72,6 @@ def test_a_sweep_has_no_spike_from_a_worse_optimum():
     u = fs.decision("x", 0.0) - fs.parameter("p", 0.0)
     fs.minimize((u * u - 1) ** 2 + 0.3 * u)
     model, values = Model(fs), [-1.2, -1.0, -0.8, -0.6, -0.3, 0.1, 0.5]
-    alone = [solve(model, start={"p": p}).fun for p in values]
+    alone = sweep(model, {"p": values}, optimize=True, neighbours=False)["criterion"]
     assert np.ptp(alone) > 0.5
     np.testing.assert_allclose(sweep(model, {"p": values}, optimize=True)["criterion"], min(alone))
