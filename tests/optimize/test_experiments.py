@@ -169,5 +169,7 @@ def test_sensitivities_are_not_those_of_another_steady_state():
 
     fs, c, k = plant(0.1)
     fs.expression("slope", sensitivity(fs, c * k, k))
-    with pytest.raises(ceo.Error, match="another steady state"):
-        Model(fs).simulate(start=Model(plant(2.1)[0]).simulate())
+    other = Model(plant(2.1)[0]).simulate()
+    assert Model(plant(0.1)[0]).simulate(start=other)["c"] == pytest.approx(2)
+    state = Model(fs).simulate(start=other)
+    assert state["slope"] == pytest.approx(state["c"])
