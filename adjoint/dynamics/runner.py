@@ -283,7 +283,7 @@ class OdeRunner(Runner):
         solution.sweeps += 1
         if solution.jacobian is not None or self._expects_hessian:  # which needs the Jacobian anyway
             return True
-        return solution.sweeps * cost >= self.equations.active.size / self.lanes
+        return bool(solution.sweeps * cost >= self.equations.active.size / self.lanes)
 
     def reverse(self, x: Floats, y_bar: Floats) -> Floats:
         """One adjoint run, whatever the number of inputs."""

@@ -128,9 +128,8 @@ class _Path:
     def each(self, kind: int) -> Iterator[_Sides]:
         """The crossings of one kind."""
         for steps, before, after in self._recorded(kind):
-            yield from map(
-                _Sides, steps.tolist(), before.T, after.T, self._rates(before).T, self._rates(after).T
-            )
+            arriving, leaving = self._rates(before), self._rates(after)
+            yield from map(_Sides, steps.tolist(), before.T, after.T, arriving.T, leaving.T)
 
     def _jump(
         self, step: int, change: Entries, delay: Entries, resets: Sequence[tuple[PointFunction, Floats]] = ()
@@ -146,46 +145,33 @@ class _Path:
         """Those of the times at which these entries of the levels pass these points."""
         for part in levels.chunks(len(entries)):
             columns = np.column_stack(points[part])
-            yield from map(
-                Entries.of, levels.passing(columns, np.array(entries[part]), self._rates(columns)).delays.T
-            )
+            passing = levels.passing(columns, np.array(entries[part]), self._rates(columns))
+            yield from map(Entries.of, passing.delays.T)
 
     def at_switches(self) -> Iterator[Jump]:
         """The jumps where the stepper has ended a step at a switch."""
         for steps, before, after in self._recorded(SWITCH):
-            shares = np.tile([1 - _FAR, _FAR], (steps.size, 1))
-            yield from self._between(
-                before, after, np.column_stack([np.maximum(steps - 1, 0), steps]), shares
-            )
+            around = np.column_stack([np.maximum(steps - 1, 0), steps])
+            yield from self._between(before, after, around, np.tile([1 - _FAR, _FAR], (steps.size, 1)))
 
     def in_crowded_steps(self) -> Iterator[Jump]:
         """Among so many changes of side, the stepper may have passed one that matters. Each is located."""
-        switches = self.switches
+        switches, chunks = self.switches, self.switches.levels.chunks
         for crowded, *_ in self._recorded(CROWDED):
             first, last = (self._at(crowded, np.full(crowded.size, share)) for share in (0.0, 1.0))
-            for step, thrown in zip(
-                crowded, (switches.thrown(first, last) & switches.movable[:, None]).T, strict=True
-            ):
-                entries = np.flatnonzero(thrown)
-                found = [
-                    self._last_share(step, entries[part]) for part in switches.levels.chunks(entries.size)
-                ]
-                lows = np.unique(np.concatenate([np.empty(0), *found]))
-                for part in switches.levels.chunks(lows.size):
-                    shares = lows[part, None] + [0, 2.0**-_BISECTIONS]
-                    steps = np.full(shares.shape, step)
-                    before, after = map(self._at, steps.T, shares.T)
-                    yield from self._between(
-                        before, after, steps, np.clip(shares + np.array([-_FAR, _FAR]), 0, 1)
-                    )
+            entries, places = (switches.thrown(first, last) & switches.movable[:, None]).nonzero()
+            found = np.column_stack([crowded[places], np.zeros(places.size)])  # a step, and a share of it
+            for part in chunks(len(found)):
+                found[part, 1] = self._last_shares(crowded[places[part]], entries[part])
+            found = np.unique(found, axis=0)
+            for part in chunks(len(found)):
+                steps, shares = found[part, :1].astype(int).repeat(2, axis=1), found[part, 1:]
+                before, after = map(self._at, steps.T, (shares + np.array([0, 2.0**-_BISECTIONS])).T)
+                yield from self._between(before, after, steps, (shares + np.array([-_FAR, _FAR])).clip(0, 1))
 
-    def _last_share(self, step: int, entries: Steps) -> Floats:
-        """For each of these switches, the last share of a step at which it is on its first side."""
-        steps, own, low = (
-            np.full(entries.size, step),
-            (entries, np.arange(entries.size)),
-            np.zeros(entries.size),
-        )
+    def _last_shares(self, steps: Steps, entries: Steps) -> Floats:
+        """For each of these switches, the last share of its step at which it is on its first side."""
+        own, low = (entries, np.arange(entries.size)), np.zeros(entries.size)
         first = self.switches.outcomes(self._at(steps, low))[own]
         for width in 0.5 ** np.arange(1, _BISECTIONS + 1):
             low += width * (self.switches.outcomes(self._at(steps, low + width))[own] == first)
@@ -200,17 +186,16 @@ class _Path:
             )
         arriving, leaving = self._rates(before), self._rates(after)
         changes = arriving - leaving
-        finite = np.isfinite(changes).all(axis=0)
+        finite = np.asarray(np.isfinite(changes).all(axis=0))
         changes[abs(changes) <= self.negligible[:, None] + 1e-12 * abs(arriving)] = 0.0
-        moves = self.switches.thrown(before, after)[self.switches.movable].any(axis=0)
+        moves = np.asarray(self.switches.thrown(before, after)[self.switches.movable].any(axis=0))
         for k, passages in enumerate(self.switches.passages(before, after, arriving)):
             sides = _Sides(int(steps[k, 1]), before[:, k], after[:, k], arriving[:, k], leaving[:, k])
             if not finite[k]:
                 raise _refusal(sides, "where they have no value just beside the switch", _SMOOTH)
             if moves[k]:
-                yield from self._across(
-                    sides, self._grouped(passages, sides.before), changes[:, k], (steps[k], shares[k])
-                )
+                groups = self._grouped(passages, sides.before)
+                yield from self._across(sides, groups, changes[:, k], (steps[k], shares[k]))
 
     def _across(
         self, sides: _Sides, groups: list[list[Passage]], change: Floats, wider: tuple[Steps, Floats]
@@ -224,21 +209,17 @@ class _Path:
             points = self._at(*wider)
             points[1 + equations.size :] = sides.after[1 + equations.size :, None]
             parted = np.subtract(*(self._rates(consistent(equations, point)) for point in points.T))
-            terms = self.saltation.function.with_terms(np.column_stack([sides.before, sides.after]))[
-                equations.size :
-            ]
-            rounding = POINT_ROUNDING * np.nan_to_num(terms[: change.size], posinf=0.0).max(axis=1)
+            with_terms = self.saltation.function.with_terms(np.column_stack([sides.before, sides.after]))
+            terms = with_terms[equations.size :][: change.size]
+            rounding = POINT_ROUNDING * np.nan_to_num(terms, posinf=0.0).max(axis=1)
             change[(abs(parted) > 3 * abs(change)) | (abs(change) <= rounding)] = 0.0
         if not groups and change.any():
             raise _refusal(sides, "at a switch whose level does not pass smoothly", _SMOOTH)
         changes = self._apart(sides, groups, change) if len(groups) > 1 else [Entries.of(change)]
         for delay, is_timely, own in zip(delays, timely, changes, strict=False):
             if own.values.size and not is_timely:
-                raise _refusal(
-                    sides,
-                    "at a switch that the states only touch",
-                    "Move the inputs a little, or smooth the switch.",
-                )
+                remedy = "Move the inputs a little, or smooth the switch."
+                raise _refusal(sides, "at a switch that the states only touch", remedy)
             if own.values.size and delay.values.size:
                 yield self._jump(sides.step, own, delay)
 
@@ -315,9 +296,8 @@ class _Path:
         firing, count = self.states.firings[sides.step], self.equations.differential
         what = f"events[{firing.resets[0][0]}] fires"
         if not np.isfinite(passages[0].delay.values).all():
-            raise _refusal(
-                sides, "where its condition only touches zero", "Let it fire a little sooner.", what
-            )
+            remedy = "Let it fire a little sooner."
+            raise _refusal(sides, "where its condition only touches zero", remedy, what)
         if len(self._grouped(passages, sides.before)) > 1:
             raise _refusal(sides, "for several reasons at once whose order matters", _MOVE, what)
         resets, move = [(events.resets[k], point) for k, point in firing.resets], events.drift(sides.arriving)
@@ -337,6 +317,5 @@ class _Path:
         if cause.point[0] <= self.equations.earliest[self.states.segment[sides.step]]:
             return [Passage(cause.level, _NOTHING, _NOTHING)]
         reason = "where its condition jumps at a time that no comparison tells"
-        raise _refusal(
-            sides, reason, "Write a condition that passes through zero smoothly.", f"events[{event}] fires"
-        )
+        remedy = "Write a condition that passes through zero smoothly."
+        raise _refusal(sides, reason, remedy, f"events[{event}] fires")
