@@ -63,11 +63,13 @@ def _is_usual(plant: Plant, run: Ints) -> bool:
 def _run(plant: Plant, number: int, role: int, arrays: Addresses) -> bool:
     """Run the shorter kernel if it holds. One that computes values may find out that it does not."""
     run = plant.runs[number * RUN :]
-    if not run[RESUME]:
-        role = VALUE if role == ROUGH else JACOBIAN if role == LEAN else role
+    if role == ROUGH and not run[RESUME]:
+        role = VALUE
+    if role == LEAN and not run[RESUME]:
+        role = JACOBIAN
     usual = run[FLAG_COUNT] > 0 and _is_usual(plant, run)
     while True:
-        finite = _call(plant, number, role + USUAL * int(usual), arrays)
+        finite = _call(plant, number, role + USUAL if usual else role, arrays)
         if not usual or (role != VALUE and role != START) or _is_usual(plant, run):
             return finite
         usual = False

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from adjoint.native.kernel_calls import run_forward
 from adjoint.native.lu import determinant_sign
-from adjoint.native.newton import HOLDUP, linearise, newton, residuals
+from adjoint.native.newton import newton
 from adjoint.native.records import (
     BRIEF,
     CAUTIOUS,
@@ -39,6 +39,7 @@ from adjoint.native.roots import (
     signs,
     washed_out,
 )
+from adjoint.native.steps import HOLDUP, linearise, residuals
 from ceo.routines.language import LANES, copy, everywhere, largest, routine, where
 
 # What `solve_loop` is asked to do, beside Newton's method from the present values in one of its modes.
@@ -59,6 +60,12 @@ def _remember(plant: Plant, loop: Loop, examined: bool) -> int:
         loop.choice.reach = UNEXAMINED
     loop.solved_in, loop.sign[0] = plant.epoch, determinant_sign(loop.matrix)
     return CONVERGED
+
+
+@routine
+def _put_solution_in_place(plant: Plant, loop: Loop) -> None:
+    for i in range(loop.count):
+        plant.values[loop.slot[i]] = loop.solution[i]
 
 
 @routine
@@ -109,8 +116,7 @@ def _from_here(plant: Plant, loop: Loop, mode: int) -> int:
 @routine
 def _from_last_solution(plant: Plant, loop: Loop, mode: int) -> int:
     """A warm start. It fails where it has crossed a fold, or has changed a sign."""
-    for i in range(loop.count):
-        plant.values[loop.slot[i]] = loop.solution[i]
+    _put_solution_in_place(plant, loop)
     loop.orientation[0] = loop.sign[0]
     status = newton(plant, loop, mode)
     plant.restarts += loop.rough
@@ -125,28 +131,33 @@ def _from_last_solution(plant: Plant, loop: Loop, mode: int) -> int:
 
 
 @routine
+def _converges_keeping_signs(plant: Plant, loop: Loop) -> bool:
+    loop.choice.keep_signs, loop.orientation[0] = 1, 0.0
+    status = newton(plant, loop, BRIEF)
+    loop.choice.keep_signs = 0
+    return status == CONVERGED
+
+
+@routine
 def _try_to_keep_signs(plant: Plant, loop: Loop) -> int:
     """Look briefly for a root with no sign changed: from the solution's mirror image, then the guesses."""
     if LANES > 1:  # one lane may have such a root where another has none
         return DOUBTFUL
-    for attempt in range(3):
-        if attempt == 1:
-            loop.matrix.pivoted = 0
-            _guess(plant, loop)
-        else:
-            for i in range(loop.count):
-                value = loop.solution[i]
-                plant.values[loop.slot[i]] = where(
-                    (loop.choice.side[i] * value < 0.0) & (attempt == 0), -value, value
-                )
-        loop.choice.keep_signs, loop.orientation[0] = attempt < 2, 0.0
-        status = newton(plant, loop, BRIEF if attempt < 2 else CAUTIOUS)  # the last returns to that solution
-        loop.choice.keep_signs = 0
-        if status == CONVERGED and attempt == 2:
-            return _remember(plant, loop, True)
-        if status == CONVERGED:
-            return DOUBTFUL
-    return status
+    for i in range(loop.count):
+        value = loop.solution[i]
+        plant.values[loop.slot[i]] = where(loop.choice.side[i] * value < 0.0, -value, value)
+    if _converges_keeping_signs(plant, loop):
+        return DOUBTFUL
+    loop.matrix.pivoted = 0
+    _guess(plant, loop)
+    if _converges_keeping_signs(plant, loop):
+        return DOUBTFUL
+    _put_solution_in_place(plant, loop)
+    loop.orientation[0] = 0.0
+    status = newton(plant, loop, CAUTIOUS)
+    if status != CONVERGED:
+        return status
+    return _remember(plant, loop, True)
 
 
 @routine
@@ -225,8 +236,7 @@ def _as_if_new(plant: Plant, loop: Loop) -> int:
         return DOUBTFUL
     loop.solved_in, loop.choice.winds = 0, 0
     _guess(plant, loop)
-    for i in range(loop.count):
-        plant.values[loop.slot[i]] = loop.solution[i]
+    _put_solution_in_place(plant, loop)
     loop.solved_in = plant.epoch
     return CONVERGED if _is_taken(plant, loop) else DOUBTFUL
 

@@ -180,7 +180,8 @@ def factor(m: SparseLU, entries: Reals) -> bool:
         return True
     m.tiled = 0
     keep_diagonal = KEEP_DIAGONAL
-    for attempt in range(1 - m.pivoted, 3):
+    # The attempts: on the pivots at hand, on new ones that favour the diagonal, and on the largest.
+    for attempt in range(0 if m.pivoted else 1, 3):
         if attempt > 0:
             if not _choose_pivots(m, entries, keep_diagonal):
                 return False

@@ -12,7 +12,8 @@ from __future__ import annotations
 import math
 
 from adjoint.native.lu import determinant_sign, solve
-from adjoint.native.newton import (
+from adjoint.native.records import CONVERGED, INTERRUPTED, ITERATION_LIMIT, SINGULAR, STALLED, Loop, Plant
+from adjoint.native.steps import (
     HOLDUP,
     linearise,
     move,
@@ -21,13 +22,13 @@ from adjoint.native.newton import (
     scaled_length,
     update_scaling,
 )
-from adjoint.native.records import CONVERGED, INTERRUPTED, ITERATION_LIMIT, SINGULAR, STALLED, Loop, Plant
 from ceo.routines.language import clear, interrupted, largest, routine
 
 # Steps, in units of the lag. With the longest, the step is Newton's for any mode that is not nearly neutral.
 FIRST_STEP, SHORTEST_STEP, LONGEST_STEP = 0.05, 1e-14, 1e7
 MOST_STEPS = 600  # refused ones included
 GROW, REFUSE = 0.08, 0.25  # the correction that a step would need, beside the step
+LONGER, SHORTER = 3.0, 0.25  # what becomes of the step then
 NEGLIGIBLE = 1e-9  # a scaled correction; below this it is rounding
 
 
@@ -83,8 +84,10 @@ def start_up(plant: Plant, loop: Loop) -> int:
             moved = error <= REFUSE * length + NEGLIGIBLE
             if moved:
                 loop.iterations += 1
-                dt *= 3.0 if error <= GROW * length + NEGLIGIBLE else 1.0
+                if error <= GROW * length + NEGLIGIBLE:
+                    dt *= LONGER
             else:
                 move(plant, loop, 0.0)
-        dt *= 1.0 if moved else 0.25
+        if not moved:
+            dt *= SHORTER
     return ITERATION_LIMIT

@@ -16,8 +16,8 @@ from __future__ import annotations
 import math
 
 from adjoint.native.lu import determinant_sign
-from adjoint.native.newton import linearise, newton_step, residuals
 from adjoint.native.records import Loop, Plant
+from adjoint.native.steps import NOISE_MARGIN, linearise, newton_step, residuals
 from ceo.routines.language import Mask, Real, Reals, clear, copy, everywhere, largest, routine, where
 
 NEARBY = 0.05  # of each input: the reach of a direct root
@@ -34,7 +34,7 @@ VALLEY = 2.0  # a dip in ln|determinant| this deep may hide a narrow fold, or tw
 CLIFF = 12.0  # a rise in it this steep, from a root with a zero to the first station, marks a multiple root
 BACKWARDS = -1e-6  # a scaled step along the way; a shorter one is rounding
 KEPT, SIGNED, FLIPPED = range(3)  # no sign has changed; only those that have had to; others too
-HAD_TO_CHANGE, EITHER_SIGN = 1.0, 2.0  # in `Choice.signed`
+HAD_TO_CHANGE, EITHER_SIGN = 1.0, 2.0  # in `Choice.signed`; FLIPPED less these gives SIGNED and KEPT
 
 
 @routine
@@ -64,7 +64,8 @@ def signs(plant: Plant, loop: Loop) -> int:
     choice = loop.choice
     worst: Real = 0.0
     for i in range(loop.count):
-        flipped = choice.side[i] * plant.values[loop.slot[i]] < -100 * abs(loop.noise[loop.unknown[i]])
+        noise = NOISE_MARGIN * abs(loop.noise[loop.unknown[i]])
+        flipped = choice.side[i] * plant.values[loop.slot[i]] < -noise
         choice.left_side[i] = where(flipped, 1.0, 0.0)
         worst = max(worst, where(flipped, FLIPPED - choice.signed[i], 0.0))
     return int(largest(worst))
@@ -192,7 +193,10 @@ def _linearise_on_way(plant: Plant, loop: Loop, share: float) -> bool:
 
 @routine
 def _steps_back(plant: Plant, loop: Loop) -> Mask:
-    """Whether Newton's step from here heads for some root on the side of the guesses."""
+    """Whether Newton's step from here heads for some root on the side of the guesses.
+
+    With one unknown that proves another root. With more, the way may just wind: see `Choice.winds`.
+    """
     newton_step(plant, loop, loop.next_step)
     along: Real = 0.0
     for i in range(loop.count):
@@ -206,7 +210,7 @@ def _steps_back(plant: Plant, loop: Loop) -> Mask:
 def _has_noisy_zero(loop: Loop) -> Mask:
     found: Mask = False
     for i in range(loop.count):
-        found |= abs(loop.solution[i]) < 100 * abs(loop.noise[loop.unknown[i]])
+        found |= abs(loop.solution[i]) < NOISE_MARGIN * abs(loop.noise[loop.unknown[i]])
     return found
 
 
@@ -244,9 +248,9 @@ def _reach(plant: Plant, loop: Loop) -> float:
     """The usual reach, unless inputs within it put the guesses beyond a fold."""
     usual = NEARBY_OF_MANY if loop.count > MANY else NEARBY
     reach, values = usual, plant.values
-    for side in range(2):
+    for side in range(-1, 2, 2):
         for i in range(loop.input_count):
-            values[loop.inputs[i]] = loop.solved_inputs[i] * (1.0 + (2 * side - 1) * usual)
+            values[loop.inputs[i]] = loop.solved_inputs[i] * (1.0 + side * usual)
         regular = _linearise_on_way(plant, loop, 1.0)
         if regular and not everywhere(determinant_sign(loop.matrix) == loop.sign[0]):
             reach = 0.0

@@ -32,11 +32,8 @@ def _reach(chain: Chain, slot: int) -> int:
             chain.cursor[depth] += 1
             if not chain.seen[argument]:
                 depth += 1
-                chain.path[depth], chain.cursor[depth], chain.seen[argument] = (
-                    argument,
-                    chain.start[argument],
-                    1,
-                )
+                chain.path[depth], chain.cursor[depth] = argument, chain.start[argument]
+                chain.seen[argument] = 1
         else:
             chain.order[count] = slot
             count, depth = count + 1, depth - 1

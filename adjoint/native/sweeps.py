@@ -11,7 +11,6 @@ import math
 from adjoint.native.kernel_calls import run_backward, run_forward
 from adjoint.native.loop_solver import CONVERGE
 from adjoint.native.lu import solve, solve_transposed
-from adjoint.native.newton import has_finite_border
 from adjoint.native.records import (
     BAD_POINT,
     BAD_SLOPE,
@@ -32,6 +31,7 @@ from adjoint.native.records import (
     Plant,
     Query,
 )
+from adjoint.native.steps import has_finite_border
 from blocks.graph.stream import NO_FLOW
 from ceo.aliases import Floats
 from ceo.routines.language import (
@@ -57,6 +57,7 @@ from ceo.routines.language import (
 SOLVE, SWEEP, WATCH_INLETS = 1, 2, 4
 # What `differentiate` computes.
 BY_ROWS, BY_COLUMNS, CURVATURES = range(3)
+SLOTS_BETWEEN_SIGNALS, ROWS_BETWEEN_SIGNALS = 1_000_000, 64  # the work between checks for Ctrl-C
 
 
 @routine
@@ -218,10 +219,11 @@ def evaluate(plant: Plant, query: Query, flags: int, first_part: int) -> int:
         finite: Mask = True
         if query.x_copier:
             finite = call(query.x_copier, values[slots[0] :], x, query.x_count) == 0
-        for i in range(0 if query.x_copier else query.x_count):
-            value = x[i]
-            values[slots[i]] = value
-            finite &= math.isfinite(value)
+        else:
+            for i in range(query.x_count):
+                value = x[i]
+                values[slots[i]] = value
+                finite &= math.isfinite(value)
         if not everywhere(finite):
             return BAD_POINT
         status = _forward(plant, first_part)
@@ -259,7 +261,7 @@ def differentiate(
     width = query.y_count if task == BY_COLUMNS else query.by_count
     for row in range(count):
         plant.work += plant.size
-        if plant.work > 1_000_000:
+        if plant.work > SLOTS_BETWEEN_SIGNALS:
             plant.work = 0
             if interrupted():
                 return BAD_SLOPE
@@ -305,15 +307,16 @@ def evaluate_rows(
     then be worded from the values.
     """
     for first in range(0, count, LANES):
-        if first % 64 == 0 and interrupted():
+        if first % ROWS_BETWEEN_SIGNALS == 0 and interrupted():
             return first
         for k in range(LANES):
             source = min(first + k, count - 1)
             point = x[source * query.x_count :]
             for i in range(query.x_count):
                 query.x[i] = with_lane(query.x[i], k, point[i])
-            for i in range(query.y_count if flags & SWEEP else 0):
-                query.weights[i] = with_lane(query.weights[i], k, weights[source * query.y_count + i])
+            if flags & SWEEP:
+                for i in range(query.y_count):
+                    query.weights[i] = with_lane(query.weights[i], k, weights[source * query.y_count + i])
         status = evaluate(plant, query, flags, 0)
         for number in range(plant.loop_count):
             if plant.loops[number].choice.unstable:  # in some lane, and it is not known in which
@@ -322,8 +325,9 @@ def evaluate_rows(
             statuses[row] = status
             for i in range(query.y_count):
                 y[row * query.y_count + i] = lane(query.y[i], row - first)
-            for i in range(query.by_count if flags & SWEEP else 0):
-                gradients[row * query.by_count + i] = lane(query.gradient[i], row - first)
+            if flags & SWEEP:
+                for i in range(query.by_count):
+                    gradients[row * query.by_count + i] = lane(query.gradient[i], row - first)
         if status == CONVERGED and plant.cautioned:
             return min(first + LANES, count)
     return count

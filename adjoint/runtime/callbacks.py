@@ -7,7 +7,6 @@ import numpy as np
 
 from adjoint.black_box.external import ExternalRunner
 from adjoint.black_box.runner import Runner
-from adjoint.native.newton import EPSILON
 from adjoint.native.records import (
     ADDRESS,
     COUNT,
@@ -26,6 +25,7 @@ from adjoint.native.records import (
     VALUES,
     SparseLU,
 )
+from adjoint.native.steps import EPSILON
 from adjoint.plan.kernels import kernel, promotion
 from adjoint.plan.program import Program
 from adjoint.plan.tiering import starts_as_bytecode_in_batch
@@ -129,7 +129,7 @@ class Callbacks:
         if calls:
             return 0.0 if self._run_black_boxes(calls, role, second > 0) else 1.0
         kind = program.runs[number].kind
-        if self.kernels[kind, entry, ADDRESS]:  # bytecode that has spent its credit
+        if self.kernels[kind, entry, ADDRESS]:  # bytecode that is due for a review
             self._promotions[kind, entry].review()
             self.kernels[kind, entry] = self._promotions[kind, entry].entry
             return -1.0
@@ -189,10 +189,10 @@ class Callbacks:
                 elif role == REVERSE:
                     if np.count_nonzero(y_bar := swept[outputs]):
                         np.add.at(swept, inputs, runner.reverse(x, y_bar))
-                elif np.count_nonzero(y_bar := adjoints[outputs]) and np.count_nonzero(
-                    dx := tangents[inputs]
-                ):
-                    np.add.at(swept, inputs, runner.hessian_vector(x, y_bar, dx))
+                else:
+                    y_bar, dx = adjoints[outputs], tangents[inputs]
+                    if np.count_nonzero(y_bar) and np.count_nonzero(dx):
+                        np.add.at(swept, inputs, runner.hessian_vector(x, y_bar, dx))
             except FlowsheetError as error:
                 raise FlowsheetError(f"In {self.program.layout.title(node)}, {error}") from None
             except Exception as error:
@@ -202,6 +202,7 @@ class Callbacks:
                 elif role == TANGENT:
                     tangents[outputs] = np.nan
                 else:
-                    values[outputs[: 0 if role == JACOBIAN else None]] = np.nan
+                    if role != JACOBIAN:
+                        values[outputs] = np.nan
                     return False
         return True
