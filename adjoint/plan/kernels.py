@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -85,16 +85,20 @@ class _Source(NamedTuple):
     active: list[int]
 
 
+def _once(recording: Recording, key: object, make: Callable[[], _Result]) -> _Result:
+    """Something that a recording keeps. Two threads that make it both get the first, which may be in use."""
+    if key not in recording.kernels:
+        recording.kernels.setdefault(key, make())
+    return cast(_Result, recording.kernels[key])
+
+
 def _form(recording: Recording, variant: Variant) -> Specialized:
     """A recording's function, or the shorter form of it that a variant has."""
     assert recording.function is not None
     if not variant.usual and variant.role != ROUGH:
         return Specialized(recording.function, [each.node for each in recording.resumed], {})
-    key = ("form", variant.usual)
-    if key not in recording.kernels:
-        recording.kernels[key] = specialized(recording.function, usual=variant.usual)
-    result: Specialized = recording.kernels[key]
-    return result
+    make = partial(specialized, recording.function, usual=variant.usual)
+    return _once(recording, ("form", variant.usual), make)
 
 
 def _source(recording: Recording, variant: Variant) -> _Source:
@@ -224,10 +228,7 @@ def _derive(recording: Recording, variant: Variant) -> Derived:
 def derived(recording: Recording, variant: Variant) -> Derived:
     """The tape of a role, made once."""
     key = Variant(variant.role, variant.active, noted=variant.noted, usual=variant.usual, idle=variant.idle)
-    if key not in recording.kernels:
-        recording.kernels[key] = _derive(recording, key)
-    result: Derived = recording.kernels[key]
-    return result
+    return _once(recording, key, lambda: _derive(recording, key))
 
 
 class Packing(NamedTuple):
@@ -241,6 +242,10 @@ class Packing(NamedTuple):
     constant: bool
 
 
+def _recipe(recording: Recording, key: tuple[object, ...]) -> str | None:
+    return recording.fingerprint and f"{recording.fingerprint} {key}"
+
+
 def _kept(
     recording: Recording,
     key: tuple[object, ...],
@@ -248,7 +253,7 @@ def _kept(
     keep: Callable[[_Result], bool] | None = None,
 ) -> _Result:
     """Something that follows from a recording and a key, from the disk if it was worked out before."""
-    return remembered(recording.fingerprint and f"{recording.fingerprint} {key}", compute, Level.DISK, keep)
+    return remembered(_recipe(recording, key), compute, Level.DISK, keep)
 
 
 def _packing(recording: Recording, role: int, active: tuple[int, ...]) -> Packing:
@@ -274,10 +279,8 @@ def _packing(recording: Recording, role: int, active: tuple[int, ...]) -> Packin
 def packing(recording: Recording, variant: Variant) -> Packing:
     """That of the JACOBIAN or the HESSIAN."""
     key = ("packing", variant.role, variant.active)
-    if key not in recording.kernels:
-        recording.kernels[key] = _kept(recording, key, lambda: _packing(recording, *key[1:]))
-    result: Packing = recording.kernels[key]
-    return result
+    compute = partial(_packing, recording, variant.role, variant.active)
+    return _once(recording, key, lambda: _kept(recording, key, compute))
 
 
 def _planned(recording: Recording, variant: Variant) -> tuple[Function, Plan]:
@@ -328,20 +331,15 @@ def promotion(recording: Recording, variant: Variant) -> Promotion:
     """The code of a role that starts as bytecode. All the plants that have the type share it."""
     compiled = _canonical(recording, variant._replace(bytecode=False))
     key = ("promotion", compiled, target())
-    if key not in recording.kernels:
-        recipe = recording.fingerprint and f"{recording.fingerprint} {key}"
-        made = kernel(recording, variant).promotion(recipe, partial(_planned, recording, compiled))
-        recording.kernels.setdefault(key, made)
-    result: Promotion = recording.kernels[key]
-    return result
+    source = partial(_planned, recording, compiled)
+    return _once(
+        recording, key, lambda: kernel(recording, variant).promotion(_recipe(recording, key), source)
+    )
 
 
 def kernel(recording: Recording, variant: Variant) -> Kernel:
     """The code of a role, made on first use."""
     variant = _canonical(recording, variant)
     key = (variant, target())
-    if key not in recording.kernels:
-        compiled = _kept(recording, key, lambda: _code(recording, variant), keep=_is_portable)
-        recording.kernels.setdefault(key, Kernel(compiled))  # another thread may be running its own by now
-    result: Kernel = recording.kernels[key]
-    return result
+    compute = partial(_code, recording, variant)
+    return _once(recording, key, lambda: Kernel(_kept(recording, key, compute, keep=_is_portable)))

@@ -232,7 +232,7 @@ class Layout:
                 recording = own.get(operation) or own.setdefault(
                     operation, _glue(operation, len(arguments), picks)
                 )
-            self._add(recording, arguments, wire + bool(results), wire, wire)
+            self._add(recording, arguments, wire + 1 if results else wire, wire, wire)
 
     def _freeze(self) -> None:
         """Turn the lists into arrays."""

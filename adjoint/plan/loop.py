@@ -5,7 +5,7 @@ unknown takes a residual of its own block, and an output y takes f(x) - y. Newto
 unknowns; the other rows keep the chain rule between blocks sparse.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,11 @@ from scipy.sparse.linalg import splu
 from adjoint.plan.layout import RECYCLE, SPECIFICATION, Indices, Layout, indices
 from blocks import FlowsheetError
 from blocks.graph.ports import Port
+from blocks.graph.recording import Recording
 from ceo.errors import listing
 
 MINUS_ONE = 0  # the place among the packed entries that always holds -1
+_GOLDEN = 0.618033988749895  # the fractions of its multiples are spread evenly, with no period
 _SMALL = 4  # variables; below this no ordering can save anything
 
 
@@ -26,6 +28,7 @@ class Piece(NamedTuple):
     """The nodes of one type in a loop: their slots, and where their Jacobians are packed."""
 
     kind: int
+    recording: Recording
     nodes: Sequence[int]
     slots: Indices
     pattern: Indices
@@ -34,14 +37,46 @@ class Piece(NamedTuple):
     idle: Sequence[int]  # the columns of outputs that its LEAN kernel leaves out
 
 
-def _joined(parts: Sequence[np.ndarray]) -> Indices:
-    return indices(np.concatenate([part.ravel() for part in parts]))
+class _Entries(NamedTuple):
+    """Entries of a Jacobian, with their places among the packed ones, and those of the holdup matrix."""
+
+    row: Indices
+    column: Indices
+    place: Indices
+    holdup: np.ndarray
+
+    def chosen(self, which: np.ndarray) -> "_Entries":
+        return _Entries(*(part[which] for part in self))
+
+
+def _joined(parts: Iterable[np.ndarray]) -> Indices:
+    return indices(np.concatenate([indices([]), *(part.ravel() for part in parts)]))
+
+
+def _places_among(slots: Indices, wanted: Indices, scratch: Indices) -> Indices:
+    """Where each of some slots is among others, or -1. `scratch` has a -1 for each slot, and is left so."""
+    scratch[slots] = np.arange(len(slots))
+    places = scratch[wanted]
+    scratch[slots] = -1
+    return places
+
+
+def _variable_columns(recording: Recording) -> list[int]:
+    """The column of the variable that goes with each result: an output itself, or a residual's unknown."""
+    results, unknowns = recording.result_columns, recording.unknown_columns
+    return [*results[: len(results) - len(unknowns)], *unknowns]
+
+
+def _bound_slots(piece: Piece, columns: np.ndarray, constants: Indices) -> np.ndarray:
+    """Those of one bound of each unknown: a column of the node's row, or where that is -1 a constant."""
+    return np.where(columns < 0, constants, piece.slots[:, columns])
 
 
 def _leaders(port: Port) -> Indices:
     """For each scalar of a port, the column of the first that has its unit."""
     entries = np.arange(port.form.size)
-    return indices(port.start + entries * (port.form.stream and entries >= port.form.shape[0]))
+    entries[port.form.alike] = 0
+    return indices(port.start + entries)
 
 
 class LoopPattern:
@@ -51,121 +86,106 @@ class LoopPattern:
         self, layout: Layout, pieces: Sequence[Piece], nodes: Sequence[int], scratch: Indices
     ) -> None:
         self.layout, self.nodes = layout, nodes
-        self.specified = any(layout.types[piece.kind] is SPECIFICATION for piece in pieces)
-        lists: list[list[np.ndarray]] = [[] for _ in range(12)]
-        variables, results, magnitudes, rows, columns, sources, unknowns, lower, upper, groups = lists[:10]
-        holdups, preferring = lists[10:]
-        started = [node for _, node in layout.forced_edges]
-        for kind, members, slots, pattern, places, *_ in pieces:
-            recording = layout.types[kind]
-            own = list(recording.unknown_columns)
-            computed = recording.result_columns
-            variables.append(slots[:, computed[: len(computed) - len(own)] + own])
-            results.append(slots[:, computed])
-            magnitudes.append(places[:, len(pattern) :])
-            rows.append(slots[:, pattern[:, 0]])
-            columns.append(slots[:, pattern[:, 1]])
-            sources.append(places[:, : len(pattern)])
-            unknowns.append(slots[:, own])
-            sides = zip((lower, upper), (recording.lower, recording.upper), layout.limits[kind], strict=True)
-            for bounds, limits, constants in sides:
-                bounds.append(np.where(limits.columns < 0, constants, slots[:, limits.columns]))
-            groups.append(self._groups(kind, members, slots))
-            holdups.append(self._holdups(kind, members, pattern))
-            # The guesses of a starter are near the solution, and a freed decision has its own bounds.
-            prefers = ~np.isin(members, started) & (recording is not SPECIFICATION)
-            preferring.append(np.repeat(prefers, len(own)))
-        variable, result, row, column, source = map(_joined, (variables, results, rows, columns, sources))
-        self.own_slots, self.output_slots = variable, variable[variable == result]
-        kept = (variable != result) | np.isin(variable, column)
-        bordering = np.isin(row, variable[~kept]) & np.isin(column, variable)
-        self.border_slot, border_column, self.border_place = (
-            row[bordering],
-            column[bordering],
-            source[bordering],
-        )
-        in_system = ~np.isin(row, variable[~kept])
-        variable, result, row, column, source = (
-            variable[kept],
-            result[kept],
-            row[in_system],
-            column[in_system],
-            source[in_system],
-        )
-        size = len(variable)
+        self.specified = any(piece.recording is SPECIFICATION for piece in pieces)
+        self.has_black_box = any(piece.recording.black_box is not None for piece in pieces)  # starters aside
+        self.linear = all(piece.linear for piece in pieces)
+        self._lay_out_system(pieces, scratch)
+        self._describe_unknowns(pieces, scratch)
+        self._pair_holdups(pieces, scratch)
 
-        # `scratch` maps slots to variables for a moment, and is -1 again afterwards.
-        scratch[variable] = np.arange(size)
-        column, border_column, unknown = scratch[column], scratch[border_column], scratch[_joined(unknowns)]
-        read = _joined([piece.slots[:, layout.types[piece.kind].read_columns] for piece in pieces])
-        self.inputs = np.unique(read[~np.isin(read, self.own_slots) & ~layout.is_constant[read]])
-        scratch[result] = np.arange(size)
-        row = scratch[row]
-        scratch[variable] = scratch[result] = -1
-        inside, outputs = column >= 0, np.flatnonzero(variable == result)
-        lagged = (variable != result)[row[inside]]
-        self.lag_place = source[inside][lagged]
-        self.lag_fixed = np.concatenate([part.ravel() for part in holdups])[in_system][inside][lagged]
         self.has_rates = bool(np.isfinite(self.lag_fixed).any()) and not self.specified
-        self.has_starter = (
-            any(layout.recording(node).starter for node in nodes) and not self.has_rates if started else False
-        )
-        self.may_prefer = np.concatenate(preferring).astype(float)
+        self.has_starter = False
+        if layout.forced_edges and not self.has_rates:
+            self.has_starter = any(layout.recording(node).starter for node in nodes)
+        read = _joined(piece.slots[:, piece.recording.read_columns] for piece in pieces)
+        self.inputs = np.unique(read[~np.isin(read, self.own_slots) & ~layout.is_constant[read]])
         inner = [
             piece.slots[:, np.setdiff1d(indices(each.unknown_columns), indices(each.rare_columns))]
             for piece in pieces
-            for each in layout.types[piece.kind].resumed
+            for each in piece.recording.resumed
         ]
-        self.resumes, self.inner = bool(inner), _joined([indices([]), *inner])
-        self.idle = _joined([piece.slots[:, indices(piece.idle)] for piece in pieces])
-        kinds = [layout.types[piece.kind] for piece in pieces]
-        self.has_black_box = any(kind.black_box is not None for kind in kinds)  # starters aside
-        self.linear = all(piece.linear for piece in pieces)
-        row, column = np.append(row[inside], outputs), np.append(column[inside], outputs)
-        source = np.append(source[inside], np.full(len(outputs), MINUS_ONE))
-
-        self.variable, self.result = variable, result
-        order = self._order(row, column, size)
-        position = indices(np.argsort(order))
-        row, column, self.border_column = position[row], position[column], position[border_column]
-        self.lag_row, self.lag_column = (part[: len(lagged)][lagged] for part in (row, column))
-        by_column = np.lexsort((row, column))
-        self.size = size
-        self.start = indices(np.searchsorted(column[by_column], np.arange(size + 1)))
-        self.row, self.source = indices(row[by_column]), indices(source[by_column])
-        self.variable, self.result, self.magnitude = (
-            variable[order],
-            result[order],
-            _joined(magnitudes)[kept][order],
-        )
-        self.unknown, self.lower, self.upper = indices(position[unknown]), _joined(lower), _joined(upper)
-        self.slot, self.residual = self.variable[self.unknown], self.result[self.unknown]
-        self.is_rate = np.isin(self.unknown, self.lag_row[np.isfinite(self.lag_fixed)]).astype(float)
-        self.is_recycle = np.concatenate(
-            [
-                np.full(part.size, layout.types[p.kind] is RECYCLE)
-                for p, part in zip(pieces, unknowns, strict=True)
-            ]
-        )
-        self._pair_holdups(pieces, scratch)
-        self.closes = self.is_recycle.astype(float)
-        scrambled = np.arange(1, size + 1) ** 2 * 0.618033988749895 % 1
+        self.resumes, self.inner = bool(inner), _joined(inner)
+        self.idle = _joined(piece.slots[:, indices(piece.idle)] for piece in pieces)
+        # The rounding error of each row: between a half and a whole unit of the last place, of either sign.
+        scrambled = np.arange(1, self.size + 1) ** 2 * _GOLDEN % 1
         self.rounding = np.finfo(float).eps * np.where(scrambled < 0.5, scrambled - 1, scrambled)
-        group = _joined(groups)
+
+    def _lay_out_system(self, pieces: Sequence[Piece], scratch: Indices) -> None:
+        """Find the variables, their order, and the matrix by columns."""
+        variable = _joined(piece.slots[:, _variable_columns(piece.recording)] for piece in pieces)
+        result = _joined(piece.slots[:, piece.recording.result_columns] for piece in pieces)
+        magnitude = _joined(piece.places[:, len(piece.pattern) :] for piece in pieces)
+        by_slots = _Entries(
+            row=_joined(piece.slots[:, piece.pattern[:, 0]] for piece in pieces),
+            column=_joined(piece.slots[:, piece.pattern[:, 1]] for piece in pieces),
+            place=_joined(piece.places[:, : len(piece.pattern)] for piece in pieces),
+            holdup=np.concatenate([self._holdups(piece).ravel() for piece in pieces]),
+        )
+        self.own_slots, self.output_slots = variable, variable[variable == result]
+
+        # An output that nothing in the loop reads has no row in the system. Its slopes are the border.
+        kept = (variable != result) | np.isin(variable, by_slots.column)
+        self.variable, self.result, self.size = variable[kept], result[kept], int(kept.sum())
+        rows = _places_among(self.result, by_slots.row, scratch)
+        columns = _places_among(self.variable, by_slots.column, scratch)
+        border = by_slots._replace(column=columns).chosen((rows < 0) & (columns >= 0))
+        entries = by_slots._replace(row=rows, column=columns).chosen((rows >= 0) & (columns >= 0))
+        is_output = self.variable == self.result
+        lagged = entries.chosen(~is_output[entries.row])
+
+        outputs = np.flatnonzero(is_output)  # the row of each has a -1 on the diagonal
+        row, column = np.append(entries.row, outputs), np.append(entries.column, outputs)
+        source = np.append(entries.place, np.full(len(outputs), MINUS_ONE))
+        order = self._order(row, column, self.size)
+        position = indices(np.argsort(order))
+        row, column = position[row], position[column]
+        by_column = np.lexsort((row, column))
+
+        self.variable, self.result = self.variable[order], self.result[order]
+        self.magnitude = magnitude[kept][order]
+        self.start = indices(np.searchsorted(column[by_column], np.arange(self.size + 1)))
+        self.row, self.source = indices(row[by_column]), indices(source[by_column])
+        self.border_slot, self.border_place = border.row, border.place
+        self.border_column = position[border.column]
+        self.lag_row, self.lag_column = position[lagged.row], position[lagged.column]
+        self.lag_place, self.lag_fixed = lagged.place, lagged.holdup
+
+    def _describe_unknowns(self, pieces: Sequence[Piece], scratch: Indices) -> None:
+        """Fill the arrays that have an entry for each unknown."""
+        self.slot = _joined(piece.slots[:, indices(piece.recording.unknown_columns)] for piece in pieces)
+        self.unknown = _places_among(self.variable, self.slot, scratch)
+        self.residual = self.result[self.unknown]
+        self.is_rate = np.isin(self.unknown, self.lag_row[np.isfinite(self.lag_fixed)]).astype(float)
+
+        started = [node for _, node in self.layout.forced_edges]
+        lower, upper, preferring, of_recycles = [], [], [], []
+        for piece in pieces:
+            recording, count = piece.recording, len(piece.recording.unknown_columns)
+            constant_lower, constant_upper = self.layout.limits[piece.kind]
+            lower.append(_bound_slots(piece, recording.lower.columns, constant_lower))
+            upper.append(_bound_slots(piece, recording.upper.columns, constant_upper))
+            # The guesses of a starter are near the solution, and a freed decision has its own bounds.
+            prefers = ~np.isin(piece.nodes, started) & (recording is not SPECIFICATION)
+            preferring.append(np.repeat(prefers, count))
+            of_recycles.append(np.full(len(piece.nodes) * count, recording is RECYCLE))
+        self.lower, self.upper = _joined(lower), _joined(upper)
+        self.may_prefer = np.concatenate(preferring).astype(float)
+        self.is_recycle = np.concatenate(of_recycles)
+        self.closes = self.is_recycle.astype(float)
+        group = _joined(map(self._groups, pieces))
         self.group_start = indices(np.flatnonzero(np.diff(group, prepend=-1, append=-1)))
 
     def _pair_holdups(self, pieces: Sequence[Piece], scratch: Indices) -> None:
         """Find the row and the column of each `rate_of`. A specification holds a state, stable or not."""
-        residuals, unknowns = [indices([])], [indices([])]
+        residuals, unknowns = [], []
         for piece in pieces:
-            recording = self.layout.types[piece.kind]
+            recording = piece.recording
             if recording is not RECYCLE and not self.specified:
                 given = np.flatnonzero(recording.rates >= 0)
                 residuals.append(piece.slots[:, recording.residual_columns.start + given])
                 unknowns.append(piece.slots[:, recording.rates[given]])
-        scratch[self.variable] = scratch[self.result] = np.arange(self.size)
-        self.holdup_rows, self.holdup_columns = scratch[_joined(residuals)], scratch[_joined(unknowns)]
-        scratch[self.variable] = scratch[self.result] = -1
+        self.holdup_rows = _places_among(self.result, _joined(residuals), scratch)
+        self.holdup_columns = _places_among(self.variable, _joined(unknowns), scratch)
         self.has_holdups = len(self.holdup_rows) > 0
         self.disc_row = indices(np.arange(self.size))
         if self.has_holdups:
@@ -173,27 +193,25 @@ class LoopPattern:
             self.disc_row[unpaired] = np.setdiff1d(self.holdup_columns, self.holdup_rows)
             self.disc_row[self.holdup_columns] = self.holdup_rows
 
-    def _groups(self, kind: int, nodes: Sequence[int], slots: Indices) -> np.ndarray:
+    def _groups(self, piece: Piece) -> np.ndarray:
         """A number for each unknown, shared by the entries of one array, which are taken to share a unit."""
-        layout, recording = self.layout, self.layout.types[kind]
-        if recording is RECYCLE:
-            groups = []
-            for node in nodes:
-                name, entry = layout.origins[node]
-                form, wires = layout.graph.recycles[name][:2]
-                groups.append(wires[entry if form.stream and entry >= form.shape[0] else 0])
-            return np.array(groups)
-        leaders = _joined([indices([]), *map(_leaders, recording.unknowns.values())])
-        return slots[:, leaders]
+        if piece.recording is not RECYCLE:
+            return piece.slots[:, _joined(map(_leaders, piece.recording.unknowns.values()))]
+        groups = []
+        for node in piece.nodes:
+            name, entry = self.layout.origins[node]
+            recycle = self.layout.graph.recycles[name]
+            groups.append(recycle.wires[0 if entry < recycle.form.alike.stop else entry])
+        return np.array(groups)
 
-    def _holdups(self, kind: int, nodes: Sequence[int], pattern: Indices) -> np.ndarray:
+    def _holdups(self, piece: Piece) -> np.ndarray:
         """For each node and entry of its Jacobian, that of the holdup matrix; NaN if its row is no rate."""
-        layout, recording = self.layout, self.layout.types[kind]
-        rates = np.append(np.full(recording.residual_columns.start, -1), recording.rates)[pattern[:, 0]]
-        entries = np.where(rates < 0, np.nan, -1.0 * (rates == pattern[:, 1]))
-        holdups = np.tile(entries, (len(nodes), 1))
-        if layout.types[kind] is RECYCLE:  # those inside a unit serve its equations, and are no real streams
-            holdups[[layout.graph.recycles[layout.origins[node][0]].inner for node in nodes]] = np.nan
+        layout, recording, (rows, columns) = self.layout, piece.recording, piece.pattern.T
+        rates = np.append(np.full(recording.residual_columns.start, -1), recording.rates)[rows]
+        entries = np.where(rates < 0, np.nan, -1.0 * (rates == columns))
+        holdups = np.tile(entries, (len(piece.nodes), 1))
+        if recording is RECYCLE:  # those inside a unit serve its equations, and are no real streams
+            holdups[[layout.graph.recycles[layout.origins[node][0]].inner for node in piece.nodes]] = np.nan
         return holdups
 
     def _order(self, row: np.ndarray, column: np.ndarray, size: int) -> np.ndarray:

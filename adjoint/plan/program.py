@@ -1,5 +1,6 @@
 """A program: the tables by which machine code runs the nodes of a layout."""
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
@@ -21,6 +22,14 @@ from ceo.nodes.procedures import Algorithm
 
 _WORTH_LANES = 3.5  # instances in an average run
 _DEAR_SWEEP = 1000  # the size of a tape beside whose sweep a look at its adjoints costs nothing
+
+
+class Stretch(NamedTuple):
+    """One part of a program: its runs, and the number of its loop or -1."""
+
+    first_run: int
+    last_run: int
+    loop: int
 
 
 class Inlet(NamedTuple):
@@ -61,7 +70,7 @@ class Program:
         can_be_bytecode = [recording.size > 0 and not recording.has_arrays for recording in layout.types]
         self.bytecode = can_be_bytecode if seldom_run else starts_as_bytecode(layout)
         self.runs: list[Run] = []
-        self.parts: list[tuple[int, int, int]] = []
+        self.parts: list[Stretch] = []
         self.loops: list[LoopPattern] = []
         self.loop_runs: list[tuple[int, int, int, int]] = []
         self.packed_size = 8
@@ -104,7 +113,9 @@ class Program:
 
     def _checks(self, fatal: bool) -> Indices:
         """The slots that are zero where a `require`, or a `caution`, fails."""
-        kinds = zip(self.layout.types, self.layout.wires, strict=True) if self.checks_requirements else ()
+        if not self.checks_requirements:
+            return indices([])
+        kinds = zip(self.layout.types, self.layout.wires, strict=True)
         found = [wires[:, c.auxiliary] for kind, wires in kinds for c in kind.checks if c.fatal == fatal]
         return indices(np.concatenate([[], *found]))
 
@@ -173,7 +184,9 @@ class Program:
             )
         self._idle: dict[int, tuple[int, ...]] = {}
         resuming = [kind for kind, recording in enumerate(layout.types) if recording.resumed]
-        used = read_in_loop | self._behind_outputs() if resuming else read_in_loop
+        used = read_in_loop
+        if any((self._loop_of[layout.nodes_of[kind]] >= 0).any() for kind in resuming):
+            used = read_in_loop | self._behind_outputs()
         for kind in resuming:
             nodes, outputs = layout.nodes_of[kind], layout.types[kind].output_columns
             slots = self.slots(kind, nodes[self._loop_of[nodes] >= 0])
@@ -224,7 +237,7 @@ class Program:
                 first = len(self.runs)
                 for run in runs:
                     self._add_ordered_run(run)
-                self.parts.append((first, len(self.runs), LOOP))
+                self.parts.append(Stretch(first, len(self.runs), loop=-1))
 
     def _add_run(self, run: Run, *tables: Indices, offset: int = 0, stride: int = 0) -> None:
         starts = []
@@ -235,7 +248,7 @@ class Program:
             if self.layout.types[run.kind].has_arrays:
                 self._gaps[run.kind] = self._gaps.get(run.kind, False) | gaps_in(table)
         self.runs.append(run)
-        blocks = len(run.nodes) * self.layout.is_block(run.nodes[0])
+        blocks = len(run.nodes) if self.layout.is_block(run.nodes[0]) else 0
         recording = self.layout.types[run.kind]
         resumed, dear = recording.resumed, recording.size > _DEAR_SWEEP
         seeds = (recording.output_columns.start, recording.residual_columns.stop) if dear else (0, 0)
@@ -251,7 +264,8 @@ class Program:
         layout, slots = self.layout, self.slots(*run)
         self._run_lengths.setdefault((run.kind, False), []).append(len(run.nodes))
         if len(run.nodes) == 1 or layout.types[run.kind].has_arrays:
-            self._add_run(run, *([slots, slots[::-1]] if len(slots) > 1 else [slots]))
+            tables = [slots, slots[::-1]] if len(slots) > 1 else [slots]  # the second is for reverse sweeps
+            self._add_run(run, *tables)
             return
         inputs = slots[:, : layout.types[run.kind].input_count]
         waits = np.isin(layout.producer[inputs], run.nodes) & ~layout.is_unknown[inputs]
@@ -281,16 +295,16 @@ class Program:
             pattern, length, linear = packing(recording, Variant(JACOBIAN, self.active[kind][JACOBIAN]))
             places, stride = packed_places(count := len(run.nodes), length)
             places, idle = self.packed_size + places, self._idle.get(kind, ())
-            pieces.append(Piece(*run, self.slots(*run), pattern, places, linear, idle))
+            pieces.append(Piece(kind, recording, run.nodes, self.slots(*run), pattern, places, linear, idle))
             self._add_run(run, pieces[-1].slots, offset=self.packed_size, stride=stride)
             self._run_lengths.setdefault((kind, True), []).append(count)
-            self.packed_size += stride * length * -(-count // stride)
+            self.packed_size += stride * length * math.ceil(count / stride)
         marks.append(len(self.runs))
 
         for kind, group in groupby(nodes, key=kinds.__getitem__):
             run = Run(kind, list(group))
             self._add_run(run, self._start_slots(run))
-        self.parts.append((marks[0], marks[1], len(self.loops)))
+        self.parts.append(Stretch(marks[0], marks[1], loop=len(self.loops)))
         self.loop_runs.append((marks[0], marks[1], marks[2], len(self.runs)))
         self.loops.append(LoopPattern(layout, pieces, nodes, scratch))
 

@@ -50,9 +50,8 @@ def broken(space: Workspace, nodes: Iterable[int], fatal: bool) -> Iterator[tupl
 
 def requirement_error(space: Workspace, nodes: Iterable[int]) -> RequirementError | None:
     """The error for the first of these nodes that was given what it cannot take."""
-    for _, _, message in broken(space, nodes, fatal=True):
-        return RequirementError(message, last_iterate(space))
-    return None
+    message = next((message for _, _, message in broken(space, nodes, fatal=True)), None)
+    return None if message is None else RequirementError(message, last_iterate(space))
 
 
 def raised_error(space: Workspace) -> BlockError | None:
@@ -119,10 +118,10 @@ def value_error(space: Workspace, nodes: list[int]) -> ConvergenceError | None:
             return requirement_error(space, nodes[:place]) or raised_error(space)
         spoilt = np.compress(~np.isfinite(row[recording.result_columns]), recording.result_columns).tolist()
         if spoilt and recording.checked:
-            given = np.isfinite(row[: recording.unknown_columns.stop]).all()
-            return requirement_error(space, nodes[: place + given]) or domain_error(
-                space, _explain(space, node, spoilt[0])
-            )
+            # Its own requirements mean something only if what it was given is finite.
+            is_given_finite = np.isfinite(row[: recording.unknown_columns.stop]).all()
+            unmet = requirement_error(space, nodes[: place + 1] if is_given_finite else nodes[:place])
+            return unmet or domain_error(space, _explain(space, node, spoilt[0]))
     return None
 
 

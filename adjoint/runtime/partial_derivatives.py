@@ -115,10 +115,8 @@ def read_adjoints(space: Workspace) -> Floats:
     The reverse kernels run once more, with a second half of the arrays in which no two wires share a place.
     """
     layout, program, size = space.layout, space.program, space.layout.size
-    values, adjoints = (
-        np.append(space.values, space.values[layout.slot_of]),
-        np.append(space.adjoints, np.zeros(size)),
-    )
+    values = np.append(space.values, space.values[layout.slot_of])
+    adjoints = np.append(space.adjoints, np.zeros(size))
     for kind, recording in enumerate(layout.types):
         count, rows = recording.input_count, layout.wires[kind].copy()
         if recording.starter or not layout.is_unknown[layout.slot_of[rows[:, recording.read_columns]]].any():

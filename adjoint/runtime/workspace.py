@@ -152,11 +152,12 @@ class Workspace:
         )  # fmt: skip
         self.callbacks.matrices.append(matrix)
         marks = ("first_run", "last_run", "last_jacobian_run", "last_start_run")
-        shared: tuple[str, ...] = ("specified", "variable", "result", "magnitude", "rounding")
-        shared += ("unknown", "slot", "residual", "lower", "upper", "group_start")
-        shared += ("closes", "has_holdups", "resumes", "border_slot", "border_column", "border_place")
-        shared += ("idle",)
-        shared += ("lag_row", "lag_column", "lag_place", "lag_fixed", "has_rates", "has_starter", "linear")
+        shared = (
+            "specified", "variable", "result", "magnitude", "rounding", "unknown", "slot", "residual",
+            "lower", "upper", "group_start", "closes", "has_holdups", "resumes", "idle",
+            "border_slot", "border_column", "border_place", "lag_row", "lag_column", "lag_place", "lag_fixed",
+            "has_rates", "has_starter", "linear",
+        )  # fmt: skip
         width = len(pattern.inputs) + count
         earlier_room = min(_MOST_EARLIER_ROOTS, _ROOM_FOR_ROOTS // width) if count > FEW else 0
         choice = Choice(
@@ -270,5 +271,6 @@ class Workspace:
 
     def nodes(self, parts: Sequence[int]) -> list[int]:
         """The nodes of some parts, in the order in which they are computed."""
-        spans = (self.program.parts[part][:2] for part in parts)
-        return [node for first, last in spans for run in self.program.runs[first:last] for node in run.nodes]
+        stretches = (self.program.parts[part] for part in parts)
+        runs = (run for each in stretches for run in self.program.runs[each.first_run : each.last_run])
+        return [node for run in runs for node in run.nodes]

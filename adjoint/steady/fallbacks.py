@@ -39,7 +39,7 @@ from ceo.aliases import Floats
 _MOST_PASSES = 128
 _BRIEF_FINISH = 20  # factorisations, from a pass of a start-up that has not settled
 _MOST_BISECTED = 12  # unknowns that are each tried alone
-_MOST_STEPS = 60  # of a continuation
+_MOST_STEPS, _SHORTEST_STEP = 60, 2e-4  # of a continuation
 
 Converge = Callable[[Workspace, Query], object]
 
@@ -50,7 +50,7 @@ class FallbackSolver:
     def __init__(self, space: Workspace, part: int, status: int, converge: Converge) -> None:
         self._converge = converge  # for parts of the loop, which have their own fallbacks
         self.space, self.layout, self.values, self.part = space, space.layout, space.values, part
-        self.number = space.program.parts[part][2]
+        self.number = space.program.parts[part].loop
         self.pattern, self.loop = space.program.loops[self.number], space.loops[self.number]
         self.slots = self.pattern.slot
         self.status, self.start = status, self.values[self.slots]
@@ -127,9 +127,8 @@ class FallbackSolver:
     def _refuse_bad_inputs(self) -> None:
         """A broken requirement that depends on nothing inside the loop is the cause, and no method helps."""
         nodes = self.space.nodes([self.part])
-        for node, check, _ in faults.broken(
-            self.space, nodes if self.status != NOT_FINITE else nodes[:1], True
-        ):
+        computed = nodes[:1] if self.status == NOT_FINITE else nodes  # a NaN has kept the rest from running
+        for node, check, _ in faults.broken(self.space, computed, fatal=True):
             function = self.layout.recording(node).function
             if function is None:  # an ODE block, whose checks depend on all its inputs
                 continue
@@ -217,9 +216,9 @@ class FallbackSolver:
 
     def has_units_to_start(self) -> bool:
         """Whether the loop has specifications, or recycles through units that have starters."""
-        return (self.pattern.specified or self._has_columns_in_recycles()) and len(
-            self._tears.wires
-        ) <= MOST_TORN
+        if not (self.pattern.specified or self._has_columns_in_recycles()):
+            return False
+        return len(self._tears.wires) <= MOST_TORN
 
     def start_up_by_units(self) -> bool:
         """Follow a start-up of the recycles, with every unit solved at every step."""
@@ -236,9 +235,8 @@ class FallbackSolver:
         found = self.by_units.run(self._starts(torn))
         self.loop.iterations += self.by_units.passes
         self.inner_error = self.by_units.error or self.inner_error
-        self.branches.settled |= (
-            found and not self.pattern.has_holdups
-        )  # it is the root that start-up reaches
+        if found and not self.pattern.has_holdups:
+            self.branches.settled = True  # it is the root that start-up reaches
         return found
 
     def has_tears(self) -> bool:
@@ -263,7 +261,7 @@ class FallbackSolver:
                 continue
             self.loop.iterations += 1
             settled = np.allclose(image, x, rtol=1e-9, atol=0)
-            due = settled or count & (count - 1) == 0 or retreats[1:]
+            due = settled or count.bit_count() == 1  # after 1, 2, 4, ... passes
             if due and self._newton_from(self.values[self.slots]):
                 return True
             if settled or not np.isfinite(image).all() or torn.is_spent():
@@ -281,7 +279,7 @@ class FallbackSolver:
         for share, change in ((1e-3, 0.01), (1.0, 0.3)):
             start = nudged(self.start, share) * (1 + change * jitter)
             margin = change * np.where(np.isfinite(high - low), high - low, np.abs(start))
-            start = np.where(start <= low, low + margin, np.where(start >= high, high - margin, start))
+            start = np.select([start <= low, start >= high], [low + margin, high - margin], start)
             if self._newton_from(start):
                 return True
         return False
@@ -334,7 +332,7 @@ class FallbackSolver:
                 if self.branches.newton(predicted) in (CONVERGED, DOUBTFUL):
                     slope, start = (self.values[self.slots] - start) / step, self.values[self.slots]
                     reached, step = reached + step, 2 * step
-                elif (step := step / 4) < 2e-4:
+                elif (step := step / 4) < _SHORTEST_STEP:
                     break
                 if reached == 1:
                     return self.branches.settle(self.start) is not None

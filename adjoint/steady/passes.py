@@ -42,11 +42,10 @@ def tears_of(space: Workspace, number: int) -> Tears:
         for recycle in layout.graph.recycles.values():
             if recycle.inner != inner:
                 continue
-            shared = recycle.form.shape[0] if recycle.form.stream else recycle.form.size
             for k, (wire, source) in enumerate(zip(recycle.wires, recycle.source or (), strict=True)):
                 if slot_of[wire] in own:
                     slot = wire if wire in layout.guess_of else slot_of[wire]
-                    group = recycle.wires[0] if k < shared else wire
+                    group = recycle.wires[0] if k < recycle.form.alike.stop else wire
                     entries.append((wire, slot, source, slot_of[recycle.guess[k]], group))
         if entries or any(layout.recording(node).starter for node in pattern.nodes):
             break
@@ -127,7 +126,7 @@ class TornLoop:
         status = space.evaluate(query, SOLVE)
         while status != CONVERGED:
             part = space.native.failed_part
-            number = space.program.parts[part][2]
+            number = space.program.parts[part].loop
             if number < 0:
                 raise self._fault(part)
             if not space.program.loops[number].has_starter:
@@ -150,7 +149,7 @@ class TornLoop:
         return fault or ConvergenceError("A unit gave no finite values.", faults.last_iterate(space))
 
     def _first_answer(self, part: int) -> dict[int, str]:
-        space, number = self.space, self.space.program.parts[part][2]
+        space, number = self.space, self.space.program.parts[part].loop
         self._failed_sizes.append(space.program.loops[number].size)
         space.loops[number].solved_in = 0
         space.solve_loop(number, GUESS)

@@ -22,12 +22,16 @@ def converge(space: Workspace, query: Query, flags: int = SOLVE) -> bool:
     return status == CONVERGED or _recover(space, query, flags, status)
 
 
+def _failed_loop(space: Workspace) -> int:
+    """The number of the loop in which the last evaluation ended, or -1."""
+    parts, part = space.program.parts, space.native.failed_part
+    return parts[part].loop if part < len(parts) else -1
+
+
 def _recover(space: Workspace, query: Query, flags: int, status: int) -> bool:
     """Go on from an evaluation that ended with this status."""
     warm = any(loop.solved_in == space.native.epoch for loop in space.loops)
-    part = space.native.failed_part
-    in_loop = part < len(space.program.parts) and space.program.parts[part][2] >= 0
-    if space.native.warm_only and warm and (in_loop or status == REQUIREMENT):
+    if space.native.warm_only and warm and (_failed_loop(space) >= 0 or status == REQUIREMENT):
         raise OutOfReach("The plant could not follow so long a step from its last solution.")
     if status == REQUIREMENT and warm:  # the last solution may have led to a root that the guesses avoid
         space.forget()
@@ -35,8 +39,7 @@ def _recover(space: Workspace, query: Query, flags: int, status: int) -> bool:
     try:
         return _finish(space, query, flags, status)
     except ConvergenceError as error:
-        part = space.native.failed_part
-        number = space.program.parts[part][2] if part < len(space.program.parts) else -1
+        part, number = space.native.failed_part, _failed_loop(space)
         cold = number >= 0 and space.loops[number].solved_in != space.native.epoch
         if type(error) is not ConvergenceError or not cold or not _solve_as_declared(space, query):
             raise
@@ -86,7 +89,7 @@ def _finish(space: Workspace, query: Query, flags: int, status: int) -> bool:
         if part == len(parts):
             slot = next(slot for slot in space.program.watched if not np.isfinite(space.values[slot]))
             raise faults.domain_error(space, faults.explain_slot(space, slot, "a result of the plant is"))
-        if parts[part][2] < 0:
+        if parts[part].loop < 0:
             fault = faults.value_error(space, space.nodes([part]))
             assert fault is not None
             raise fault
