@@ -47,6 +47,11 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + more
 
 
+def plural(noun: str, count: int) -> str:
+    """A regular noun, in the form for so many."""
+    return noun if count == 1 else f"{noun}s"
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the valid name nearest to a wrong one."""
     names = list(known)

@@ -39,7 +39,9 @@ def bisected(space: Workspace, number: int, start: Floats, moving: NDArray[np.bo
             seeking &= ~found
         if not seeking.any():
             break
-    for _ in range(_HALVINGS if (inner != outer).any() else 0):
+    if np.array_equal(inner, outer):  # no sign has changed
+        return inner.copy()
+    for _ in range(_HALVINGS):
         middle = (inner + outer) / 2
         same = signs_at(middle) == inner_sign
         inner, outer = np.where(same, middle, inner), np.where(same, outer, middle)

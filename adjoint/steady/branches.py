@@ -25,7 +25,7 @@ from ceo.routines.loader import compiled
 
 _BUDGET = 3000  # factorisations, for the search for a root with better signs
 _LEAST_BUDGET = 40  # enough for a few runs of Newton's method
-_MOST_STRIDES, _LEAST_STRIDE = 40, 1e-3  # of the way to a direct root
+_MOST_STRIDES, _FIRST_STRIDE, _LEAST_STRIDE = 40, 0.125, 1e-3  # of the way to a direct root
 _SAME = 1e-6  # two roots are one if they differ by less than this, in the sizes of the unknowns
 _RUN_UP = 1e-5  # of the way back to the start
 _MOST_SINGLY = 6  # flipped unknowns that are each given a try at keeping their sign
@@ -39,6 +39,7 @@ class Root(NamedTuple):
     z: Floats
     flipped: np.ndarray  # for each unknown
     unstable: bool
+    reached_twice: bool = False  # by Newton's method, and by start-up too
 
     @property
     def rank(self) -> tuple[int, bool]:
@@ -62,7 +63,6 @@ class Branches:
         self.loop, self.pattern = space.loops[number], space.program.loops[number]
         self.choice = self.loop.choice
         self.settled = False  # whether the root at hand is the best that a search has found
-        self._reached: Root | None = None  # a root that both Newton's method and start-up have reached
         self.by_start_up = False  # whether pseudo-transient continuation found the root that was taken
 
     @contextmanager
@@ -102,11 +102,13 @@ class Branches:
         A guess at which a reaction already runs away gives a holdup of the wrong sign. Nearer to zero, where
         the rates are slow, only the flows are left, so the holdup is taken there next.
         """
+        if self.pattern.specified:  # a freed decision follows no physical process
+            return None
         slots, addresses = self.pattern.slot, (self.space.native.address, self.loop.address)
         low, high = self.values[self.pattern.lower], self.values[self.pattern.upper]
         colder = np.clip(np.where(start == 0, -5.0, start / 2), low, high)
         tried = 0.0
-        for reference in (start, colder) if not self.pattern.specified else ():
+        for reference in (start, colder):
             self.values[slots] = reference
             if compiled(take_holdup).raw(*addresses) != CONVERGED or self.loop.orientation[0] == tried:
                 continue
@@ -122,9 +124,11 @@ class Branches:
         """The direct root, which Newton's long steps may miss. The residuals are taken off in short ones."""
         loop, z = self.loop, start
         residuals = self._evaluated(start, self.pattern.residual)
-        left, stride = 1.0, 0.125
+        if not np.isfinite(residuals).all():
+            return None
+        left, stride = 1.0, _FIRST_STRIDE
         try:
-            for _ in range(_MOST_STRIDES if np.isfinite(residuals).all() else 0):
+            for _ in range(_MOST_STRIDES):
                 stride = min(stride, left)
                 loop.offset[:] = (left - stride) * residuals
                 smooth = self.newton(z, BRIEF) in (CONVERGED, DOUBTFUL) and not (loop.rough or loop.folds)
@@ -209,8 +213,7 @@ class Branches:
             if other is None:
                 return root
             if np.allclose(other.z, root.z, rtol=_SAME, atol=0):
-                self._reached = root
-                return root
+                return root._replace(reached_twice=True)
             if self._backwards(start, other, root):
                 return other._replace(flipped=other.flipped & (self.choice.side != 0))
             if other.rank > root.rank:
@@ -223,17 +226,21 @@ class Branches:
     def _with_better_signs(self, start: Floats, root: Root) -> Root:
         # First every sign. If that fails some unknown is signed, which must not cost the others theirs.
         singly = np.flatnonzero(root.flipped & (self.choice.signed == 0))[:_MOST_SINGLY]
-        for entry in (None, *(singly if len(root.z) > 1 else ())):
-            if entry is None or root.flipped[entry]:
-                kept = np.ones(len(root.z), bool) if entry is None else np.arange(len(root.z)) == entry
-                if entry is not None and root.rank[0] == 1:
+        entries = np.arange(len(root.z))
+        for entry in (None, *singly):
+            if entry is not None and root.rank[0] <= 1:
+                break
+            if entry is not None and not root.flipped[entry]:
+                continue
+            kept = np.ones(len(entries), bool) if entry is None else entries == entry
+            for other in self._keeping_signs(kept, start, root):
+                if other is None or other.rank >= root.rank:
+                    continue
+                if self._backwards(start, root, other):
+                    return self._better(start, root._replace(flipped=root.flipped & other.flipped))
+                root = other
+                if not root.unstable:
                     break
-                for other in self._keeping_signs(kept, start, root):
-                    if other and other.rank < root.rank and self._backwards(start, root, other):
-                        return self._better(start, root._replace(flipped=root.flipped & other.flipped))
-                    root = other if other and other.rank < root.rank else root
-                    if other is root and not root.unstable:
-                        break
         return root
 
     def settle(self, start: Floats) -> Root | None:
@@ -260,6 +267,8 @@ class Branches:
                     signed[first:end] = np.maximum(signed[first:end], HAD_TO_CHANGE)
         taken = self._accept(root.z)
         self.choice.absent[self._vanished(start, root)] = loop.sign[0]
+        if taken and not taken.unstable and loop.count > 1 and not self.pattern.has_holdups:
+            self.choice.winds = root.reached_twice
         self.settled = True
         return taken
 
@@ -303,10 +312,7 @@ class Branches:
         if mode is not None:
             choice.unstable = 1
         elif not choice.unstable:
-            # With one unknown, a step that points back proves another root. With more, the way may just wind.
-            confirmed = self._reached and np.array_equal(self._reached.z, self.loop.solution)
-            choice.winds = bool(confirmed) and self.loop.count > 1 and not pattern.has_holdups
-            self._is_direct(start)
+            self._is_direct(start)  # which sets the reach of the root
         return mode
 
 

@@ -49,7 +49,9 @@ def failed_cautions(program: Program, values: Floats) -> dict[str, FailedCaution
     """Those of the blocks at a solution, by their messages."""
     found, layout = dict[str, FailedCaution](), program.layout
     for kind, recording in enumerate(layout.types):
-        for check in (check for check in recording.checks if not check.fatal):
+        for check in recording.checks:
+            if check.fatal:
+                continue
             failing = layout.nodes_of[kind][values[layout.wires[kind][:, check.auxiliary]] == 0]
             subject = check.message.removeprefix(ALONG_A_RUN)
             if len(failing) and subject not in found:

@@ -18,7 +18,7 @@ from adjoint.steady.modes import UNDECIDED
 from adjoint.steady.passes import specifications_of
 from adjoint.steady.start_up import StartUp
 from blocks.graph.fluids import Fluids
-from ceo.errors import listing
+from ceo.errors import listing, plural
 
 _ENDINGS = {
     SINGULAR: "its Jacobian is singular",
@@ -65,7 +65,7 @@ def loop_title(space: Workspace, loop: LoopPattern) -> str:
     kinds: dict[str, list[str]] = {}
     for kind, name in dict.fromkeys(members):
         kinds.setdefault(kind, []).append(name)
-    parts = [f"{kind}{'s' * (len(names) > 1)} {listing(names, 3)}" for kind, names in kinds.items()]
+    parts = [f"{plural(kind, len(names))} {listing(names, 3)}" for kind, names in kinds.items()]
     alone = len(set(members)) == 1 and kinds.keys() <= {"unit", "block"}
     return parts[0] if alone else "the loop of " + " with ".join(parts)
 
@@ -210,11 +210,11 @@ def _remarks(layout: Layout, remarks: Mapping[int, str | None], remedy: str) -> 
 def _to_guess(space: Workspace, loop: LoopPattern) -> str:
     """Advice on a unit that may only lack what its recycles would bring."""
     names, recycles = _recycles(space, loop), space.layout.graph.recycles
-    guesses = {name: space.values[space.program.slot_of[list(recycles[name].guess)]] for name in names}
-    empty = [name for name in names if not guesses[name][: -2 if recycles[name].form.stream else None].any()]
     if not names:
         return ""
-    which = f"the recycle{'s' * (len(empty or names) > 1)} {listing(empty or names, 3)}"
+    guesses = {name: space.values[space.program.slot_of[list(recycles[name].guess)]] for name in names}
+    empty = [name for name in names if not guesses[name][recycles[name].form.alike].any()]
+    which = f"the {plural('recycle', len(empty or names))} {listing(empty or names, 3)}"
     return f"change that unit. If it should work once the plant is running, give a better guess of {which}"
 
 
@@ -274,12 +274,12 @@ def loop_error(
     ][:2]
     details.append(f"Tried: {', '.join(tried)}.")
 
-    ending = (
-        "the specification was not met"
-        if loop.specified
-        else _ENDINGS.get(status, "no step reduces the error")
-    )
-    ending = "" if by_units else f": {ending}"
+    if by_units:
+        ending = ""
+    elif loop.specified:
+        ending = ": the specification was not met"
+    else:
+        ending = f": {_ENDINGS.get(status, 'no step reduces the error')}"
     text, remedy = causes[0]
     lines = [text]  # of a unit on its own, whose starter has said it all
     if remedy or loop.specified:

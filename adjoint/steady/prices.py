@@ -1,7 +1,5 @@
 """Shadow prices: what one more unit on each wire would add to the criterion."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from adjoint.native.records import CONVERGED, Query
@@ -16,6 +14,7 @@ from adjoint.steady.singular_limits import confirmed, is_singular
 from adjoint.steady.solve import converge
 from adjoint.steady.zero_flow import empty_inlets, inward_steps, limits
 from blocks.graph.ports import Form
+from blocks.graph.rewiring import redirect
 from blocks.graph.wiring import Bounded, Graph
 from ceo.aliases import Floats
 from ceo.tape.operations import ADD
@@ -67,7 +66,8 @@ def wire_prices(space: Workspace, dual: Floats | None = None) -> tuple[Floats, F
     np.add.at(read, ends, query.weights)
     for recycle in layout.graph.recycles.values():
         for wire, source in zip(recycle.wires, recycle.source or (), strict=True):
-            read[source] += read[wire] if wire in layout.guess_of else 0
+            if wire in layout.guess_of:
+                read[source] += read[wire]
     prices = np.where(layout.is_unknown[layout.slot_of], read, adjoints)
     prices[list(closed)] = list(closed.values())
     return adjoints, prices
@@ -76,22 +76,18 @@ def wire_prices(space: Workspace, dual: Floats | None = None) -> tuple[Floats, F
 def _with_injections(graph: Graph, wires: list[int]) -> tuple[Graph, list[int]]:
     """The plant with a new parameter added to each of these wires, on its way to whatever reads it."""
     graph = graph.copy()
-    tape, count = graph.tape, len(graph.tape)
+    tape = graph.tape
     extra = tape.inputs(len(wires))
-    sums = {wire: tape.append(ADD, (wire, more)) for wire, more in zip(wires, extra, strict=True)}
-
-    def moved(read: Iterable[int]) -> list[int]:
-        return [sums.get(wire, wire) for wire in read]
-
-    tape.arguments[:count] = [tuple(moved(arguments)) for arguments in tape.arguments[:count]]
-    graph.blocks = {name: b._replace(inputs=moved(b.inputs)) for name, b in graph.blocks.items()}
-    graph.recycles = {name: r._replace(source=moved(r.source or ())) for name, r in graph.recycles.items()}
-    graph.specifications = {
-        name: s._replace(wires=moved(s.wires)) for name, s in graph.specifications.items()
+    sums = {wire: len(tape) + k for k, wire in enumerate(wires)}  # written last, since they read the wires
+    redirect(graph, sums)
+    for wire, more in zip(wires, extra, strict=True):
+        tape.append(ADD, (wire, more))
+    graph.constraints = {
+        name: each._replace(wires=[sums.get(wire, wire) for wire in each.wires])
+        for name, each in graph.constraints.items()
     }
-    graph.constraints = {name: c._replace(wires=moved(c.wires)) for name, c in graph.constraints.items()}
     if graph.criterion is not None:
-        (graph.criterion,) = moved([graph.criterion])
+        graph.criterion = sums.get(graph.criterion, graph.criterion)
     zeros, free = np.zeros(len(wires)), np.full(len(wires), np.inf)
     graph.parameters["extra flow"] = Bounded(Form(zeros.shape), extra, -free, free, zeros)
     return graph, list(extra)
@@ -110,7 +106,8 @@ def _prices_of_closed_wires(space: Workspace, dual: Floats | None) -> dict[int, 
     # What passes inside a unit is not shown.
     shown = {wire for name, port in graph.outputs() if not graph.enclosing(name) for wire in port.wires}
     shown |= {wire for ports in graph.units.values() for port in ports.values() for wire in port.wires}
-    shown |= {wire for table in graph.values[:3] for entry in table.values() for wire in entry.wires}
+    named = (graph.decisions, graph.parameters, graph.recycles)
+    shown |= {wire for table in named for entry in table.values() for wire in entry.wires}
     acting = (space.adjoints[:count] != 0) | (layout.is_unknown[layout.slot_of[:count]] & (by_wire == 0))
     candidates = np.flatnonzero(acting & ~layout.is_constant[:count]).tolist()
     wires = [wire for wire in candidates if wire in shown]

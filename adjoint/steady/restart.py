@@ -53,9 +53,8 @@ def start_from(space: Workspace, earlier: object) -> None:
     inputs = np.full(space.layout.size, np.nan)  # those of another plant give no way to continue along
     if earlier.graph is space.layout.graph:
         inputs[:] = space.values
-        inputs[space.program.slot_of[: len(earlier.graph.tape)]] = earlier.wire_values()[
-            : len(earlier.graph.tape)
-        ]
+        count = len(earlier.graph.tape)
+        inputs[space.program.slot_of[:count]] = earlier.wire_values()[:count]
     for loop, pattern, is_known in zip(space.loops, space.program.loops, known, strict=True):
         if is_known:
             loop.solution[:], loop.solved_inputs[:] = found[pattern.slot], inputs[pattern.inputs]

@@ -180,7 +180,9 @@ def _decided(around: _Neighbourhood, swept: Floats, near: Floats, direction: Flo
     if far is not None:  # a `where` takes the slope of one side, and a kink has the mean of both
         for found in (far, (near + far) / 2):
             agrees = _extrapolated(found, noise).confirms(swept, noise)
-            result = np.where(agrees & (np.isnan(result) | (not at_bound)), swept, result)
+            if at_bound:  # a limit from inside comes first
+                agrees &= np.isnan(result)
+            result = np.where(agrees, swept, result)
     return result
 
 

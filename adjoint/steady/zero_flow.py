@@ -85,11 +85,8 @@ def curved_steps(space: Workspace, query: Query) -> tuple[Floats | None, Floats 
 def put_back(space: Workspace) -> Iterator[Callable[[Indices, Floats], None]]:
     """Yields a function that converges with some slots moved. The solution is restored afterwards."""
     solution, follow, holds = space.values.copy(), space.native.follow, space.holds
-    cautioned, restarts, nothing = (
-        space.native.cautioned,
-        space.native.restarts,
-        new_query(NO_SLOTS, NO_SLOTS),
-    )
+    cautioned, restarts = space.native.cautioned, space.native.restarts
+    nothing = new_query(NO_SLOTS, NO_SLOTS)
 
     def move(slots: Indices, steps: Floats) -> None:
         space.values[slots] = solution[slots] + steps
@@ -156,7 +153,9 @@ def limits(
         # In a corner, such as fractions that sum to 1, one variable may move only once others have.
         room = np.zeros(len(slots)) if together is None else together
         for _ in range(2):
-            for k in (k for k in openers if k not in columns):
+            for k in openers:
+                if k in columns:
+                    continue
 
                 def column(step: float, k: int = k, room: Floats = room) -> Floats:
                     nonlocal inside
