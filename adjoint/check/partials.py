@@ -9,7 +9,7 @@ from adjoint.plan.layout import Layout
 from ceo.aliases import Floats
 from ceo.recording import interpreter
 from ceo.recording.custom import UserOperation
-from ceo.tape.tape import quote
+from ceo.tape.source_lines import quote
 
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9, 1e-11)  # beside the argument
 # What an iteration inside a block may leave in a derivative that is zero, beside result/argument.

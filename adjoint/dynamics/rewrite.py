@@ -6,7 +6,8 @@ from ceo import Var
 from ceo.derivatives import sweeps
 from ceo.recording.custom import UserOperation
 from ceo.tape import operations as ops
-from ceo.tape.tape import Function, Source, Tape
+from ceo.tape.source_lines import Source
+from ceo.tape.tape import Function, Tape
 
 RUN_OUT = 30.0  # tolerances: how far below zero the errors of the steps may leave what is used up
 

@@ -25,7 +25,8 @@ from ceo.nodes.side_tape import SubtapeCall
 from ceo.tape import operations as ops
 from ceo.tape.operations import Operation
 from ceo.tape.singular_points import SINGULAR, SingularPoint, singular_points
-from ceo.tape.tape import Function, Tape, quote
+from ceo.tape.source_lines import quote
+from ceo.tape.tape import Function, Tape
 
 Indices = NDArray[np.int32]
 # Of a node: a block's name; (name, entry) of a recycle or a specification; or a wire of glue.

@@ -15,7 +15,7 @@ from adjoint.runtime.workspace import Workspace
 from blocks.graph.recording import Check
 from ceo.errors import listing
 from ceo.recording import interpreter
-from ceo.tape.tape import quote
+from ceo.tape.source_lines import quote
 
 _DOMAIN_REMEDY = (
     "Keep the argument in the operation's domain with bounds on the decisions or unknowns, "

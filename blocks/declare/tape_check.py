@@ -17,7 +17,8 @@ from ceo.nodes.procedures import Procedure
 from ceo.nodes.side_tape import SubtapeCall
 from ceo.recording import interpreter, verification
 from ceo.tape import operations as ops
-from ceo.tape.tape import Tape, quote
+from ceo.tape.source_lines import quote
+from ceo.tape.tape import Tape
 
 _MOST_GLUE = 5000  # operations to work through for typical inputs; beyond, a block is checked at 1
 

@@ -13,7 +13,7 @@ from ceo.aliases import Vector
 from ceo.arrays.arithmetic import operand
 from ceo.arrays.long_array import LongArray, holds_variables, tape_in
 from ceo.errors import RecordingError
-from ceo.tape.tape import quote, users_line
+from ceo.tape.source_lines import quote, users_line
 from ceo.tape.variable import (
     CASTS,
     HOOKS,

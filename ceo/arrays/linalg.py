@@ -15,7 +15,8 @@ from ceo.errors import RecordingError
 from ceo.nodes.array_operations import Solve
 from ceo.nodes.routing import Numbering
 from ceo.tape.functions import where
-from ceo.tape.tape import Tape, caller, quote
+from ceo.tape.source_lines import caller, quote
+from ceo.tape.tape import Tape
 from ceo.tape.variable import as_ndarray, innermost_tape
 
 _DEPENDENT = 1e-12  # what is left of a column, beside the longest

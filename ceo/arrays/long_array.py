@@ -25,7 +25,8 @@ from ceo.authorship import Author, author_of
 from ceo.errors import NumberWanted
 from ceo.garbage import collector_paused
 from ceo.nodes.routing import SHIFT, Numbers, Places, distinct, gathered, numbers, places_of, spread
-from ceo.tape.tape import Tape, quote, users_line
+from ceo.tape.source_lines import quote, users_line
+from ceo.tape.tape import Tape
 from ceo.tape.variable import (
     HOOKS,
     LOGICAL,

@@ -20,7 +20,8 @@ from ceo.errors import RecordingError
 from ceo.nodes.gathering import Gather
 from ceo.tape import operations as ops
 from ceo.tape.functions import where
-from ceo.tape.tape import Tape, quote, users_line
+from ceo.tape.source_lines import quote, users_line
+from ceo.tape.tape import Tape
 from ceo.tape.variable import HOOKS, Array, as_ndarray, elementwise, node_on, wrapped
 
 _FEW = 8  # indices, which cost less as comparisons with each place than as steps of a bisection

@@ -20,7 +20,8 @@ from ceo.nodes.routing import spread
 from ceo.routines.decompositions import triangulation
 from ceo.tape import operations as ops
 from ceo.tape.functions import stop_gradient, where
-from ceo.tape.tape import Tape, caller, quote
+from ceo.tape.source_lines import caller, quote
+from ceo.tape.tape import Tape
 from ceo.tape.variable import as_ndarray, node_on, variables
 
 # The last rows of a determinant are expanded by minors, with no division by a pivot. A matrix that lacks

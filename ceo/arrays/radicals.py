@@ -14,7 +14,8 @@ from typing import NamedTuple
 from ceo.nodes.routing import Route
 from ceo.tape import operations as ops
 from ceo.tape.operations import Operation
-from ceo.tape.tape import Tape, called_by_user
+from ceo.tape.source_lines import called_by_user
+from ceo.tape.tape import Tape
 from ceo.tape.variable import HOOKS, RADICALS
 
 _TERMS = 6  # of a series at zero, which makes its derivatives exact up to the eleventh

@@ -18,7 +18,8 @@ from ceo.arrays.long_array import handles_of, holds_variables, nodes_for, of_nod
 from ceo.errors import Error, TapeDiffers
 from ceo.recording import interpreter, verification
 from ceo.recording.recorder import Strategy, recording
-from ceo.tape.tape import Function, Tape, quote, users_line
+from ceo.tape.source_lines import quote, users_line
+from ceo.tape.tape import Function, Tape
 from ceo.tape.variable import Var
 
 _Call = Callable[[Sequence[Vector]], list[Vector]]

@@ -16,7 +16,8 @@ from ceo.errors import Error, RecordingError
 from ceo.recording.custom import operation
 from ceo.recording.numpy_proxy import LIBRARIES
 from ceo.tape import operations as ops
-from ceo.tape.tape import Tape, quote, users_line
+from ceo.tape.source_lines import quote, users_line
+from ceo.tape.tape import Tape
 from ceo.tape.variable import LOGICAL, UFUNCS, Var
 
 PACKAGES = ("fluids", "ht", "chemicals")

@@ -28,7 +28,8 @@ from ceo.errors import Error, NumberWanted, RecordingError
 from ceo.host.private_names import undispatched
 from ceo.interop.call_check import check_call
 from ceo.interop.ufunc_dispatch import ours_again, unhonoured
-from ceo.tape.tape import Tape, caller, quote, users_line
+from ceo.tape.source_lines import caller, quote, users_line
+from ceo.tape.tape import Tape
 from ceo.tape.variable import (
     AS_FUNCTIONS,
     HOOKS,

@@ -17,7 +17,7 @@ from ceo.interop import numpy_ordering as ordering
 from ceo.interop.numpy_dispatch import FUNCTIONS
 from ceo.tape.functions import maximum, minimum, where
 from ceo.tape.operations import LESS_EQUAL, MULTIPLY
-from ceo.tape.tape import caller, quote
+from ceo.tape.source_lines import caller, quote
 from ceo.tape.variable import as_ndarray, elementwise, no_number, wrapped
 
 

@@ -21,7 +21,7 @@ from ceo.interop.splines import Axis, Piecewise
 from ceo.recording.numpy_proxy import STAND_INS
 from ceo.recording.patches import PATCHES, Patch
 from ceo.tape.functions import stop_gradient
-from ceo.tape.tape import quote, users_line
+from ceo.tape.source_lines import quote, users_line
 from ceo.tape.variable import Array
 
 _Method = Callable[..., Any]

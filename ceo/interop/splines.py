@@ -15,7 +15,8 @@ from ceo.aliases import Floats
 from ceo.arrays.lookup import Interval, Lookup
 from ceo.errors import RecordingError
 from ceo.tape import operations as ops
-from ceo.tape.tape import MOST_ENTRIES, quote, users_line
+from ceo.tape.source_lines import quote, users_line
+from ceo.tape.tape import MOST_ENTRIES
 from ceo.tape.variable import elementwise
 
 _AGREEMENT = 1e-9  # with the interpolant between the samples, beside its largest value in the cell

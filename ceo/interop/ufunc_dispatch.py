@@ -26,7 +26,7 @@ from ceo.arrays.long_array import (
 from ceo.errors import NumberWanted, RecordingError
 from ceo.tape import operations as ops
 from ceo.tape.foreign import has_own_arithmetic, labels_of
-from ceo.tape.tape import quote, users_line
+from ceo.tape.source_lines import quote, users_line
 from ceo.tape.variable import (
     HOOKS,
     UFUNCS,

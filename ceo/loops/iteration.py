@@ -11,7 +11,8 @@ from ceo.loops.implicit import implicit_root, linearize, newton_step
 from ceo.nodes.procedures import Procedure, append_procedure
 from ceo.recording.interpreter import evaluate
 from ceo.tape.functions import where
-from ceo.tape.tape import Function, Tape, caller, quote
+from ceo.tape.source_lines import caller, quote
+from ceo.tape.tape import Function, Tape
 from ceo.tape.variable import Var, as_ndarray, innermost_tape, node_on, variables
 
 

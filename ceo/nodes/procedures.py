@@ -9,7 +9,8 @@ from ceo.routines.language import Routine
 from ceo.routines.memory import Memory
 from ceo.tape import operations as ops
 from ceo.tape.operations import Operation
-from ceo.tape.tape import Function, Tape, caller
+from ceo.tape.source_lines import caller
+from ceo.tape.tape import Function, Tape
 
 
 @dataclass(frozen=True, eq=False, repr=False)

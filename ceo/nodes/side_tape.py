@@ -12,7 +12,8 @@ import numpy as np
 from ceo.nodes.procedures import Pick, Procedure
 from ceo.nodes.routing import ENTRY, SHIFT, Numbering, Places, distinct
 from ceo.tape.singular_points import SingularPoint, in_columns, singular_points
-from ceo.tape.tape import Function, Tape, caller
+from ceo.tape.source_lines import caller
+from ceo.tape.tape import Function, Tape
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,7 +11,8 @@ from ceo.derivatives import sweeps
 from ceo.nodes.roots import LaterUnknown, RootNode, nodes_of_root
 from ceo.nodes.routing import Route
 from ceo.tape import operations as ops
-from ceo.tape.tape import Function, Tape, quote
+from ceo.tape.source_lines import quote
+from ceo.tape.tape import Function, Tape
 
 
 def _array_operation(tape: Tape, node: int, arguments: list[Any], points: tuple[int, ...]) -> Any:

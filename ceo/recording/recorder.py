@@ -19,7 +19,8 @@ from ceo.authorship import is_plumbing
 from ceo.errors import Error, IndexWanted, NumberWanted, RecordingError, TooLarge
 from ceo.recording import patches
 from ceo.recording.numpy_proxy import rebound
-from ceo.tape.tape import RECORDING, Function, Tape, caller, quote
+from ceo.tape.source_lines import caller, quote
+from ceo.tape.tape import RECORDING, Function, Tape
 from ceo.tape.variable import Array, Var, as_ndarray, innermost_tape, node_on, variables
 
 LONG = 64  # entries; a shorter array is unrolled, since its scalars then stay in registers

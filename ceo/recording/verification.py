@@ -16,7 +16,8 @@ import numpy as np
 from ceo.aliases import Floats
 from ceo.authorship import Author, author_of, is_plumbing
 from ceo.recording import interpreter
-from ceo.tape.tape import Function, Source
+from ceo.tape.source_lines import Source
+from ceo.tape.tape import Function
 from ceo.tape.variable import Var
 
 _AGREEMENT = 1e-9  # beside a value; code that differs by less changes no result

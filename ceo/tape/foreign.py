@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ceo.errors import InputError
-from ceo.tape.tape import quote, users_line
+from ceo.tape.source_lines import quote, users_line
 
 _SI = {"length": "m", "mass": "kg", "time": "s", "temperature": "K", "substance": "mol", "current": "A"}
 

@@ -3,91 +3,34 @@
 A node is a scalar or a flat array. In an elementwise operation a scalar stands for an array of equal entries.
 """
 
-import inspect
 import itertools
 import sys
-import traceback
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
-from types import CodeType, FrameType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ceo.authorship import OURS, Author, author_of, is_plumbing
 from ceo.digest import digest
 from ceo.errors import RecordingError, TooLarge
 from ceo.tape import operations as ops
 from ceo.tape.operations import Operation
+from ceo.tape.source_lines import Source, caller, quote, users_line
 
 MOST_OPERATIONS = 1_000_000  # in one recording; a rigorous tray has a few thousand
 MOST_ENTRIES = 20_000_000  # of one array, or of one Jacobian
 MOST_ENTRIES_IN_ALL = 500_000_000  # of all the arrays of one recording
 
-Source = tuple[str, int]  # file and line
 
 _serials = itertools.count()
 _COMMUTATIVE = (ops.ADD, ops.MULTIPLY, ops.TIMES)
 RECORDING: ContextVar["Tape | None"] = ContextVar(
     "recording", default=None
 )  # of the function that is running
-
-
-_LONG_CODE = 4000  # bytes of a line table. Python searches it from its start for each `f_lineno`
-_long_code: list[tuple[CodeType, list[int], list[int]]] = []  # the last few, with offsets and lines
-
-
-def _line_of(frame: FrameType) -> int:
-    code = frame.f_code
-    if len(code.co_linetable) < _LONG_CODE:
-        return frame.f_lineno
-    known = next((each for each in _long_code if each[0] is code), None)
-    if known is None:
-        spans = list(code.co_lines())
-        _long_code[:] = [
-            known := (code, [span[0] for span in spans], [span[2] or 0 for span in spans]),
-            *_long_code[:3],
-        ]
-    return known[2][bisect_right(known[1], frame.f_lasti) - 1]
-
-
-def caller() -> Source:
-    """The user's nearest line on the call stack."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        if not is_plumbing(frame.f_code.co_filename):
-            return frame.f_code.co_filename, _line_of(frame)
-        frame = frame.f_back
-    return "", 0
-
-
-def called_by_user() -> bool:
-    """Whether the line that `caller` gives is not one of a built-in unit or property model."""
-    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    nearest = next((frame for frame in frames if not is_plumbing(frame.f_code.co_filename)), None)
-    return nearest is None or author_of(nearest) not in OURS
-
-
-def users_line() -> Source:
-    """As `caller`, but past libraries and units too: the line that the user can change."""
-    frames = (
-        frame for frame, _ in traceback.walk_stack(inspect.currentframe()) if author_of(frame) is Author.USER
-    )
-    return next(((frame.f_code.co_filename, frame.f_lineno) for frame in frames), None) or caller()
-
-
-def quote(source: Source | None) -> str:
-    """A place in the user's code with its text, for an error message."""
-    import linecache
-
-    if source is None or not source[0]:
-        return "an unknown line"
-    text = linecache.getline(*source).strip()
-    return f"{source[0]}, line {source[1]}" + (f": `{text}`" if text else "")
 
 
 class Tape:

@@ -15,7 +15,8 @@ from ceo.errors import Escaped, IndexWanted, NumberWanted, RecordingError
 from ceo.tape import operations as ops
 from ceo.tape.foreign import in_si, is_quantity, refuse_masked
 from ceo.tape.operations import Operation, Traced
-from ceo.tape.tape import Tape, quote, users_line
+from ceo.tape.source_lines import quote, users_line
+from ceo.tape.tape import Tape
 
 UFUNCS: dict[str, Callable[..., Any]] = {}  # NumPy's by name, as they act on variables; see `numpy_support`
 HOOKS: dict[str, Callable[..., Any]] = {}  # what acts on arrays; see `arrays`, `tables`, `numpy_dispatch`
