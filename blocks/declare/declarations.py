@@ -16,6 +16,7 @@ from blocks.graph.stream import Stream
 from ceo import Var
 from ceo.aliases import Scalar, Vector
 from ceo.arrays.long_array import LongArray, handles_of, is_long, nodes_for, of_nodes, places_for
+from ceo.errors import plural
 from ceo.nodes.routing import Places, places_of
 from ceo.tape import operations as ops
 from ceo.tape.tape import Tape
@@ -68,9 +69,9 @@ class Local:
             parts.append(np.ravel(part * np.ones(shape)))
         if self.values is None:
             return guess
-        return (
-            self.values[first : first + np.size(guess)].reshape(shape).copy() if shape else self.values[first]
-        )
+        if not shape:
+            return self.values[first]
+        return self.values[first : first + np.size(guess)].reshape(shape).copy()
 
 
 _local: ContextVar[tuple[Local, ...]] = ContextVar("local", default=())  # the innermost run comes last
@@ -148,11 +149,10 @@ def unknown(name: str, guess: Vector, lower: Vector = None, upper: Vector = None
         if (bounded := numbers_in(side, 0.0) != free).any():
             start[bounded] = keep(start[bounded], side[bounded])
     # The node is the guess for the start, and an input for everything else.
-    own = (
-        nodes_for(tape, handles_of(tape, start))
-        if form.is_long(tape)
-        else [node_on(tape, scalar) for scalar in start]
-    )
+    if form.is_long(tape):
+        own = nodes_for(tape, handles_of(tape, start))
+    else:
+        own = [node_on(tape, scalar) for scalar in start]
     nodes = [tape.append(ops.COPY, (node,)) for node in own]
     declared.unknowns[name] = form, nodes
     declared.bounds.append(bounds)
@@ -253,12 +253,10 @@ def check_counts(declared: Declared) -> None:
     def counted(parts: dict[str, tuple[Form, list[int]]], word: str) -> tuple[int, str]:
         total = sum(form.size for form, _ in parts.values())
         names = ", ".join(f"{name!r}: {form.size}" for name, (form, _) in parts.items())
-        return total, f"{total} {word}{'s' * (total != 1)}" + (f" ({names})" if names else "")
+        return total, f"{total} {plural(word, total)}" + (f" ({names})" if names else "")
 
-    (unknowns, left), (equations, right) = (
-        counted(declared.unknowns, "unknown"),
-        counted(declared.equations, "equation"),
-    )
+    unknowns, left = counted(declared.unknowns, "unknown")
+    equations, right = counted(declared.equations, "equation")
     if unknowns != equations:
         verdict = "under" if unknowns > equations else "over"
         raise FlowsheetError(

@@ -23,9 +23,7 @@ from ceo.recording.recorder import Strategy, first_that_records, recording
 from ceo.tape.tape import Tape
 
 REQUIRED = inspect.Parameter.empty
-_SOON_RECORDED = (
-    200  # arguments of operations; so short a tape is recorded as soon as it is read from the disk
-)
+_SOON_RECORDED = 200  # arguments of operations; a shorter tape is recorded as soon as read from the disk
 
 
 class Part:
@@ -143,8 +141,10 @@ class Block(Part):
                 )
             return recorded
 
-        name = self.function.__module__, getattr(self.function, "__qualname__", "<")
-        recipe = None if checked or "<" in name[1] else recipe_for(name, label, forms, settings)
+        qualified = getattr(self.function, "__qualname__", None)
+        recipe = None
+        if not checked and qualified and "<" not in qualified:  # a lambda or a closure has no name of its own
+            recipe = recipe_for((self.function.__module__, qualified), label, forms, settings)
         return remembered(
             recipe,
             lambda: first_that_records(attempt, self.function, arrays=checked),

@@ -34,8 +34,9 @@ class _Row:
         """The bounds that are variables become auxiliary outputs."""
         values = np.concatenate([[], *(numbers_in(side, np.nan) for side in sides)])
         moving, first = np.isnan(values), self.width
-        for side in (side for side in sides if side.dtype == object):
-            self.add(nodes_of(self.tape, side[np.isnan(numbers_in(side, np.nan))], "A bound")[1])
+        for side in sides:
+            if side.dtype == object:
+                self.add(nodes_of(self.tape, side[np.isnan(numbers_in(side, np.nan))], "A bound")[1])
         return UnknownBounds(
             np.where(moving, 0.0, values), np.where(moving, first + np.cumsum(moving) - 1, -1)
         )
@@ -85,9 +86,7 @@ def recording_of(name: str, declared: Declared, given: Parts, results: Parts) ->
     row.add(_settled(tape, row.nodes[leaves:], row.nodes[:leaves]))
     function = tape.extract(row.nodes[:leaves], row.nodes[leaves:])
     for equation, places in declared.rates.items():
-        columns = np.take(function.starts, np.searchsorted(row.nodes[:leaves], places >> SHIFT)) + (
-            places & ENTRY
-        )
-        rates[equations[equation].start - first :][: len(places)] = columns
+        first_columns = np.take(function.starts, np.searchsorted(row.nodes[:leaves], places >> SHIFT))
+        rates[equations[equation].start - first :][: len(places)] = first_columns + (places & ENTRY)
     parts = (inputs, outputs, unknowns, equations, function, start, lower, upper, checks, rates)
     return Recording(name, *parts, in_columns(singular, row.nodes, function), labels=tape.labels)

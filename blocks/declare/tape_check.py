@@ -135,24 +135,23 @@ class TapeCheck:
             taped = row[first : recording.residual_columns.stop]
             if any(row[check.auxiliary] == 0 for check in recording.checks if check.fatal):
                 continue
-            # A scalar may be NumPy's or Python's, whose comparisons add up and invert in other ways.
-            found = (self._computed(point, scalar) for scalar in (np.float64, float))
-            computed = next(found)
-            if (
-                computed is None
-                or (k := verification.differing_output(self.function, point, taped, computed)) is None
-            ):
+            computed = self._computed(point)
+            k = self._differing(point, taped, computed)
+            if computed is None or k is None:
                 continue
-            other = next(found)
-            if (
-                other is not None
-                and verification.differing_output(self.function, point, taped, other) is None
-            ):
+            # A scalar may be NumPy's or Python's, whose comparisons add up and invert in other ways.
+            on_floats = self._computed(point, float)
+            if on_floats is not None and self._differing(point, taped, on_floats) is None:
                 continue
             again = self._computed(point)
             if again is None or again[k] != computed[k] or self.record()[0].structure != recording.structure:
                 return
             raise self._error(point, first + k, taped[k], computed[k])
+
+    def _differing(self, point: Floats, taped: Floats, computed: Floats | None) -> int | None:
+        if computed is None:
+            return None
+        return verification.differing_output(self.function, point, taped, computed)
 
     def _error(self, point: Floats, column: int, taped: float, computed: float) -> RecordingError:
         recording, known = self.recording, {}
@@ -163,21 +162,12 @@ class TapeCheck:
                 copies = [node for node, operation in enumerate(tape.operations) if operation is ops.COPY]
                 leaves = [*range(self.start.input_count), *copies][: self.function.input_count]
                 whole = tape.extract(leaves, range(len(tape)))
-                known[tape] = (
-                    interpreter.evaluate(whole, point),
-                    np.array(whole.starts[len(leaves) :]) - len(point),
-                )
-            (values, starts), handle = (
-                known[tape],
-                variable.handle if isinstance(variable, EntryVar) else None,
-            )
-            return float(
-                values[
-                    starts[variable.node]
-                    if handle is None
-                    else starts[int(handle.imag) - 1] + int(handle.real)
-                ]
-            )
+                starts = np.array(whole.starts[len(leaves) :]) - len(point)
+                known[tape] = interpreter.evaluate(whole, point), starts
+            values, starts = known[tape]
+            if isinstance(variable, EntryVar):
+                return float(values[starts[int(variable.handle.imag) - 1] + int(variable.handle.real)])
+            return float(values[starts[variable.node]])
 
         line = verification.parting_line(self.record, lambda: self._computed(point), value_of)
         with np.printoptions(threshold=8, precision=6):

@@ -4,6 +4,7 @@ A part takes a stream whole, or takes a portion of it: its flows scaled by arith
 Portions alone may well add up to the stream, but nothing is left to take beside the whole.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
@@ -45,7 +46,7 @@ def _labels(outlet: str, value: Wires) -> list[Labels]:
 
 
 def _size(value: Wires) -> int:
-    return value.form.size - 2 * value.form.stream
+    return math.prod(value.form.shape)
 
 
 def _is_whole(outlet: str, size: int, flows: Sequence[Labels], T: Labels) -> bool | None:

@@ -18,7 +18,7 @@ MOST_COMBINATIONS = 2_000_000  # of the integers in one expression, which is eva
 
 def checked_integer(name: str, entry: Bounded) -> Bounded:
     """The declaration of an integer, with its bounds drawn in to whole numbers."""
-    lower, upper = np.ceil(entry.lower) + 0.0, np.floor(entry.upper)
+    lower, upper = np.ceil(entry.lower) + 0.0, np.floor(entry.upper)  # adding 0 clears the sign of -0.0
     for k, label in enumerate(entry.form.labels(name)):
         bounds = f"lower = {entry.lower[k]:g}, upper = {entry.upper[k]:g}"
         if not math.isfinite(lower[k] - upper[k]):
@@ -41,8 +41,8 @@ def fraction_among(graph: Graph, values: Mapping[str, object]) -> str | None:
     for name, value in values.items():
         if graph.integers and graph.setting(name)[0] in graph.integers:
             numbers = spread(value, graph.find(name).form, f"The value for {name!r}")
-            for number in numbers[numbers % 1 != 0]:
-                return f"{name!r} is an integer, but is set to {number:.12g}."
+            if (fractions := numbers[numbers % 1 != 0]).size:
+                return f"{name!r} is an integer, but is set to {fractions[0]:.12g}."
     return None
 
 
@@ -60,11 +60,7 @@ def at_every_design(graph: Graph, values: Sequence[Scalar], what: str) -> list[F
     """Some arithmetic on integer decisions, for all their combinations. The declared one comes first."""
     tape = graph.tape
     wanted = [node_on(tape, value) for value in values]
-    pending, nodes = list(wanted), set[int]()
-    while pending:
-        if (node := pending.pop()) not in nodes:
-            nodes.add(node)
-            pending += tape.arguments[node]
+    nodes = set(tape.needed(wanted))
     choices = {
         wire: np.append(start, np.arange(low, min(high, low + MOST_COMBINATIONS) + 1))
         for entry in map(graph.decisions.__getitem__, graph.integers)

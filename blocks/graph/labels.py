@@ -37,7 +37,8 @@ class LabelOrders:
     def note(self, value: object, what: str) -> None:
         """Take in the labels of a value, if it has any."""
         for labels in value.labels if isinstance(value, Stream) else labels_of(value):
-            self._flows |= {labels} if isinstance(value, Stream) else set()
+            if isinstance(value, Stream):
+                self._flows.add(labels)
             self.compare(labels, what)
             self._orders.setdefault(frozenset(labels), (labels, what))
 

@@ -37,10 +37,8 @@ def _inputs_behind(recording: Recording) -> list[int]:
     """For each column, the inputs that it depends on, as bits."""
     function = recording.function
     assert function is not None
-    reads = [1 << node for node in range(function.input_count)]
-    for arguments in function.tape.arguments[function.input_count :]:
-        reads.append(reduce(or_, (reads[argument] for argument in arguments), 0))
-    return [reads[node] for node in function.ends]
+    behind = function.inputs_behind()
+    return [behind[node] for node in function.ends]
 
 
 def _quantities(recording: Recording) -> Iterator[range]:
@@ -121,6 +119,5 @@ def narrowed(graph: Graph) -> Graph:
         loop, inputs = loop_of[instance.own_wires].max(), trial.blocks[instance.name].inputs
         return bool(loop < 0 or any(loop_of[inputs[column]] != loop for column in excerpt.withheld))
 
-    return _with_excerpts(
-        graph, [pair[0] for pair in zip(excerpts, added, strict=True) if spares_work(*pair)]
-    )[0]
+    useful = [excerpt for excerpt, own in zip(excerpts, added, strict=True) if spares_work(excerpt, own)]
+    return _with_excerpts(graph, useful)[0]

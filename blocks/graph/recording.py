@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import cached_property, reduce
-from operator import or_
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,11 +91,8 @@ class Recording:
     kernels: dict[object, Any] = field(default_factory=dict)  # machine code, freed with the recording
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__} | {
-            "kernels": {},
-            "takes": {},
-            "gives": {},
-        }
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return fields | {"kernels": {}, "takes": {}, "gives": {}}
 
     @cached_property
     def input_count(self) -> int:
@@ -174,13 +170,13 @@ class Recording:
         spans = [range(p.start, p.start + p.form.shape[0]) for p in ports if p.form.size > 1]
         if self.function is None or not spans:
             return []
-        tape, count = self.function.tape, self.function.input_count
-        reads, divisors = [1 << node for node in range(count)], set()  # the inputs behind each node, as bits
-        for operation, arguments in zip(tape.operations[count:], tape.arguments[count:], strict=True):
-            reads.append(reduce(or_, (reads[argument] for argument in arguments), 0))
+        tape, behind = self.function.tape, self.function.inputs_behind()
+        divisors = set()  # each as the inputs behind it
+        for operation, arguments in zip(tape.operations, tape.arguments, strict=True):
             if operation is ops.DIVIDE or operation is ops.POWER:
-                divisor = arguments[operation is ops.DIVIDE]
-                divisors.add(0 if divisor in tape.sizes else reads[divisor])
+                divisor = arguments[1] if operation is ops.DIVIDE else arguments[0]
+                if divisor not in tape.sizes:
+                    divisors.add(behind[divisor])
         whole = {span: sum(1 << node for node in self.function.nodes_at(span)) for span in spans}
         return [span for span, bits in whole.items() if any(read & bits == bits for read in divisors)]
 

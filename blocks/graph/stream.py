@@ -52,13 +52,10 @@ class Stream:
     def __post_init__(self) -> None:
         if isinstance(self.flows, Mapping):
             raise FlowsheetError("A Stream's flows are a list in the order of the components, not a dict.")
-        flows, conditions = (
-            as_ndarray(in_si(self.flows, "mol/s")),
-            {"T": in_si(self.T, "K"), "P": in_si(self.P, "Pa")},
-        )
-        vars(self).update(
-            conditions | {"labels": labels} if (labels := labels_of(self.flows)) else conditions
-        )
+        flows = as_ndarray(in_si(self.flows, "mol/s"))
+        vars(self).update(T=in_si(self.T, "K"), P=in_si(self.P, "Pa"))  # which a frozen class allows
+        if labels := labels_of(self.flows):
+            vars(self)["labels"] = labels
         if flows.ndim != 1 or np.ndim(self.T) or np.ndim(self.P):
             raise FlowsheetError(
                 f"A Stream takes a list of flows, one T and one P, not shapes {flows.shape}, "

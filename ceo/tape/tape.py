@@ -9,7 +9,8 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,7 @@ MOST_ENTRIES_IN_ALL = 500_000_000  # of all the arrays of one recording
 
 _serials = itertools.count()
 _COMMUTATIVE = (ops.ADD, ops.MULTIPLY, ops.TIMES)
-RECORDING: ContextVar["Tape | None"] = ContextVar(
-    "recording", default=None
-)  # of the function that is running
+RECORDING: ContextVar["Tape | None"] = ContextVar("recording", default=None)  # of the running function
 
 
 class Tape:
@@ -61,9 +60,8 @@ class Tape:
         self.serial = next(_serials)  # a recording that began later lies inside one that is still open
         self.captured: dict[int, int] = {}  # the parent's node -> the input that stands for it here
         self.refusals: list[RecordingError] = []  # what its variables raised; the code may have caught it
-        self.chooser: Callable[[int], bool] | None = (
-            None  # answers an `if` on a node, while branches are explored
-        )
+        # What answers an `if` on a node, while the branches of a library's function are explored.
+        self.chooser: Callable[[int], bool] | None = None
         self.array_entries: set[int] = set()  # a block's inputs and unknowns that come in arrays
         self.radicals: set[int] = set()  # nodes that may vanish with an `abs` or a root; see `radicals`
         self.hashed = False  # whether a variable has served as a key
@@ -346,6 +344,13 @@ class Function:
         for place in places:
             columns += range(self.starts[place], self.starts[place + 1])
         return columns
+
+    def inputs_behind(self) -> list[int]:
+        """For each node, the inputs that it is computed from, as bits."""
+        bits = [1 << node for node in range(self.input_count)]
+        for arguments in self.tape.arguments[self.input_count :]:
+            bits.append(reduce(or_, (bits[argument] for argument in arguments), 0))
+        return bits
 
     @cached_property
     def fingerprint(self) -> str | None:
