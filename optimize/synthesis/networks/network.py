@@ -16,6 +16,8 @@ from optimize.synthesis.networks.superstructure import Superstructure
 
 Criterion = str | Mapping[Pipe, float] | Callable[[Mapping[Pipe, Scalar]], Scalar]
 CRITERIA = ("feed", "pipes")
+_ROUNDED = 0.01  # of an inlet's entry: a smaller miss may come of rounded data
+_VARYING = 1e-8  # a scaled fraction that differs by more between structures is no constant
 
 
 def synthesize_network(
@@ -257,11 +259,13 @@ def _smoothest(
 
 def _varies(structure: Superstructure, seen: Floats, pipe: int) -> bool:
     """Whether a pipe's scaled fraction differs between structures, given its values in some."""
-    if np.ptp(seen) > 1e-8 or np.ptp(structure.bounds[pipe]) == 0:
-        return bool(np.ptp(seen) > 1e-8)
+    if np.ptp(seen) > _VARYING:
+        return True
+    if np.ptp(structure.bounds[pipe]) == 0:
+        return False
     ends = (structure.cheapest(sign * (np.arange(structure.scale.size) == pipe)) for sign in (1.0, -1.0))
     return any(
-        end is not None and abs(end.flat[pipe] / structure.scale[pipe] - seen[0]) > 1e-8 for end in ends
+        end is not None and abs(end.flat[pipe] / structure.scale[pipe] - seen[0]) > _VARYING for end in ends
     )
 
 
@@ -276,11 +280,8 @@ def _impossible(
 
     unmet = [k for k in everyone if meeting([k]) is None]
     if unmet:
-        held = (
-            " within the fixed and forbidden fractions"
-            if (structure.lower == structure.upper)[:, unmet].any()
-            else ""
-        )
+        has_held = (structure.lower == structure.upper)[:, unmet].any()
+        held = " within the fixed and forbidden fractions" if has_held else ""
         reason = f"no mix of the sources{held} gives the inlet {listing(inlets[k] for k in unmet)}"
     else:
         unmet = list(everyone)
@@ -295,11 +296,9 @@ def _impossible(
     fractions = meeting([]) if fractions is None else fractions
     assert fractions is not None  # with every miss allowed, the fixed fractions alone are a structure
     miss = structure.misses(fractions).max()
-    remedy = (
-        "If the data are rounded, raise `tolerance`."
-        if miss < 0.01
-        else "Add a source, or change that inlet."
-    )
+    remedy = "Add a source, or change that inlet."
+    if miss < _ROUNDED:
+        remedy = "If the data are rounded, raise `tolerance`."
     message = (
         f"No structure exists: {reason}. The nearest one is given; it misses by {100 * miss:.3g} %. {remedy}"
     )

@@ -13,6 +13,7 @@ import ceo
 from ceo.aliases import Floats, Matrix
 
 PRECISION = 1e-9  # asked of the linear programmes, relative to each inlet's entry
+_SOLVED, _INFEASIBLE = 0, 2  # statuses of SciPy's `linprog` and `milp`
 DISTINCT = 1e-6  # structures whose scaled fractions differ by less are the same
 
 
@@ -79,10 +80,8 @@ class Superstructure:
         if cap is not None:
             row = cap[0].ravel() * self.scale
             size = abs(row).max() or 1.0
-            limits, most = (
-                sparse.vstack([limits, row[None] / size]),
-                np.append(most, cap[1] / size + PRECISION),
-            )
+            limits = sparse.vstack([limits, row[None] / size])
+            most = np.append(most, cap[1] / size + PRECISION)
         objective = prices.ravel() * self.scale
         bounds = np.where(np.reshape(used, (-1, 1)), self.bounds, 0)
         scaled = _linear(
@@ -129,8 +128,8 @@ class Superstructure:
                 return None, False
             used = answer.x[size:] > 0.5
             fractions = self.cheapest(prices, used=used)
-            if fractions is not None or answer.status != 0:
-                return fractions, answer.status == 0
+            if fractions is not None or answer.status != _SOLVED:
+                return fractions, answer.status == _SOLVED
             # The integer solver's looser tolerance let a trickle through a pipe that it did not count.
             constraints.append(LinearConstraint(np.append(np.zeros(size), ~used), 1, np.inf))
 
@@ -142,8 +141,10 @@ def _linear(
     for presolve in (False, True):  # presolve can misjudge dependent rows, so it is the second resort
         options = {"primal_feasibility_tolerance": PRECISION, "presolve": presolve}
         answer = linprog(prices, limits, most, rows, wanted, bounds, options=options)
-        if answer.status in (0, 2):
-            return np.asarray(answer.x) if answer.status == 0 else None
+        if answer.status == _SOLVED:
+            return np.asarray(answer.x)
+        if answer.status == _INFEASIBLE:
+            return None
     raise ceo.Error(
         f"The linear programme of the network failed: {answer.message} "
         "Give the entries in units that make their sizes more alike."

@@ -88,9 +88,11 @@ class BranchAndBound:
         children = [(*node.chosen, split) for group in groups[:1] for split in splits_of(group)]
         nodes = {chosen: Node(chosen, self._bound(chosen)) for chosen in children}
         for child in nodes.values():
-            child.fate = "infeasible" if child.bound == math.inf else child.fate
+            if child.bound == math.inf:
+                child.fate = "infeasible"
         self._search.nodes |= nodes
-        node.fate = "branched" if nodes else node.fate
+        if nodes:
+            node.fate = "branched"
         return [child for child in nodes.values() if child.fate == "open"]
 
     def _products(self, path: Sequence) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ from ceo.aliases import Floats
 from optimize.integers.boxes import BoxMinimum, IntegerBox
 from optimize.integers.tree import IntegerSearch
 from optimize.strategy.box_search import BoxSearch
-from optimize.synthesis.sequences.costing import Design, Trays, unpacked
+from optimize.synthesis.sequences.costing import SCALARS, Design, Trays, unpacked
 from optimize.synthesis.sequences.shortcut import Estimate
 from optimize.synthesis.sequences.splits import Split
 
@@ -76,7 +76,7 @@ class ColumnSubproblem(NonlinearProgram):
         """Price the distillate and the bottoms, and begin the search anew."""
         self._prices = prices
         # Of the outputs: the cost, the scalars of a `Column`, and the products.
-        self._weights = np.concatenate([[1.0], np.zeros(8), *prices])
+        self._weights = np.concatenate([[1.0], np.zeros(SCALARS), *prices])
         self._search = IntegerSearch(self._boxes, self._box)
 
     def _solve(self, x: Floats) -> None:

@@ -29,6 +29,9 @@ class Column(NamedTuple):
     bottoms: Vector
 
 
+SCALARS = len(Column._fields) - 2  # all but the products
+
+
 class Design(NamedTuple):
     """One column of a sequence. The feed tray counts as the first of the stripping section."""
 
@@ -49,8 +52,7 @@ def priced(column: Vector, *, cost: Callable[..., Scalar], **parameters: Vector)
 
 def unpacked(flat: Vector) -> Column:
     """The record that a flat array holds."""
-    scalars = len(Column._fields) - 2
-    return Column._make([*flat[:scalars], *flat[scalars:].reshape(2, -1)])
+    return Column._make([*flat[:SCALARS], *flat[SCALARS:].reshape(2, -1)])
 
 
 def _flat(unit: Any, trays: Scalar) -> Vector:

@@ -147,7 +147,9 @@ def _from_search(search: SequenceSearch, method: str, stop: Stop | None) -> Sequ
         for split, failure in sorted(search.failures.items(), key=lambda entry: entry[0] not in doubtful)
         if split in doubtful or split not in used
     }
-    status = Status.STALLED if doubtful else Status.CONVERGED if best else Status.INFEASIBLE
+    status = Status.CONVERGED if best else Status.INFEASIBLE
+    if doubtful:
+        status = Status.STALLED
     if stop:
         status = stop.status
         message = stop.message + (" This is the best design so far." if best else " There is no design yet.")
