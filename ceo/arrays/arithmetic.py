@@ -95,8 +95,8 @@ def _on_long(function: Callable[..., Any], tape: Tape, handles: list[Handles], s
     wide, computed = np.broadcast_arrays(*handles), np.zeros(shape, bool)
     for each in handles:
         computed |= each.imag != 0
-    for each in handles if function is ops.MULTIPLY else ():
-        computed &= each != 0
+    if function is ops.MULTIPLY:
+        computed &= (handles[0] != 0) & (handles[1] != 0)
     if 2 * np.count_nonzero(computed) < size:  # the numbers stay numbers, so that zeros keep a matrix sparse
         result = of_handles(tape, _laid_out_like(wide, np.zeros(shape, complex)))
         result[...] = function(*(each.real for each in wide))
@@ -177,10 +177,8 @@ def accumulated(function: Callable[..., Any], values: Any, axis: int) -> Any:
     axis = normalize_axis_index(axis, values.ndim)
     rows, reach = np.moveaxis(array(values), axis, 0), 1
     while reach < len(rows):
-        rows, reach = (
-            np.concatenate([rows[:reach], elementwise(function, rows[:-reach], rows[reach:])]),
-            2 * reach,
-        )
+        rows = np.concatenate([rows[:reach], elementwise(function, rows[:-reach], rows[reach:])])
+        reach *= 2
     return np.moveaxis(rows, 0, axis)
 
 
@@ -193,14 +191,16 @@ def sparse_product(rows: Numbering, columns: Numbering, entries: Any, height: in
     )
 
 
+def _by_nonzeros(tape: Tape, a: Handles, b: Handles) -> Any:
+    rows, columns = np.nonzero(a)
+    return sparse_product(rows, columns, of_handles(tape, a[rows, columns]), len(a), of_handles(tape, b))
+
+
 def _matrix_product(tape: Tape, a: Handles, b: Handles) -> Any:
-    for left, right, turned in ((a, b, False), (b.T, a.T, True)):
-        rows, columns = np.nonzero(left) if np.count_nonzero(left) < SPARSE * left.size else (None, None)
-        if rows is not None and columns is not None:
-            found = sparse_product(
-                rows, columns, of_handles(tape, left[rows, columns]), len(left), of_handles(tape, right)
-            )
-            return found.T if turned else found
+    if np.count_nonzero(a) < SPARSE * a.size:
+        return _by_nonzeros(tape, a, b)
+    if np.count_nonzero(b) < SPARSE * b.size:
+        return _by_nonzeros(tape, b.T, a.T).T
     # A transposed view is taken as it lies.
     flipped = [not each.flags.c_contiguous and each.flags.f_contiguous for each in (a, b)]
     nodes = [node_for(tape, each.T if flip else each) for each, flip in zip((a, b), flipped, strict=True)]

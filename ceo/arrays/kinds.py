@@ -28,12 +28,8 @@ from ceo.tape.variable import (
 )
 
 _TRUTHS = (Truth, bool, np.bool_)
-_LEAST_BYTES = {
-    "b": 1,
-    "i": 4,
-    "f": 8,
-    "O": 0,
-}  # a narrower type would round or overflow where a tape does not
+# A narrower type would round or overflow where a tape does not.
+_LEAST_BYTES = {"b": 1, "i": 4, "f": 8, "O": 0}
 
 
 def kind_of(value: Vector) -> str:
@@ -46,7 +42,9 @@ def kind_of(value: Vector) -> str:
         return "i"
     entries = operand(value)
     if type(entries) is LongArray:
-        return "i" if entries.is_whole else "b" if entries.is_mask else "f"
+        if entries.is_whole:
+            return "i"
+        return "b" if entries.is_mask else "f"
     if entries.dtype != object:
         return str(entries.dtype.kind).replace("u", "i")
     if entries.size and all(isinstance(entry, _TRUTHS) for entry in entries.flat):
@@ -141,9 +139,8 @@ def as_numbers(value: Any) -> Any:
     kind = kind_of(value)
     entries = operand(value)
     if type(entries) is LongArray:
-        numbers = np.where(
-            entries.handles.imag != 0, (entries.handles.real + 1) * (kind == "f"), entries.handles.real
-        )
+        handles = entries.handles
+        numbers = np.where(handles.imag != 0, handles.real + 1 if kind == "f" else 0.0, handles.real)
     else:
         flat = [(k + 1.0) * (kind == "f") if isinstance(x, Var) else x for k, x in enumerate(entries.flat)]
         numbers = np.reshape(flat, entries.shape)

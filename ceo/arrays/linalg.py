@@ -95,11 +95,9 @@ def _eliminated(a: Any, b: Any) -> Any:
     x = rows[:, size:]
     for k in reversed(range(size)):
         x[k] = (x[k] - rows[k, k + 1 : size] @ x[k + 1 :]) / rows[k, k] if k + 1 < size else x[k] / rows[k, k]
-    return (
-        x.reshape(b.shape)
-        if innermost_tape(as_ndarray(rows).flat)
-        else as_ndarray(x).astype(float).reshape(b.shape)
-    )
+    if not innermost_tape(as_ndarray(rows).flat):
+        x = as_ndarray(x).astype(float)
+    return x.reshape(b.shape)
 
 
 def inv(a: Any) -> Any:
@@ -133,7 +131,9 @@ def lstsq(a: Any, b: Any, rcond: Any = None) -> tuple[Any, Any, int, Any]:
         _, _, rank, singular = np.linalg.lstsq(numbers, np.zeros(len(a)), rcond)
         x = np.linalg.pinv(numbers, rcond if rcond and rcond > 0 else max(a.shape) * np.finfo(float).eps) @ b
         misses = ((numbers @ x - b) ** 2).reshape(len(a), -1).sum(axis=0)
-        return x, misses[: None if len(a) > count == rank else 0], int(rank), singular
+        if len(a) <= count or rank < count:  # NumPy then gives none
+            misses = misses[:0]
+        return x, misses, int(rank), singular
     if len(a) < count:
         raise RecordingError(
             f"`lstsq` of variables needs at least as many rows as columns, at {quote(caller())}."
@@ -149,7 +149,8 @@ def lstsq(a: Any, b: Any, rcond: Any = None) -> tuple[Any, Any, int, Any]:
     if rcond is not None and rcond > _DEPENDENT:  # NumPy would drop a singular value where this is large
         condition = norm(triangle[:, :count]) * norm(inv(triangle[:, :count]))
         x = where(condition * rcond < 1, x, np.nan)
-    return x, (rest[count:] ** 2).sum(axis=1)[: None if len(a) > count else 0], count, np.full(count, np.nan)
+    misses = (rest[count:] ** 2).sum(axis=1) if len(a) > count else np.empty(0)
+    return x, misses, count, np.full(count, np.nan)
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:

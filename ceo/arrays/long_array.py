@@ -97,9 +97,9 @@ def _places(handles: Handles) -> Places:
 def _scalar(tape: Tape, handle: complex) -> Var | float:
     if not handle.imag:
         return handle.real
-    return (_TruthEntry if array_tape(tape).operations[int(handle.imag) - 1] in LOGICAL else EntryVar)(
-        tape, handle
-    )
+    if array_tape(tape).operations[int(handle.imag) - 1] in LOGICAL:
+        return _TruthEntry(tape, handle)
+    return EntryVar(tape, handle)
 
 
 def _objects(tape: Tape, handles: Handles) -> Any:
@@ -165,10 +165,11 @@ def handles_of(tape: Tape, value: Any) -> Handles:
     if entries.dtype.kind in "fiub":
         return entries.astype(complex)
     handles, scalars = np.empty_like(entries, dtype=complex), entries.ravel().tolist()
-    alike = set(map(type, scalars)) <= {EntryVar, _TruthEntry} and set(map(attrgetter("tape"), scalars)) == {
-        tape
-    }
-    found = map(attrgetter("handle") if alike and tape.open else functools.partial(_handle, tape), scalars)
+    are_entries = set(map(type, scalars)) <= {EntryVar, _TruthEntry}
+    if are_entries and tape.open and set(map(attrgetter("tape"), scalars)) == {tape}:
+        found = map(attrgetter("handle"), scalars)
+    else:
+        found = map(functools.partial(_handle, tape), scalars)
     handles[...] = np.fromiter(found, complex, entries.size).reshape(entries.shape)
     return handles
 
@@ -207,10 +208,8 @@ def handles_of_node(tape: Tape, node: int, shape: tuple[int, ...]) -> Handles:
     elif node in own.constants:
         handles[...] = own.constants[node]
     else:
-        handles.real, handles.imag = (
-            np.arange(handles.size).reshape(shape) if node in own.sizes else 0,
-            node + 1,
-        )
+        handles.real = np.arange(handles.size).reshape(shape) if node in own.sizes else 0
+        handles.imag = node + 1
     return handles
 
 
@@ -224,9 +223,9 @@ def of_nodes(tape: Tape, nodes: Sequence[int], shape: tuple[int, ...]) -> Any:
     if tape.side and len(nodes) >= tape.long and not all(map(tape.constants.__contains__, nodes)):
         wires = np.arange(nodes.start, nodes.stop) if isinstance(nodes, range) else np.array(nodes)
         return of_node(tape, tape.side.array_of(wires), shape)
-    return (
-        of_node(tape, nodes[0], shape) if nodes and nodes[0] in tape.sizes else variables(tape, nodes, shape)
-    )
+    if nodes and nodes[0] in tape.sizes:
+        return of_node(tape, nodes[0], shape)
+    return variables(tape, nodes, shape)
 
 
 def nodes_for(tape: Tape, handles: Handles) -> list[int]:
@@ -236,7 +235,8 @@ def nodes_for(tape: Tape, handles: Handles) -> list[int]:
         return [spread(tape, node_for(tape, handles), handles.size)]
     wires, plain = np.empty(handles.size, np.int64), handles.imag == 0
     wires[plain] = tape.constants_in_a_row(handles.real[plain].tolist())
-    wires[~plain] = scalar_nodes(tape, _places(handles[~plain])) if not plain.all() else []
+    if not plain.all():
+        wires[~plain] = scalar_nodes(tape, _places(handles[~plain]))
     return list(wires.tolist())
 
 
@@ -341,13 +341,9 @@ class LongArray(Dispatched, NDArrayOperatorsMixin):
         """Variables stay floats, with the values that the type would give them."""
         if holds_variables(self):
             return HOOKS["astype"](self, dtype, options.get("copy", True))
-        if options.get("copy") is False and np.dtype(dtype) in (float, object):
-            return self
-        return (
-            self.copy()
-            if np.dtype(dtype) in (float, object)
-            else self.handles.real.astype(dtype, *arguments, **options)
-        )
+        if np.dtype(dtype) not in (float, object):
+            return self.handles.real.astype(dtype, *arguments, **options)
+        return self if options.get("copy") is False else self.copy()
 
     conj = conjugate = Array.conjugate
 

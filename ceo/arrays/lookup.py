@@ -73,8 +73,11 @@ def _is_index(key: Any) -> bool:
         operation = tape.operations[node := pending.pop()]
         if operation is ops.INPUT:
             return False
-        following = set(tape.arguments[node][operation is ops.WHERE :] if operation.has_slopes else ()) - seen
-        pending, seen = [*pending, *following], seen | following
+        if operation.has_slopes:
+            arguments = tape.arguments[node]
+            following = set(arguments[1:] if operation is ops.WHERE else arguments) - seen
+            pending += following
+            seen |= following
     return True
 
 

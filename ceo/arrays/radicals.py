@@ -190,7 +190,8 @@ class _Recorder:
         if a == b and tape.operations[a] is ops.ABS:
             return self.apply(ops.MULTIPLY, *tape.arguments[a] * 2)
         node = self.plain(ops.MULTIPLY, a, b)
-        for key in sorted(left.keys() & right.keys())[:1]:  # the cofactors' product takes the next
+        if common := left.keys() & right.keys():
+            key = min(common)  # the cofactors' product takes the next
             radical, other = left[key][0], right[key][0]
             rest = self.apply(ops.MULTIPLY, self.cofactor(*left[key]), self.cofactor(*right[key]))
             power = self.power_of(radical, radical.order + other.order)
@@ -214,13 +215,12 @@ class _Recorder:
     def power(self, a: int, b: int) -> int:
         """a ** b, for an `a` that may vanish with a radical, and an exponent that may be over 1."""
         tape, exponent = self.tape, self.tape.constants.get(b)
-        for radical, way in self.factored(a).values() if exponent and exponent != 2 else ():
+        factors = self.factored(a) if exponent and exponent != 2 else {}  # a square is a product, below
+        for radical, way in factors.values():
             order = radical.order * tape.constants[b]
             if not radical.absolute and abs(order - round(order)) < _ROUNDING:
-                rest, node = (
-                    self.apply(ops.POWER, self.cofactor(radical, way), b),
-                    self.plain(ops.POWER, a, b),
-                )
+                rest = self.apply(ops.POWER, self.cofactor(radical, way), b)
+                node = self.plain(ops.POWER, a, b)
                 at_zero = self.apply(ops.MULTIPLY, rest, self.power_of(radical, order))
                 return self.plain(ops.WHERE, self.is_zero(node), at_zero, node)
         if exponent is not None and exponent in range(2, _HIGHEST_POWER + 1):
@@ -242,8 +242,10 @@ class _Recorder:
         tape.radicals.add(node := self.plain(operation, *arguments))
         while pending and len(factors) < _HIGHEST_POWER:
             each = pending.pop()
-            if tape.operations[each] in (ops.MULTIPLY, ops.DIVIDE, ops.NEGATIVE):
-                pending += tape.arguments[each][: 2 if tape.operations[each] is ops.MULTIPLY else 1]
+            if tape.operations[each] is ops.MULTIPLY:
+                pending += tape.arguments[each]
+            elif tape.operations[each] in (ops.DIVIDE, ops.NEGATIVE):
+                pending.append(tape.arguments[each][0])
             elif each not in tape.constants:
                 factors.append(each)
         is_abs = operation is ops.SQRT and len(factors) == 2 and factors[0] == factors[1]

@@ -1,6 +1,6 @@
 """What a kernel reads and writes. A kernel is the machine code of one tape, looped over many instances:
 
-    kernel(count, table, arrays, offset, stride)
+    kernel(count, table, arrays, offset, stride, listing)
 
 `table` has a row of 32-bit indices for each instance, and `arrays` is a list of addresses of float arrays.
 Each input is read from, and each output is written to, one array at the index in one column of the row.

@@ -79,7 +79,8 @@ def interpret(count: int, rows: Ints, arrays: list[Reals], offset: int, stride: 
                 array[row[write[2]]] += value
             else:
                 array[row[write[2]]] = value
-                bad = 1 if write[3] == CHECK and not everywhere(math.isfinite(value)) else bad
+                if write[3] == CHECK and not everywhere(math.isfinite(value)):
+                    bad = 1
             write = write[4:]
     release(address)
     return bad

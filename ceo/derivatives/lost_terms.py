@@ -80,7 +80,8 @@ def infinite_slopes(tape: Tape, outputs: Sequence[int], inputs: Sequence[int]) -
     for (node, point), move in zip(points, moves, strict=True):
         flag = tape.apply(ops.EQUAL, (point.place, tape.constant(point.value)))
         flag = tape.apply(ops.AND, (tape.apply(ops.AND, (flag, move)), reached[node]))
-        for _, slope in partials(tape, node, active)[:1]:
+        if slopes := partials(tape, node, active):
+            _, slope = slopes[0]
             term = tape.apply(ops.TIMES, (flag, tape.apply(ops.ABS, (slope,))))
             found = tape.apply(ops.ADD, (found, _any(tape, term)))
     return tape.apply(ops.STOP_GRADIENT, (found,))

@@ -87,6 +87,10 @@ def _installation() -> str:
     return f"{source} {ROOT} {sys.version} {stamp('numpy')} {stamp('scipy')} {stamp('llvmlite')}"
 
 
+def _on_this_installation(recipe: str) -> str:
+    return f"{_installation()}\n{recipe}"
+
+
 @cache
 def stamp(package: str) -> str:
     """What changes whenever a package is installed anew. The package is not imported."""
@@ -124,7 +128,7 @@ def _through_disk(
 ) -> _Result:
     if recipe is None or not __file__.endswith(".py") or _folder() is None:
         return compute()
-    recipe = f"{_installation()}\n{recipe}"
+    recipe = _on_this_installation(recipe)
     if (stored := load(recipe)) is not None:
         return cast(_Result, pickle.loads(stored))
     result = compute()
@@ -135,13 +139,13 @@ def _through_disk(
 
 def from_disk(recipe: str) -> object:
     """What `remembered` has on disk for a recipe, or None."""
-    stored = load(f"{_installation()}\n{recipe}") if _folder() else None
+    stored = load(_on_this_installation(recipe)) if _folder() else None
     return pickle.loads(stored) if stored else None
 
 
 def is_kept(recipe: str) -> bool:
     """Whether `remembered` has something on disk for a recipe."""
-    return (folder := _folder()) is not None and (folder / _name(f"{_installation()}\n{recipe}")).exists()
+    return (folder := _folder()) is not None and (folder / _name(_on_this_installation(recipe))).exists()
 
 
 @cache

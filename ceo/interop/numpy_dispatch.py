@@ -65,15 +65,9 @@ _MOVERS |= dict.fromkeys(
 _BY_METHOD = {"sum", "prod", "max", "min", "amax", "amin", "any", "all"}  # NumPy's code just calls the method
 _BLANKS = {"empty_like", "ones_like", "zeros_like"}
 _INDEXERS = {"argmax", "argmin", "argsort", "searchsorted"}
-_CUTTING = {
-    "pad",
-    "full_like",
-    "piecewise",
-}  # they cut what they are given to the type of their first argument
+_CUTTING = {"pad", "full_like", "piecewise"}  # they cut what they are given to their first argument's type
 _SUMMING = {"cumprod", "cumsum", "mean", "nansum", "std", "trace", "var"}  # in the type that `dtype` names
-_answering: ContextVar[bool] = ContextVar(
-    "answering", default=False
-)  # a call that has been checked as a whole
+_answering: ContextVar[bool] = ContextVar("answering", default=False)  # a call that is checked as a whole
 
 
 def _on_numbers(function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
@@ -134,9 +128,9 @@ def _only_moves(name: str, arguments: Sequence[Any], options: dict[str, Any]) ->
     steering += [x for key, x in options.items() if key not in ("values", "constant_values")]
     if is_long(steering) or "reflect_type" in options or options.get("casting") == "unsafe":
         return False
-    mode = (
-        options.get("mode", arguments[2] if len(arguments) > 2 else "constant") if name == "pad" else "edge"
-    )
+    if name != "pad":
+        return True
+    mode = options.get("mode", arguments[2] if len(arguments) > 2 else "constant")
     return mode in ("constant", "edge", "wrap", "reflect", "symmetric")
 
 
@@ -144,9 +138,9 @@ def _answer(function: Any, tape: Tape | None, arguments: Sequence[Any], options:
     name, everything = _name_of(function), [*arguments, *options.values()]
     if name in _BLANKS and "dtype" in options:
         blank = _on_numbers(np.ones_like if name == "ones_like" else np.zeros_like, arguments, options)
-        return (
-            blank if blank.dtype == bool or not blank.ndim else with_kind(array(1.0 * blank), kind_of(blank))
-        )
+        if blank.dtype == bool or not blank.ndim:
+            return blank
+        return with_kind(array(1.0 * blank), kind_of(blank))
     if name == "empty_like" and len(everything) == 1 and kind_of(arguments[0]) == "b":
         return arguments[0].copy("K")  # which can hold variables, as `np.roll` needs
     if name.endswith("_like") and kind_of(arguments[0]) == "b" and not holds_variables(everything[1:]):
@@ -266,9 +260,8 @@ def _explained_answer(
     try:
         return _typed_answer(function, tape, arguments, options)
     except (TypeError, ValueError, AttributeError, IndexError, NotImplementedError) as error:
-        if tape is None or not holds_variables(
-            [*arguments, *options.values()]
-        ):  # our arrays that hold only numbers
+        # Our arrays may hold only numbers.
+        if tape is None or not holds_variables([*arguments, *options.values()]):
             return _on_numbers(function, arguments, options)
         if isinstance(error, Error) and not isinstance(error, NumberWanted):
             raise

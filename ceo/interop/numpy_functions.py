@@ -154,10 +154,11 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
     return reduce(lambda a, _: _along(axis, lambda a: subtract(a[..., 1:], a[..., :-1]), a), range(n), a)
 
 
-def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+def trapezoid_areas(y: Any, x: Any, dx: Any, axis: int) -> Any:
+    """The area over each interval, along the last axis."""
     y = np.moveaxis(array(y), axis, -1)
     widths = dx if x is None else _diff(np.moveaxis(array(x), axis if np.ndim(x) > 1 else -1, -1))
-    return (widths * (y[..., 1:] + y[..., :-1]) / 2).sum(axis=-1)
+    return widths * (y[..., 1:] + y[..., :-1]) / 2
 
 
 def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> Any:
@@ -175,9 +176,9 @@ def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> 
         return np.concatenate([first, slopes[..., :-1] + bends * widths[:-1], last], axis=-1)
 
     axes = range(np.ndim(f)) if axis is None else np.atleast_1d(axis).tolist()
-    pairs = zip(
-        axes, spacings * len(axes) if len(spacings) == 1 else spacings or [1.0] * len(axes), strict=True
-    )
+    if len(spacings) <= 1:
+        spacings = (spacings or (1.0,)) * len(axes)
+    pairs = zip(axes, spacings, strict=True)
     found = tuple(_along(k, partial(along, spacing=spacing), f) for k, spacing in pairs)
     return found[0] if len(found) == 1 else found
 
@@ -263,6 +264,13 @@ def _round(a: Any, decimals: int = 0) -> Any:
     return np.rint(a * 10.0**decimals) / 10.0**decimals
 
 
+def _take(a: Any, indices: Any, axis: int | None = None) -> Any:
+    if axis is None:
+        return np.ravel(a)[(indices,)]
+    before = (slice(None),) * (axis % max(np.ndim(a), 1))
+    return array(a)[(*before, indices)]
+
+
 def _copyto(dst: Any, src: Any, casting: str = "same_kind", where: Any = True) -> None:
     if dst.dtype != object:
         raise no_number()
@@ -276,10 +284,8 @@ FUNCTIONS.update(
     diff=_diff,
     cumsum=lambda a, axis=None: np.add.accumulate(np.ravel(a) if axis is None else a, axis=axis or 0),
     cumprod=lambda a, axis=None: np.multiply.accumulate(np.ravel(a) if axis is None else a, axis=axis or 0),
-    take=lambda a, indices, axis=None: (np.ravel(a) if axis is None else array(a))[
-        (slice(None),) * ((axis or 0) % max(np.ndim(a), 1)) + (indices,)
-    ],
-    trapezoid=_trapezoid,
+    take=_take,
+    trapezoid=lambda y, x=None, dx=1.0, axis=-1: trapezoid_areas(y, x, dx, axis).sum(axis=-1),
     gradient=_gradient,
     dot=_dot,
     vdot=lambda a, b: matmul(np.ravel(a), np.ravel(b)),

@@ -17,6 +17,7 @@ from ceo.arrays.arithmetic import array, operand, sparse_product
 from ceo.arrays.long_array import holds_variables
 from ceo.errors import RecordingError
 from ceo.host.private_names import spline_inside
+from ceo.interop.numpy_functions import trapezoid_areas
 from ceo.interop.splines import Axis, Piecewise
 from ceo.recording.numpy_proxy import STAND_INS
 from ceo.recording.patches import PATCHES, Patch
@@ -37,6 +38,9 @@ _DEGREES = {
 }
 
 
+_OF_SPEED_ONLY = {"overwrite_a", "overwrite_b", "check_finite"}  # options that change no result
+
+
 def _with_middles(knots: Any) -> Any:
     """A spline through points may have its knots between them, and the nearest point changes there."""
     return np.append(knots, knots[1:] / 2 + knots[:-1] / 2)
@@ -55,9 +59,8 @@ def _curve(method: _Method, curve: Any, x: Any, *arguments: Any, **options: Any)
         axis = Axis(np.append(spline.t, curve.x), spline.k)
     else:
         axis = Axis(_with_middles(curve.x), 1)
-    extrapolate = (
-        options.get("extrapolate") or (*arguments, None, None)[1] or getattr(curve, "extrapolate", None)
-    )
+    by_position = arguments[1] if len(arguments) > 1 else None
+    extrapolate = options.get("extrapolate") or by_position or getattr(curve, "extrapolate", None)
     place = getattr(curve, "axis", 0)  # of the points among the results
 
     def sample(points: Any) -> Any:
@@ -152,11 +155,7 @@ def _solve(
     if assume_a in ("sym", "symmetric", "her", "hermitian", "pos", "positive definite"):
         half = np.tril(array(a)) if lower else np.triu(array(a)).T
         a = half + np.tril(half, -1).T
-    elif assume_a not in (None, "gen", "general") or speed.keys() - {
-        "overwrite_a",
-        "overwrite_b",
-        "check_finite",
-    }:
+    elif assume_a not in (None, "gen", "general") or speed.keys() - _OF_SPEED_ONLY:
         raise RecordingError(
             f"These options of `solve` cannot be recorded, at {quote(users_line())}. Leave them out."
         )
@@ -191,9 +190,7 @@ def _logsumexp(a: Any, axis: Any = None, b: Any = 1.0, keepdims: bool = False) -
 
 
 def _cumulative_trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1, initial: Any = None) -> Any:
-    y = np.moveaxis(array(y), axis, -1)
-    widths = dx if x is None else np.diff(np.moveaxis(array(x), axis if np.ndim(x) > 1 else -1, -1))
-    areas = np.cumsum(widths * (y[..., 1:] + y[..., :-1]) / 2, axis=-1)
+    areas = np.cumsum(trapezoid_areas(y, x, dx, axis), axis=-1)
     return np.moveaxis(areas if initial is None else np.insert(areas, 0, 0.0, axis=-1), -1, axis)
 
 

@@ -49,20 +49,17 @@ class Piecewise:
         powers = tuple(range(1, 2 * len(axes), 2))
         size = abs(values).max(axis=powers, keepdims=True)
         coefficients[abs(coefficients) < _NEGLIGIBLE * size] = 0.0
-        between = np.array([0.37])
+        between = np.array([0.37])  # any place in a cell that is none of the samples
         rows = [np.vander(between, len(u), increasing=True) for u in nodes]
-        if (
-            abs(self._transformed(coefficients, rows) - self._on_grid([between] * len(axes)))
-            > _AGREEMENT * size
-        ).any():
+        misses = abs(self._transformed(coefficients, rows) - self._on_grid([between] * len(axes)))
+        if (misses > _AGREEMENT * size).any():
             raise RecordingError(
                 f"This interpolant is no polynomial between its knots, at {quote(users_line())}. Choose "
                 "another method, such as 'cubic', or wrap it in `blocks.external`."
             )
         self.shape = values.shape[2 * len(axes) :]
-        self.coefficients = np.moveaxis(
-            coefficients, powers, range(len(axes))
-        )  # by powers, cells and results
+        # Its axes are the powers, the cells and the results.
+        self.coefficients = np.moveaxis(coefficients, powers, range(len(axes)))
 
     def _on_grid(self, nodes: Sequence[Floats]) -> Floats:
         """Samples at these places in each cell, from -1 to 1. Each axis becomes two: cells and places."""
@@ -115,12 +112,12 @@ class Piecewise:
             for x, (knots, _, periodic), edges, interval in zip(
                 point, self.axes, self.edges, intervals, strict=True
             ):
-                x = (
-                    x - (knots[-1] - knots[0]) * ops.FLOOR((x - knots[0]) / (knots[-1] - knots[0]))
-                    if periodic
-                    else x
-                )
-                k = ops.MINIMUM(ops.MAXIMUM(interval(x), 1.0), len(knots) - 1.0) if periodic else interval(x)
+                if periodic:
+                    period = knots[-1] - knots[0]
+                    x = x - period * ops.FLOOR((x - knots[0]) / period)
+                    k = ops.MINIMUM(ops.MAXIMUM(interval(x), 1.0), len(knots) - 1.0)
+                else:
+                    k = interval(x)
                 shares.append((x - Lookup((edges[1:] + edges[:-1]) / 2)(k)) * Lookup(2 / np.diff(edges))(k))
                 cell = cell * (len(edges) - 1) + k
 

@@ -105,14 +105,12 @@ def _by_method(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: dic
     freely = ufunc.__name__ in _IN_ANY_ORDER and method != "reduceat"
     if freely and method != "at" and (long := as_long([values], values.size)):
         tape, axis = array_tape(long[0]), options.get("axis", 0)
-        first, keepdims = len(tape), options.get("keepdims", False)
-        found = (
-            reduced(function, array(values), axis, keepdims)
-            if method == "reduce"
-            else accumulated(function, values, axis)
-        )
-        call = (f"{'running ' * (method != 'reduce')}{ufunc.__name__}", first)
-        tape.composites.update(dict.fromkeys(range(first, len(tape)), call))
+        first, title = len(tape), ufunc.__name__
+        if method == "reduce":
+            found = reduced(function, array(values), axis, options.get("keepdims", False))
+        else:
+            found, title = accumulated(function, values, axis), f"running {title}"
+        tape.composites.update(dict.fromkeys(range(first, len(tape)), (title, first)))
         return elementwise(function, found, options["initial"]) if "initial" in options else found
     if method == "reduce" and ufunc.identity is not None:
         options.setdefault("initial", float(ufunc.identity))
@@ -179,8 +177,8 @@ def _ufunc_result(
         return np.floor_divide(*inputs), np.remainder(*inputs)
     if name not in UFUNCS or (ufunc.nout > 1 and out is not None):
         return _not_in_table(ufunc, method, inputs, options)
-    for option in options.keys() - _UFUNC_OPTIONS.get(method, set()):
-        raise unhonoured(name, option)
+    if others := options.keys() - _UFUNC_OPTIONS.get(method, set()):
+        raise unhonoured(name, min(others))
     if method == "__call__":
         return _entry_by_entry(name, inputs, options, out)
     return _by_method(ufunc, method, inputs, options)

@@ -34,6 +34,11 @@ _MOST_ADDED, _DELAY = 3, 4
 _Part = tuple[int, Numbering, Numbering]  # an argument of a route, with its entries and their targets
 
 
+def _form(transposed: bool) -> str:
+    """How BLAS is told to read a matrix."""
+    return "T" if transposed else "N"
+
+
 class ArrayEmitter:
     """Writes one tape. In `values` a scalar node has its number, and an array node its address."""
 
@@ -44,9 +49,8 @@ class ArrayEmitter:
         self.scratch, self.scratch_size = scratch, 0  # in numbers
         self._free: dict[int, list[int]] = defaultdict(list)  # offsets, by the room that each has
         self._held: dict[int, tuple[int, int]] = {}  # the room and the offset of each node that has any
-        self._adds: dict[int, list[tuple[Value, int]]] = defaultdict(
-            list
-        )  # where to, and how many passes late
+        # For the nodes that their loops add to memory: where to, and how many passes late.
+        self._adds: dict[int, list[tuple[Value, int]]] = defaultdict(list)
         self._temporary: list[tuple[int, int]] = []
 
     def room(self, size: int, node: int | None = None) -> Value:
@@ -173,9 +177,8 @@ class ArrayEmitter:
         ramp = code.load(vector, code.data(np.arange(lanes, dtype=float)))
         adds = [(node, *add) for node in stage.nodes for add in self._adds.get(node, ())]
         zero, start = code.constant(0.0, vector), code.constant(0, INT)
-        waiting = [
-            each for _, _, delay in adds for each in (start, zero) * delay
-        ]  # places and terms, in turn
+        # The additions that are held back: a place and a term for each pass of delay.
+        waiting = [each for _, _, delay in adds for each in (start, zero) * delay]
         with code.repeat(start, *[zero] * len(totals), *waiting) as loop:
             counter, *carried = loop.values
             first = code.intrinsic("smin", counter, length - lanes) if length % lanes else counter
@@ -261,7 +264,8 @@ class ArrayEmitter:
     def _move(self, target: Value, targets: Numbering, source: Value, entries: Numbering, add: bool) -> None:
         both = np.array([targets, entries])
         steps = np.diff(both, append=both[:, -1:] + 1)
-        usual = np.median(steps[:, :: 1 + len(targets) // 500 * 2], axis=1).astype(int)
+        sample = steps[:, :: 1 + len(targets) // 500 * 2]  # at an odd stride, and of a few hundred steps
+        usual = np.median(sample, axis=1).astype(int)
         starts = np.append(0, 1 + np.flatnonzero((steps[:, :-1] != usual[:, None]).any(axis=0)))
         if len(starts) * _SHORT_RUN > len(targets):
             self.call(
@@ -291,10 +295,10 @@ class ArrayEmitter:
         if n == 1 or m == 1:
             matrix, vector, length, along = (a, b, m, not flip_a) if n == 1 else (b, a, n, flip_b)
             shape = (k, length) if along else (length, k)
-            self._fortran("dgemv", "NT"[along], *shape, 1.0, matrix, shape[0], vector, 1, 0.0, result, 1)
+            self._fortran("dgemv", _form(along), *shape, 1.0, matrix, shape[0], vector, 1, 0.0, result, 1)
         else:
             sides = (b, k if flip_b else n, a, m if flip_a else k)
-            self._fortran("dgemm", "NT"[flip_b], "NT"[flip_a], n, m, k, 1.0, *sides, 0.0, result, n)
+            self._fortran("dgemm", _form(flip_b), _form(flip_a), n, m, k, 1.0, *sides, 0.0, result, n)
 
     def _solve(self, solve: Solve, entries: Value, b: Value, result: Value) -> None:
         code, n, count = self.code, solve.n, solve.count

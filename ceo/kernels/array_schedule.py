@@ -34,6 +34,13 @@ def _is_total(tape: Tape, node: int) -> bool:
     return len(route.entries) == tape.size(arguments[0]) and bool((np.diff(route.entries) == 1).all())
 
 
+def _loop_length(tape: Tape, node: int) -> int:
+    """That of the loop that computes a node, or 0 if it runs alone."""
+    if _is_total(tape, node):
+        return tape.size(tape.arguments[node][0])
+    return 0 if tape.operations[node].size else tape.sizes.get(node, 0)
+
+
 def schedule(tape: Tape, nodes: Sequence[int]) -> list[Stage]:
     """Stages for the nodes that are computed. Each runs as early as it can, so that loops of one length fuse.
 
@@ -45,19 +52,14 @@ def schedule(tape: Tape, nodes: Sequence[int]) -> list[Stage]:
     alone: dict[int, list[Stage]] = defaultdict(list)
     loops: dict[int, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for node in nodes:
-        operation, arguments = tape.operations[node], tape.arguments[node]
+        arguments = tape.arguments[node]
         if not arguments:
             continue
-        length = (
-            tape.size(arguments[0])
-            if _is_total(tape, node)
-            else 0
-            if operation.size
-            else tape.sizes.get(node, 0)
-        )
-        level[node] = max(
-            level.get(k, 0) + (k in lengths and not (length and k in tape.sizes)) for k in arguments
-        )
+        length, level[node] = _loop_length(tape, node), 0
+        for argument in arguments:
+            joins_its_loop = length and argument in tape.sizes
+            waits = argument in lengths and not joins_its_loop
+            level[node] = max(level[node], level.get(argument, 0) + (1 if waits else 0))
         if length:
             lengths[node] = length
             loops[level[node]][length].append(node)

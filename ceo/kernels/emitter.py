@@ -167,10 +167,10 @@ class Emitter:
             return self._chain(arguments)
         if operation in _INSTRUCTIONS:
             return _INSTRUCTIONS[operation](*arguments)
-        if isinstance(operation, Lookup | Interval):
-            return (self._lookup if isinstance(operation, Lookup) else self._interval)(
-                operation.table, *arguments
-            )
+        if isinstance(operation, Lookup):
+            return self._lookup(operation.table, *arguments)
+        if isinstance(operation, Interval):
+            return self._interval(operation.table, *arguments)
         if isinstance(operation, UserOperation) and operation.body is not None:
             return self.inline(operation.body, arguments)[0]
         if isinstance(operation, SpecialFunction) and special_function(operation.name, len(arguments)):
@@ -271,10 +271,8 @@ class Emitter:
                 self._call_routine(run_routine, self._linked(procedure), given, own)
             else:
                 assert isinstance(procedure, ScalarDecomposition)
-                size, work = (
-                    code.constant(math.isqrt(len(arguments)), INT),
-                    code.allocate(FLOAT, 2 * len(arguments)),
-                )
+                size = code.constant(math.isqrt(len(arguments)), INT)
+                work = code.allocate(FLOAT, 2 * len(arguments))
                 self._call_routine(procedure.routine, size, given, own, work)
             loop.following = (lane + 1,)
             loop.again = loop.following[0] < lanes

@@ -118,8 +118,13 @@ class Kernel:
         """That run, for a caller that repeats it on the same arrays."""
         addresses = np.array([array.ctypes.data for array in arrays], dtype=np.int64)
         arguments = (len(table), table.ctypes.data, addresses.ctypes.data, 0, stride, self.listing)
-        function, alive = _KERNEL(self.address), (self, table, arrays, addresses)
-        return lambda: int(function(*arguments)) if len(alive[1]) else 0
+        function = _KERNEL(self.address)
+
+        # Machine code has only the addresses, so the function holds on to what lies there.
+        def run(_alive: object = (self, table, arrays, addresses)) -> int:
+            return int(function(*arguments)) if len(table) else 0
+
+        return run
 
 
 def _callee_source(callee: Callee) -> tuple[Function, Plan]:

@@ -76,7 +76,8 @@ class _Writer:
                 bad, value = self._write(
                     row, instance, self.one_by_one.number(self.tape, values, node), write, bad
                 )
-                written |= {} if write.mode == "pack" else {write.column: value}
+                if write.mode != "pack":
+                    written[write.column] = value
         return bad, written
 
     def _defer_if_nan(self, instance: Value, outputs: list[Value]) -> None:
@@ -105,7 +106,9 @@ class _Writer:
             address = code.address(self.entry, self.arrays[write.array], code.load(INDEX, row, write.column))
         stored = code.load(self.entry, address) + value if write.mode == "add" else value
         code.store(stored, address)
-        return bad | ~(abs(value) < np.inf) if write.mode == "check" else bad, stored
+        if write.mode == "check":
+            bad = bad | ~(abs(value) < np.inf)
+        return bad, stored
 
     def _waiting(self) -> set[int]:
         """The nodes that must wait for the instance before."""
@@ -207,20 +210,14 @@ class _ArrayWriter(_Writer):
 
     def _whole_instance(self, instance: Value, bad: Value) -> Value:
         code, tape, emitter, row = self.code, self.tape, self.emitter, self._row(instance)
-        for node in (node for node in self.nodes if node < self.function.input_count):
+        inputs = [node for node in self.nodes if node < self.function.input_count]
+        for node in inputs:
             read, size = self.plan.reads[node], tape.size(node)
             place = self._read(row, node) if size == 1 else self._in_place(row, read, size)
             if place is None:
                 place, sources = emitter.room(size, node), code.address(INDEX, row, read.column)
-                emitter.call(
-                    move_entries,
-                    place,
-                    emitter.indices(np.arange(size)),
-                    self.arrays[read.array],
-                    sources,
-                    size,
-                    0,
-                )
+                in_order = emitter.indices(np.arange(size))
+                emitter.call(move_entries, place, in_order, self.arrays[read.array], sources, size, 0)
             emitter.values[node] = place
         outputs, added = [], {}
         for node, write in zip(self.function.outputs, self.plan.writes, strict=True):
@@ -250,15 +247,8 @@ class _ArrayWriter(_Writer):
         place = self._in_place(row, write, size)
         if place is None:
             targets = self.code.address(INDEX, row, write.column)
-            emitter.call(
-                move_entries,
-                self.arrays[write.array],
-                targets,
-                source,
-                emitter.indices(np.arange(size)),
-                size,
-                add,
-            )
+            in_order = emitter.indices(np.arange(size))
+            emitter.call(move_entries, self.arrays[write.array], targets, source, in_order, size, add)
         elif write.mode != "check":
             emitter.call(move_run, place, 1, source, 1, size, add)
         if write.mode != "check":

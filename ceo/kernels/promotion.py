@@ -56,7 +56,7 @@ class Promotion:
         self.entry = bytecode._replace(credit=credit) if length <= _LONGEST else bytecode
 
     def review(self) -> None:
-        """Account for a credit that has been spent, and take the next step if it is due."""
+        """Count the time that the bytecode has run since the last review, and take the next step if due."""
         if self._linked:
             return
         self._spent += _BETWEEN_REVIEWS

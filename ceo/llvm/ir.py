@@ -321,7 +321,9 @@ def type_of(value: Operand) -> Type:
     """The type of a value, or the natural type of a Python number."""
     if isinstance(value, Value):
         return value.type
-    return BOOL if isinstance(value, bool) else INT if isinstance(value, int) else FLOAT
+    if isinstance(value, bool):
+        return BOOL
+    return INT if isinstance(value, int) else FLOAT
 
 
 def _alignment(type: Type) -> int:

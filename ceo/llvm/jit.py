@@ -60,7 +60,9 @@ def vector_lanes() -> int:
     chosen = os.environ.get("FLOWTAPE_LANES")
     if chosen is None:
         features = processor()[1].split(",")
-        return 8 if "+avx512f" in features else 4 if "+avx2" in features else 2
+        if "+avx512f" in features:
+            return 8
+        return 4 if "+avx2" in features else 2
     if chosen not in ("1", "2", "4", "8"):
         raise InputError(f"FLOWTAPE_LANES is {chosen!r}. Set it to 1, 2, 4 or 8, or leave it unset.")
     return int(chosen)

@@ -25,9 +25,8 @@ def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     terms: list[Value | float] = list(coefficients)
     while True:
         pairs = zip(terms[::2], terms[1::2], strict=False)
-        terms = [x.code.intrinsic("fmuladd", high, x, low) for low, high in pairs] + terms[
-            len(terms) // 2 * 2 :
-        ]
+        unpaired = terms[-1:] if len(terms) % 2 else []
+        terms = [*(x.code.intrinsic("fmuladd", high, x, low) for low, high in pairs), *unpaired]
         if len(terms) == 1:
             return x.code.to(terms[0], x.type)
         x = x * x

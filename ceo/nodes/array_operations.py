@@ -87,11 +87,9 @@ class Product(MatrixOperation):
         other = tape.arguments[node][1 - which]
         matrix = TapeMatrix(rows, entries[which], places_at(tape, other, entries[1 - which]))
         constants = tape.operations[other]
-        return (
-            matrix.chosen(constants.values[entries[1 - which]] != 0)
-            if isinstance(constants, Numbers)
-            else matrix
-        )
+        if isinstance(constants, Numbers):
+            return matrix.chosen(constants.values[entries[1 - which]] != 0)
+        return matrix
 
 
 class Solve(MatrixOperation):
@@ -103,12 +101,8 @@ class Solve(MatrixOperation):
     name = "solve"
 
     def __init__(self, rows: Numbering, columns: Numbering, n: int, count: int) -> None:
-        self.rows, self.columns, self.n, self.count = (
-            rows.astype(np.int64),
-            columns.astype(np.int64),
-            n,
-            count,
-        )
+        self.rows, self.columns = rows.astype(np.int64), columns.astype(np.int64)
+        self.n, self.count = n, count
         self.size, self.argument_sizes = n * count, (len(rows), n * count)
         self.below, self.above = (int(max(each.max(), 0)) for each in (rows - columns, columns - rows))
         self.banded = 2 * self.below + self.above + 1 < n

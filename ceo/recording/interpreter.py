@@ -54,7 +54,7 @@ def trace(function: Function, inputs: Iterable[Any]) -> list[Any]:
 def flattened(function: Function, values: Sequence[Any], nodes: Sequence[int]) -> Floats:
     """The scalars of some nodes, one after another. Further axes are those of the points."""
     tape = function.tape
-    shapes = {np.shape(values[node])[node in tape.sizes :] for node in range(function.input_count)}
+    shapes = {np.shape(_at(tape, values, node, 0)) for node in range(function.input_count)}
     flat, first = np.empty((sum(map(tape.size, nodes)), *np.broadcast_shapes(*shapes))), 0
     for node in nodes:
         size = tape.size(node)
@@ -135,9 +135,9 @@ def _behind(tape: Tape, values: Any, node: int, entry: int) -> Iterable[tuple[in
         arguments = arguments[:1]
     if operation is ops.WHERE:  # the branch not taken is not to blame
         arguments = (arguments[1 if _at(tape, values, arguments[0], entry) != 0 else 2],)
-    return (
-        (k, np.arange(tape.size(k)) if operation.size else [entry * (k in tape.sizes)]) for k in arguments
-    )
+    if operation.size:
+        return ((k, np.arange(tape.size(k))) for k in arguments)
+    return ((k, [entry if k in tape.sizes else 0]) for k in arguments)
 
 
 def origin(tape: Tape, values: Any, node: int, entry: int = 0) -> tuple[int, int]:
@@ -147,7 +147,7 @@ def origin(tape: Tape, values: Any, node: int, entry: int = 0) -> tuple[int, int
             flat = np.ravel(values[argument])
             spoilt = ~np.isfinite(flat[entries] if argument in tape.sizes else flat)
             if len(entries) and spoilt.any():
-                node, entry = argument, int(entries[spoilt.argmax() * (argument in tape.sizes)])
+                node, entry = argument, int(entries[spoilt.argmax()]) if argument in tape.sizes else 0
                 break
         else:
             return node, entry

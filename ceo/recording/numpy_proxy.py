@@ -49,9 +49,7 @@ def _ours(value: Any) -> Any:
     if not _holds_variable(value):
         return value
     if isinstance(value, np.ndarray):
-        return (
-            value if isinstance(value, Array) else wrapped(value)
-        )  # a view, so that a write reaches the array
+        return value if isinstance(value, Array) else wrapped(value)  # a view, so that a write reaches it
     try:
         return array(value)
     except RecordingError:
@@ -89,20 +87,17 @@ class _Proxy:
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         real = self._real
         if stand_in := _stand_in(real):
-            return (stand_in if holds_variables([arguments, list(options.values())]) else real)(
-                *arguments, **options
-            )
+            if holds_variables([arguments, list(options.values())]):
+                return stand_in(*arguments, **options)
+            return real(*arguments, **options)
         if real in _CONVERTERS and arguments and _holds_variable(arguments[0]):
             keeps = real is not np.array or options.get("copy", True) is not True
             found = (
                 _ours(arguments[0]) if keeps and isinstance(arguments[0], np.ndarray) else array(arguments[0])
             )
             found = _of_type(found, arguments[1:], options)
-            return (
-                np.reshape(found, (1,) * extra + np.shape(found))
-                if (extra := options.get("ndmin", 0) - np.ndim(found)) > 0
-                else found
-            )
+            extra = options.get("ndmin", 0) - np.ndim(found)
+            return np.reshape(found, (1,) * extra + np.shape(found)) if extra > 0 else found
         if real in (np.full, np.full_like) and len(arguments) > 1 and _holds_variable(arguments[1]):
             filled = zeros(arguments[0] if real is np.full else np.shape(arguments[0]))
             filled[...] = arguments[1]

@@ -60,7 +60,7 @@ def _explained(
     what = f"In {name}, at {quote(source)}: {str(error).strip().rstrip('.')}."
     if os.sep + "scipy" + os.sep in lines[-1][0]:
         return NumberWanted(f"{what} SciPy's code cannot take variables: wrap it in `blocks.external`.")
-    what += f" Check the shapes of the values that it is given{': ' * bool(shapes)}{shapes}."
+    what += " Check the shapes of the values that it is given" + (f": {shapes}." if shapes else ".")
     if isinstance(error, MemoryError):
         return TooLarge(
             f"In {name}, at {quote(source)}: an array is too large. Use slices, or `scipy.sparse`."
@@ -116,10 +116,11 @@ def first_that_records(
     refusals: list[RecordingError] = []
     for long in (LONG, sys.maxsize) if arrays else (sys.maxsize,):
         can_proxy, longest = isinstance(function, FunctionType), 0
-        for depth in range(3):
-            strategy = Strategy(
-                rebound(function, depth > 1) if depth else function, long, can_proxy and not depth
-            )
+        for proxy in (None, "numpy", "tables"):
+            if proxy is None:
+                strategy = Strategy(function, long, stays_long=can_proxy)
+            else:
+                strategy = Strategy(rebound(function, tables=proxy == "tables"), long)
             try:
                 with warnings.catch_warnings():
                     # SciPy 1.18 warns of an array of variables before it fails and the proxy takes over.
@@ -127,7 +128,7 @@ def first_that_records(
                     return attempt(strategy)
             except RecordingError as error:
                 refusal, longest = error, max(longest, strategy.tape.longest if strategy.tape else 0)
-            if not (can_proxy and isinstance(refusal, IndexWanted if depth else NumberWanted)):
+            if not (can_proxy and isinstance(refusal, IndexWanted if proxy else NumberWanted)):
                 break
         refusals.append(refusal)
         if not 0 < longest <= _MOST_UNROLLED or isinstance(refusal, TooLarge):

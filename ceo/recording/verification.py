@@ -83,8 +83,9 @@ def _lines(run: Callable[[], object]) -> list[tuple[Source, dict[str, Any]]]:
         if author_of(frame) is not Author.USER:
             return None
         if frame in current and event in ("line", "return") and len(passed) < _MOST_LINES:
-            names = frame.f_locals | ({"return": argument} if event == "return" else {})
-            names |= names.pop("return") if isinstance(names.get("return"), dict) else {}
+            names = dict(frame.f_locals)
+            if event == "return":
+                names |= argument if isinstance(argument, dict) else {"return": argument}
             kept = {
                 k: np.array(v)
                 for k, v in names.items()

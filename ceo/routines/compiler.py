@@ -188,7 +188,8 @@ class _Compiler:
             case ast.For(ast.Name(name), ast.Call(ast.Name("range"), limits), body, []):
                 self.count(name, [self.expression(limit) for limit in limits], body)
             case ast.Break() | ast.Continue():
-                code.jump(self.loops[-1][isinstance(node, ast.Break)])
+                following, after = self.loops[-1]
+                code.jump(after if isinstance(node, ast.Break) else following)
                 code.start(code.fresh())
             case ast.Return(value):
                 code.lines.append(
@@ -329,6 +330,23 @@ class _Compiler:
             raise TypeError("lanes may differ: test `largest(...)` or choose with `where`")
         return value if value.type == BOOL else value.differs(0)
 
+    def short_circuit(self, logic: ast.boolop, first: ast.expr, rest: ast.expr) -> Value:
+        """`first or rest`, or `first and rest`. The rest runs only if the first leaves the result open."""
+        code, is_or = self.code, isinstance(logic, ast.Or)
+        result = code.allocate(BOOL)
+
+        def settle() -> None:
+            code.store(code.constant(is_or, BOOL), result)
+
+        def go_on() -> None:
+            code.store(self.truth(rest), result)
+
+        if is_or:
+            self.choose(self.truth(first), settle, go_on)
+        else:
+            self.choose(self.truth(first), go_on, settle)
+        return code.load(BOOL, result)
+
     def binary(self, op: ast.AST, a: Operand, b: Operand) -> Value:
         a, b = self.code.alike(a, b)
         if self.fused and a.type.scalar == "double" and type(op) in _FUSED:
@@ -361,15 +379,8 @@ class _Compiler:
             case ast.IfExp(test, a, b):  # both sides are evaluated
                 return code.select(self.truth(test), self.expression(a), self.expression(b))
             case ast.BoolOp(logic, [first, *others]):
-                result = code.allocate(BOOL)
                 rest = others[0] if len(others) == 1 else ast.BoolOp(logic, others)
-                settled = isinstance(logic, ast.Or)
-                sides = [
-                    lambda: code.store(self.truth(rest), result),
-                    lambda: code.store(code.constant(settled, BOOL), result),
-                ]
-                self.choose(self.truth(first), sides[settled], sides[not settled])
-                return code.load(BOOL, result)
+                return self.short_circuit(logic, first, rest)
             case ast.Call(function, arguments, []):
                 return self.call(self.expression(function), [*map(self.expression, arguments)])
         raise TypeError(f"a routine cannot hold `{ast.unparse(node)}`")

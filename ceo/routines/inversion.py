@@ -25,6 +25,7 @@ def invert(size: int, stride: int, a: Floats, swaps: Floats) -> None:
                 a[i * stride + k] = -factor * scale
         a[k * stride + k] = scale
     for k in range(size - 1, -1, -1):  # an exchange of rows is undone in the columns
-        for i in range(size if swaps[k] != k else 0):
-            entries = a[i * stride :]
-            entries[k], entries[int(swaps[k])] = entries[int(swaps[k])], entries[k]
+        if swaps[k] != k:
+            for i in range(size):
+                entries = a[i * stride :]
+                entries[k], entries[int(swaps[k])] = entries[int(swaps[k])], entries[k]

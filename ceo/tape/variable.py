@@ -18,8 +18,8 @@ from ceo.tape.operations import Operation, Traced
 from ceo.tape.source_lines import quote, users_line
 from ceo.tape.tape import Tape
 
-UFUNCS: dict[str, Callable[..., Any]] = {}  # NumPy's by name, as they act on variables; see `numpy_support`
-HOOKS: dict[str, Callable[..., Any]] = {}  # what acts on arrays; see `arrays`, `tables`, `numpy_dispatch`
+UFUNCS: dict[str, Callable[..., Any]] = {}  # NumPy's by name, as they act on variables; see `numpy_ufuncs`
+HOOKS: dict[str, Callable[..., Any]] = {}  # what acts on arrays; filled by `ceo.arrays` and `ceo.interop`
 
 LOGICAL = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.AND, ops.OR, ops.NOT}
 RADICALS = {ops.ABS, ops.SQRT, ops.CBRT, ops.POWER}  # whose slope at zero may be infinite, or have no sign
@@ -155,9 +155,8 @@ class Var(Dispatched, Traced):
     __floordiv__, __rfloordiv__ = _by_ufunc("floor_divide"), _by_ufunc("floor_divide", swap=True)
 
     def __hash__(self) -> int:
-        self.tape.hashed = (
-            True  # a number would find the entry for its value, so the tape's check tries those
-        )
+        # A number would find the entry for its value, so the tape's check tries likely keys.
+        self.tape.hashed = True
         return object.__hash__(self)
 
     def __divmod__(self, other: Any) -> tuple[Any, Any]:
