@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from adjoint import Model, check_gradient
-from blocks import Flowsheet, Stream, units
+from blocks import Flowsheet, Stream, block, units
 from blocks.thermo import Component, PengRobinson, Raoult
 from optimize import solve
 
@@ -32,6 +32,17 @@ def test_a_closed_bypass_before_a_flash():
     for method in ("sqp", "bfgs"):
         assert solve(model, method).x == pytest.approx([1])
     assert solve(model, path="infeasible").x == pytest.approx([1])
+
+
+def test_the_price_of_a_closed_fraction_that_is_also_the_target_of_a_specification():
+    fs = Flowsheet()
+    fraction, dose = fs.decision("fraction", 0, 0, 1), fs.decision("dose", 1.0)
+    side = fs.add("splitter", units.splitter, feed=Stream([1, 2], 300, 1e5), fraction=fraction).first
+    worth = block(lambda feed: {"y": feed.flows[0] ** 2 / np.maximum(feed.total, 1e-300)})
+    fs.specify("dosing", dose - 1, equals=fraction, vary=dose)
+    fs.minimize(fs.add("worth", worth, feed=side).y + 5 * dose)
+    (wire,) = fs.declared.decisions["fraction"].wires
+    assert Model(fs).simulate().wire_prices()[wire] == pytest.approx(1 / 3 + 5)
 
 
 def test_a_closed_bypass_before_a_valve_and_a_heater():
