@@ -151,5 +151,5 @@ def add_service(fs: Flowsheet, name: str, duty: Duty, basis: CostBasis) -> Servi
         U=basis.U,
     )
     fs.add(f"{name} service", _served, margin=found.margin, heat=duty.heat, T=ends, approach=basis.approach)
-    fs.constrain(f"{name} margin", found.margin, lower=0)
+    fs.constrain(f"{name} margin", found.margin, lower=0, unit="ΔK")
     return Service(found.loads, found.area, found.fired)

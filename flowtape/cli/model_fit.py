@@ -143,7 +143,7 @@ def run_model_fit(arguments: argparse.Namespace, flags_by_file: Sequence[dict[st
         result,
         tables=shown,
         data=data,
-        figures=lambda: [*result.plots(), *(figure for each in profiles for figure in each.figures())],
+        figures=lambda: [plot for each in (result, *profiles) for plot in each.plots()],
         state=result.state,
         interrupted=interrupted,
     )

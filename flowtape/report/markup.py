@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
-from blocks.display.amounts import marked_up
+from blocks.display.amounts import Phrase, marked_up
 from blocks.display.plots import Plot
 from blocks.display.tables import Table, figure_html
 from blocks.graph.measures import DECLARED, SYSTEMS
@@ -18,6 +18,8 @@ MOST_CELLS = 1_000_000  # of one table: about 70 MB of page
 
 
 def _table(table: Table) -> str:
+    if not table.rows:
+        return note(Phrase(table.title, ". ", table.note))
     shown = table.named().spread()
     most = MOST_CELLS // max(len(shown.columns), 1)
     cut = note("The page cannot hold this table whole. `--workbook` saves every row.", "warning")

@@ -65,7 +65,7 @@ class FlowDiagram:
         hint = "Rest the mouse on a stream or a unit for its figures, or click it for more."
         recycles = "Dashed pipes are recycles." if any(pipe.recycle for pipe in self._process.pipes) else ""
         panels = [*map(self._of_pipe, self._process.pipes), *map(self._of_unit, self._process.equipment)]
-        notes = markup.note(hint, "note hint") + markup.note(recycles)
+        notes = f'<p class="note">{recycles} <span class="hint">{hint}</span></p>'
         return f'<div class="picture">{svg}</div>{self._legend()}{notes}{"".join(panels)}'
 
     def _attributes(self, thing: PlantItem | Pipe) -> str:

@@ -96,6 +96,8 @@ def sections_of(outcome: Outcome, check: str) -> dict[str, str]:
         of_state = _of_state(outcome.state) if isinstance(outcome.state, State) else {}
         later = {title: before + markup.tables(tables) for title, (tables, before) in of_state.items()}
         sections = {"Flowsheet": ""} if flowsheet and can_draw(flowsheet.process) else {}
+        if not sections and not outcome.criterion_name:  # its trajectories are then the picture of a plant
+            sections["Profiles"] = ""
         sections["Result"] = _result(
             outcome, {table.title for tables, _ in of_state.values() for table in tables}
         )

@@ -1,5 +1,6 @@
 // Tables: fitted to the room that they have, searched, copied and saved.
-const SCREENFUL = 40; // rows of a table that are shown at first
+const SCREENFUL = 30; // rows of a table that are shown at first
+const SHORT = 20; // characters of a text that is kept on one line
 
 function make(tag, properties) {
   return Object.assign(document.createElement(tag), properties);
@@ -85,6 +86,9 @@ function saveText(text, name) {
 function addTools(frame) {
   const whole = frame.querySelector("table");
   const rows = [...whole.tBodies[0].rows];
+  for (const cell of whole.querySelectorAll("td:not([data-value])")) {
+    if (cell.textContent.length > SHORT) cell.className = "long";
+  }
   const holder = make("div", {});
   const search = make("input", { type: "search", placeholder: "Find rows", ariaLabel: "Find rows" });
   const more = make("button", {});

@@ -12,9 +12,9 @@ from scipy.optimize import OptimizeResult
 
 from adjoint import State
 from blocks import process
-from blocks.display.amounts import amount
+from blocks.display.amounts import amount, titled
 from blocks.display.tables import Precise, Table, Tabular
-from blocks.graph.measures import per
+from blocks.graph.measures import difference, per
 from ceo.aliases import Floats
 
 if TYPE_CHECKING:
@@ -114,6 +114,13 @@ class Result(Tabular, OptimizeResult):  # type: ignore[misc]
             self._criterion().row(value, label) if label in ("criterion", "local bound") else (label, value)
             for label, value in rows
         ]
+        if self.get("violation") and self.get("constraint_limits"):
+            worst = max(
+                self.constraint_limits, key=lambda each: max(each.lower - each.value, each.value - each.upper)
+            )
+            unit = difference(self._term(worst.name).unit)
+            place = [label for label, _ in rows].index("worst violation")
+            rows[place] = titled("worst violation", unit), amount(self.violation, unit)
         return Table("Search", ("quantity", "value"), rows, note=self.remarks())
 
     def _glossary(self) -> Glossary | None:

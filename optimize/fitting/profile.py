@@ -6,12 +6,13 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import brentq
 
 from adjoint import ConvergenceError
+from blocks.display.amounts import Amount, Phrase, amount
+from blocks.display.plots import BLACK, RED, Line, Plot, PlotAxis
 from blocks.display.tables import Table, Tabular
 from ceo.aliases import Floats
 from optimize.core.driver import Driver
@@ -22,9 +23,6 @@ from optimize.fitting.stages import FitEnd, LocalFit
 from optimize.fitting.study import Misses
 from optimize.fitting.uncertainty import quantile
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 # A height is the square root of the deviance over that of the interval's ends, so a parabola becomes a V.
 RISE, TOP = 0.3, 1.15  # in one step, and at the end of a walk
 FAR = 1e7  # times a value's size: a walk that never rises ends there, before rounding makes it seem to
@@ -33,6 +31,7 @@ LONGEST_LOG_STEP = math.log(100)
 SHORTEST = 1e-5  # of the first step: how near a walk comes to values at which nothing fits
 GAIN = 1e-5  # of the deviance; a refit that gains less has found the same minimum
 ITERATIONS, TOL = 300, 1e-6  # of a refit; the error of its deviance is about the square of that
+SHOWN = 30  # times a value's size: how much of an open walk a plot with a linear axis shows
 MOST_OTHER_MINIMA, MOST_ROUNDS, MOST_STEPS = 5, 20, 200
 
 ENDS = {
@@ -65,51 +64,54 @@ class LikelihoodProfile(Tabular):
     stderr: float  # the linearised one, for comparison
     is_log: bool
     note: str
+    unit: str = ""
 
     def tables(self) -> list[Table]:
         """The interval, and what sets its ends."""
         return [interval_table([self])]
 
-    def figures(self) -> list[Figure]:
+    def plots(self) -> list[Plot]:
         """The profile and its interval, beside the parabola of the linearised model."""
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(4.6, 3.7), layout="constrained")
-        panel, top = figure.subplots(), 1.7 * self.threshold
-        first, last = self.values[[0, -1]]
-        panel.plot(self.values, self.deviance, ".-", label="profile")
+        top, (first, last) = 1.7 * self.threshold, self.values[[0, -1]]
+        log = bool(first > 0 and last > 10 * first and (self.is_log or last > 1e3 * first))
+        if "open" in self.ends and not log:  # the walk has gone on for decades
+            reach = SHOWN * max(abs(self.estimate), abs(np.diff(self.values)).min(initial=math.inf))
+            first, last = max(first, self.estimate - reach), min(last, self.estimate + reach)
+        shown = (self.deviance <= top) & (self.values >= first) & (self.values <= last)
+        lines = [
+            Line(
+                np.where(shown, self.values, np.nan),
+                self.deviance.clip(max=top),
+                "profile",
+                "line and points",
+            )
+        ]
         if 0 < self.stderr < math.inf:
             grid = np.clip(
                 self.estimate + self.stderr * math.sqrt(top) * np.linspace(-1, 1, 201), first, last
             )
-            panel.plot(
-                grid, ((grid - self.estimate) / self.stderr) ** 2, "--", color="0.5", label="linearised"
+            lines.append(
+                Line(grid, ((grid - self.estimate) / self.stderr) ** 2, "linearised", "dotted", BLACK)
             )
-        panel.axhline(self.threshold, color="C3", linewidth=1, label=f"{100 * self.confidence:g} % limit")
-        panel.axvspan(*np.clip(self.interval, first, last), alpha=0.12, linewidth=0)
-        size = max(abs(self.estimate), abs(self.values[1:] - self.values[:-1]).min(initial=math.inf))
-        if first > 0 and last > 10 * first and (self.is_log or last > 1e3 * first):
-            panel.set_xscale("log")
-        elif "open" in self.ends:  # the walk has gone on for decades
-            panel.set_xscale("symlog", linthresh=size)
-            panel.xaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
-        name = self.name.replace("$", r"\$")
+        interval = f"{100 * self.confidence:g} % interval"
+        lines.append(Line(np.clip(self.interval, first, last), [self.threshold] * 2, interval, colour=RED))
         low, high = (
-            f"{end:.4g}" + f" ({kind})" * (kind != "data")
+            Phrase(Amount(end, self.unit, 4), f" ({kind})" * (kind != "data"))
             for end, kind in zip(self.interval, self.ends, strict=True)
         )
-        panel.set(xlabel=name, ylabel="deviance", ylim=(-0.04 * top, top))
-        panel.set_title(f"Profile of {name}: {low} to {high}", fontsize="medium")
-        panel.grid(alpha=0.3)
-        figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
-        return [figure]
+        title = Phrase(f"Profile of {self.name}: ", low, " to ", high)
+        return [Plot(title, PlotAxis(self.name, self.unit, log), PlotAxis("deviance", from_zero=True), lines)]
 
 
 def interval_table(profiles: Sequence[LikelihoodProfile]) -> Table:
     """A row for each profile."""
-    rows = [(each.name, each.estimate, *each.interval, *each.ends) for each in profiles]
+    rows = [
+        (each.name, *(amount(value, each.unit) for value in (each.estimate, *each.interval)), *each.ends)
+        for each in profiles
+    ]
     columns = ("name", "value", f"{100 * profiles[0].confidence:g} % from", "to", "low end", "high end")
-    return Table("Profile likelihood", columns, rows, "\n".join(each.note for each in profiles if each.note))
+    note = "\n".join(each.note for each in profiles if each.note)
+    return Table("Profile likelihood", columns, rows, note, names_units=True)
 
 
 class ProfileWalk:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -154,7 +154,7 @@ class FitResult(Result):
 
     def correlation_tables(self, least: float = 0.0) -> list[Table]:
         """The pairs of parameters, from the most strongly correlated down to `least`."""
-        names, correlation = self.names, self.correlation
+        names, correlation = [self._term(name).title for name in self.names], self.correlation
         pairs = np.argwhere(np.triu(abs(correlation) > least, 1))
         rows = sorted(((names[i], names[j], rounded(correlation[i, j], 6)) for i, j in pairs), key=_strength)
         note = f"These are the strongest of {len(rows)}." if len(rows) > 10 else ""
@@ -201,7 +201,8 @@ class FitResult(Result):
         minima = [FitEnd(each.x, each.fun, Status.CONVERGED, "") for each in self.optima]
         with study.opened() as misses:
             misses.start_at(self.states)
-            return ProfileWalk(misses, k, minima, float(self.stderr[k]), self.dof, confidence).profile()
+            found = ProfileWalk(misses, k, minima, float(self.stderr[k]), self.dof, confidence).profile()
+        return replace(found, unit=self._term(entries[0]).unit)
 
 
 def _strength(row: tuple[str, str, float | None]) -> float:
