@@ -6,18 +6,31 @@ function make(tag, properties) {
   return Object.assign(document.createElement(tag), properties);
 }
 
-// The columns after the first, in runs that each fit beside it. They are as even as their number allows.
-function runsOf(widths, room) {
+// For each column, the columns that are shown with it: itself, and any that names the units of its numbers.
+function companions(rows) {
+  const only = (column, selector) => rows.every((cells) => !cells[column].textContent || cells[column].matches(selector));
+  const groups = [];
+  let units = [];
+  for (let column = rows[0].length - 1; column > 0; column--) {
+    const isFilled = rows.some((cells) => cells[column].textContent);
+    if (isFilled && only(column, ":has(> [data-unit]):not(:has([data-value]))")) {
+      units = [column];
+    } else if (!only(column, "[data-value]")) {
+      units = [];
+    }
+    groups.unshift([...new Set([column, ...units])]);
+  }
+  return groups;
+}
+
+// Those groups in runs that each fit beside the first column. They are as even as their number allows.
+function runsOf(groups, widthOf, room) {
   const within = (limit) => {
     const runs = [];
-    let used = Infinity;
-    for (let column = 1; column < widths.length; column++) {
-      if (used + widths[column] > limit) {
-        runs.push([0]);
-        used = widths[0];
-      }
-      runs.at(-1).push(column);
-      used += widths[column];
+    for (const group of groups) {
+      const longer = [...new Set([...(runs.at(-1) ?? []), ...group])].sort((a, b) => a - b);
+      if (runs.length && widthOf(longer) <= limit) runs[runs.length - 1] = longer;
+      else runs.push([0, ...group]);
     }
     return runs;
   };
@@ -32,7 +45,8 @@ function inParts(table, room) {
   const [headings, ...rows] = [...table.rows].map((row) => [...row.cells]);
   const widths = headings.map((cell) => cell.offsetWidth);
   const isBlank = (cells) => cells.slice(1).every((cell) => !cell.textContent);
-  const parts = runsOf(widths, room).map((run, k) => {
+  const widthOf = (run) => run.reduce((sum, column) => sum + widths[column], 0);
+  const parts = runsOf(companions(rows), widthOf, room).map((run, k) => {
     const part = make("table", {});
     const copied = (cells) => run.map((column) => cells[column].cloneNode(true));
     part.append(table.caption.cloneNode(true));
@@ -43,7 +57,7 @@ function inParts(table, room) {
       const own = copied(cells);
       if (k === 0 || !isBlank(own) || isBlank(cells)) body.appendChild(make("tr", {})).append(...own);
     }
-    part.classList.toggle("squeezed", run.reduce((sum, column) => sum + widths[column], 0) > room);
+    part.classList.toggle("squeezed", widthOf(run) > room);
     return part;
   });
   return parts.filter((part, k) => k === 0 || part.tBodies[0].rows.length);
@@ -107,7 +121,7 @@ function addTools(frame) {
     for (const row of printing ? found : found.slice(0, most)) whole.tBodies[0].append(row);
     holder.replaceChildren(whole);
     whole.classList.toggle("squeezed", whole.rows[0].cells.length < 2);
-    if (whole.offsetWidth > room) holder.replaceChildren(...inParts(whole, room - 1));
+    if (whole.offsetWidth > room && found.length && whole.rows[0].cells.length > 1) holder.replaceChildren(...inParts(whole, room - 1));
     more.hidden = found.length <= most;
     more.textContent = `${most} of ${found.length} rows: show more`;
   };
