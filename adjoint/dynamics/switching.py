@@ -106,12 +106,16 @@ def _keep_rates(run: Integration, h: float, theta: float, place: int) -> None:
 
 
 @routine
-def _has_rates(run: Integration, h: float, theta: float) -> bool:
-    _keep_rates(run, h, theta, 1)
-    total = 0.0
-    for i in range(run.size):
-        total += largest(run.probed[i])
-    return math.isfinite(total)
+def _reach_rates(run: Integration, h: float) -> None:
+    """Widen the bracket until the rates have a value after it. Rounding may hold d in d / abs(d) at 0."""
+    for _ in range(MOST_WIDENINGS):
+        _keep_rates(run, h, run.after, 1)
+        total = 0.0
+        for i in range(run.size):
+            total += largest(run.probed[i])
+        if math.isfinite(total):
+            return
+        run.after += run.after - run.before
 
 
 @routine
@@ -178,10 +182,7 @@ def find_switch(run: Integration, h: float, reach: float, most: int) -> bool:
             else:
                 low = (low + high) / 2
         run.before, run.after = low - margin, high + margin
-        for _ in range(MOST_WIDENINGS):  # rounding may hold d at 0 for a while, where d / abs(d) has no value
-            if _has_rates(run, h, run.after):
-                break
-            run.after += run.after - run.before
+        _reach_rates(run, h)
         signatures_at(run, h, run.after)
         if now[0] != kept[0] or now[3] < kept[3] or (now[1] != kept[1] and _rates_jump(run, h)):
             return True
