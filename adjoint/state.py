@@ -219,6 +219,21 @@ class State(Tabular, NamedValues):
         """Whether its shadow prices are those of an optimum."""
         return self._dual is not None or self._smooth is not None
 
+    @property
+    def unlifted(self) -> "State":
+        """Itself; but if its prices are those of a form with no kinks, with the criterion's own."""
+        if self._smooth is None:
+            return self
+        twin = copy.copy(self)
+        twin._smooth = None
+        return twin
+
+    @contextmanager
+    def linearised(self) -> Iterator[tuple[Workspace, Floats | None]]:
+        """A workspace of the plant as declared, ready for sweeps; and the multipliers in its own prices."""
+        with self._declared_workspace() as space:
+            yield space, self._dual
+
     def adjoint(self, name: str) -> Vector:
         """The shadow price of a stream or another named value: what one more unit would add to the criterion.
 

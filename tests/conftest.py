@@ -46,3 +46,11 @@ def pytest_configure(config):
 def as_bytecode(monkeypatch):
     """For tests of calculus on long tapes, whose time would go into making machine code that runs once."""
     monkeypatch.setattr("adjoint.plan.tiering._SMALL_PLANT", -1)
+
+
+@pytest.fixture(scope="session")
+def browser(tmp_path_factory):
+    import chromium
+
+    with chromium.started(tmp_path_factory.mktemp("profile")) as started:
+        yield started

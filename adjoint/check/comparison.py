@@ -3,7 +3,6 @@
 import html
 import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,12 +14,13 @@ from adjoint.check.step_scan import STEPS, StepScan
 from adjoint.model import Model
 from adjoint.runtime.compiled_plant import Point
 from adjoint.runtime.workspace import new_query
-from blocks.display.tables import Table, Tabular, cell_text
+from blocks import process
+from blocks.display.amounts import Phrase, amount, joined, quantity
+from blocks.display.plots import BLACK, Line, Plot, PlotAxis
+from blocks.display.tables import Table, Tabular
+from blocks.graph.measures import per
 from ceo.aliases import Floats
 from ceo.errors import InputError, listing
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SCANNED = 6  # decisions whose error is shown at every step
 _AGREEMENT = 1e-4  # that the best step must reach
@@ -49,6 +49,8 @@ class GradientCheck(Tabular):
     suspects: list[Suspect]  # blocks whose own slopes are wrong
     inexact: list[str]  # blocks whose slopes are differences
     remarks: dict[str, str]
+    unit: str  # of the value
+    terms: dict[str, tuple[str, str]]  # for each name, its title and the unit of the slope by it
 
     @property
     def passed(self) -> bool:
@@ -92,10 +94,10 @@ class GradientCheck(Tabular):
             return float(f"{number:.2g}") if np.isfinite(number) else None
 
         methods = list(self.gradients)
-        slopes = [
-            (name, *(None if np.isnan(self.gradients[m][name]) else self.gradients[m][name] for m in methods))
-            for name in self.gradients["adjoint"]
-        ]
+        slopes = []
+        for name, (title, unit) in self.terms.items():
+            own = (self.gradients[method][name] for method in methods)
+            slopes.append((title, *(None if np.isnan(slope) else amount(slope, unit) for slope in own)))
         exact = dict.fromkeys(methods[2:], "no" if self.inexact else "yes")
         costs = [
             (m, exact.get(m, "no"), short(self.errors[m]), short(self.seconds[m]), self.evaluations[m])
@@ -105,33 +107,25 @@ class GradientCheck(Tabular):
             (f"{step:.0e}", *map(short, e))
             for step, *e in zip(self.steps, *self.step_errors.values(), strict=True)
         ]
-        title, remarks = f"Gradient of {self.of} = {cell_text(self.value)}", "\n".join(self.remarks.values())
+        title = Phrase(f"Gradient of {self.of} = ", quantity(self.value, self.unit))
+        remarks = joined("\n", list(self.remarks.values()))
         blank = "A step that found no steady state is left blank." if any(None in row for row in scan) else ""
         return [
-            Table(title, ("by", *methods), slopes, remarks, digits=10),
+            Table(title, ("by", *methods), slopes, remarks, digits=10, names_units=True),
             Table("Methods", ("method", "exact", "error", "seconds", "block evaluations"), costs),
             Table("Error of finite differences", ("relative step", *self.step_errors), scan, blank),
         ]
 
-    def figures(self) -> list["Figure"]:
+    def plots(self) -> list[Plot]:
         """The error of finite differences against the step."""
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(4.6, 3.9), layout="constrained")
-        axes = figure.subplots()
-        for name, errors in self.step_errors.items():
-            axes.loglog(self.steps, np.maximum(errors, 1e-17), marker="o", label=f"{name} differences")
-        axes.axhline(
-            np.fmax(self.errors["block-jacobian"], 1e-16),
-            color="black",
-            linestyle="--",
-            label="exact methods",
-        )
-        axes.set(xlabel="relative step", ylabel="error of the gradient")
-        axes.set_title("Small steps drown in rounding, large ones in curvature", fontsize="small")
-        axes.grid(alpha=0.3)
-        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
-        return [figure]
+        lines = [
+            Line(self.steps, np.maximum(errors, 1e-17), f"{name} differences", "line and points")
+            for name, errors in self.step_errors.items()
+        ]
+        exact = np.fmax(self.errors["block-jacobian"], 1e-16)
+        lines.append(Line(self.steps[[0, -1]], [exact, exact], "exact methods", "dotted", BLACK))
+        axes = PlotAxis("relative step", log=True), PlotAxis("error of the gradient", log=True)
+        return [Plot("Small steps drown in rounding, large ones in curvature", *axes, lines)]
 
 
 def timed(methods: Methods, name: str) -> tuple[Floats, int, float]:
@@ -159,6 +153,9 @@ def check_gradient(model: Model, at: Point | None = None, *, of: str | None = No
     form, wires = plant.find(of)
     if form.size != 1 or not len(slots):
         raise InputError(f"A gradient needs a scalar, not {form}, and at least one decision or parameter.")
+    glossary = process.glossary.Glossary(plant.graph)
+    unit = glossary.criterion.unit if of is None else glossary.units.of_wire(wires[0])
+    terms = {name: (glossary.term(name).title, per(unit, glossary.term(name).unit)) for name in names}
     changed, numbers = plant.settings(at)
     with plant.borrow() as space:
         space.values[plant.x_slots], space.altered = model.x0, True
@@ -169,20 +166,21 @@ def check_gradient(model: Model, at: Point | None = None, *, of: str | None = No
             methods = Methods(space, query, lower, upper)
             space.native.follow = 1  # a difference is one along the branch, so other roots do not matter
             try:
-                return _compare(methods, names, of or "the criterion")
+                return _compare(methods, terms, of or "the criterion", unit)
             finally:
                 space.native.follow = 0
 
 
-def _compare(methods: Methods, names: list[str], of: str) -> GradientCheck:
-    layout = methods.space.layout
-    exact = methods.adjoint()[0]
+def _compare(methods: Methods, terms: dict[str, tuple[str, str]], of: str, unit: str) -> GradientCheck:
+    layout, names = methods.space.layout, list(terms)
+    methods.adjoint()  # first, so that a slope that does not exist is an error
     every_type = isolate(methods.space)
     suspects = [suspect for isolated in every_type for suspect in check_partials(layout, isolated)]
     inexact = [
         layout.origins[node] for b in every_type if b.runner and not b.runner.exact for node in b.nodes
     ]
     results = {name: timed(methods, name) for name in methods.by_name}
+    exact = results["adjoint"][0]
     errors = {name: np.abs(result[0] - exact) * methods.scale for name, result in results.items()}
 
     # The steepest decisions, and those that differences confirm least.
@@ -202,7 +200,7 @@ def _compare(methods: Methods, names: list[str], of: str) -> GradientCheck:
         return scan.confirms(k, _AGREEMENT * size)
 
     disagreeing = [k for k in range(len(names)) if not confirmed(k)]
-    explainer = Explainer(scan, names, size, disagreeing, blames_a_block=bool(suspects))
+    explainer = Explainer(scan, list(terms.values()), size, disagreeing, blames_a_block=bool(suspects))
     remarks = {name: explainer.remark(name, result[0]) for name, result in results.items()}
     return GradientCheck(
         of=of,
@@ -218,5 +216,7 @@ def _compare(methods: Methods, names: list[str], of: str) -> GradientCheck:
         disagreeing=[names[k] for k in disagreeing],
         suspects=suspects,
         inexact=inexact,
+        unit=unit,
+        terms=terms,
         remarks={name: text for name, text in remarks.items() if text},
     )

@@ -10,6 +10,7 @@ from adjoint.check.methods import USUAL_STEP
 from adjoint.check.step_scan import StepScan
 from adjoint.native.sweeps import BY_COLUMNS
 from adjoint.steady.derivatives import swept
+from blocks.display.amounts import Phrase, quantity
 from ceo.aliases import Floats
 from ceo.errors import Error, listing
 
@@ -19,18 +20,19 @@ _ROUNDINGS = 100  # units in the last place that a block's result may be off by
 
 
 class Explainer:
-    """Words for the columns of a check. `size` is the scale of its errors."""
+    """Words for a check's columns. `terms` has each slope's title and unit, and `size` scales the errors."""
 
     def __init__(
         self,
         scan: StepScan,
-        names: Sequence[str],
+        terms: Sequence[tuple[str, str]],
         size: float,
         unconfirmed: Collection[int],
         blames_a_block: bool,
     ) -> None:
         self._scan, self._methods, self._exact = scan, scan.methods, scan.exact
-        self._names, self._size = names, size
+        self._names, self._units = zip(*terms, strict=True)
+        self._size = size
         self._unconfirmed, self._blames_a_block = unconfirmed, blames_a_block
 
     def remark(self, method: str, gradient: Floats) -> str:
@@ -50,9 +52,13 @@ class Explainer:
             return ""
         k = int(differing[np.argmax((gaps * self._methods.scale)[differing])])
         others = f" ({len(differing)} of its slopes differ)" if len(differing) > 1 else ""
-        return (
-            f"{method} gives {gradient[k]:.6g} by {self._names[k]!r}, where the adjoint gives "
-            f"{exact[k] + 0.0:.6g}{others}. {self._cause(method, k, gradient[k])}"
+        return Phrase(
+            f"{method} gives ",
+            quantity(gradient[k], self._units[k]),
+            f" by {self._names[k]!r}, where the adjoint gives ",
+            quantity(exact[k], self._units[k]),
+            f"{others}. ",
+            self._cause(method, k, gradient[k]),
         )
 
     def _cause(self, method: str, k: int, slope: float) -> str:
@@ -63,8 +69,10 @@ class Explainer:
                 return "It is the adjoint that is in doubt, since it uses the wrong slope named above."
             return "No step confirms the adjoint here."
         kind, step, closest = self._scan.closest(k)
-        confirmation = (
-            f"A {kind} difference of the whole plant, with a step of {step:.0e}, gives {closest:.6g}."
+        confirmation = Phrase(
+            f" A {kind} difference of the whole plant, with a step of {step:.0e}, gives ",
+            quantity(closest, self._units[k]),
+            ".",
         )
         if method == "finite-difference":
             fault = (
@@ -72,10 +80,10 @@ class Explainer:
             )
             if step == USUAL_STEP:
                 fault = "goes to one side only"
-            return f"Its relative step of {USUAL_STEP:.0e} {fault}. {confirmation}"
+            return Phrase(f"Its relative step of {USUAL_STEP:.0e} {fault}.", confirmation)
         if method == "block-difference":
-            return f"{self._worst_block(k)} {confirmation}"
-        return f"Its system of all the blocks' Jacobians loses digits here. {confirmation}"
+            return Phrase(self._worst_block(k), confirmation)
+        return Phrase("Its system of all the blocks' Jacobians loses digits here.", confirmation)
 
     def _worst_block(self, k: int) -> str:
         """The differenced slope whose error adds most to that of the gradient."""

@@ -304,6 +304,26 @@ class OdeRunner(Runner):
             # An infinite slope, as of the root of an absent component, that no input may reach.
             return y_bar @ self.jacobian(x)
 
+    def along(self, x: Floats, y_bar: Floats | None, times: Floats) -> tuple[Floats, Floats | None]:
+        """At times within intervals: the inputs of `problem.rates`, and the adjoints of its results."""
+        equations, function = self.equations, self.problem.rates.function
+        assert function is not None
+        if y_bar is None:
+            states, seeds = self.trajectory(x), None
+        else:
+            solution = self._solution(x)
+            states, adjoint = solution.states, self._adjoint.trajectory(2 * solution.states.grid.count)
+            self._sweep_back(x, solution, y_bar, adjoint)
+            row = np.zeros((times.size, function.starts[-1]))
+            row[:, equations.result_columns] = adjoint.at(times, backward=True)
+            seeds = row[:, function.input_size :]
+        sources = equations.sources_in(np.searchsorted(equations.stops[1:-1], times, side="right"))
+        inputs = np.empty((times.size, function.input_size))
+        inputs[:, equations.columns] = np.column_stack(
+            [times, states.at(times), np.append(x, equations.data)[sources]]
+        )
+        return inputs, seeds
+
     def tangent(self, x: Floats, dx: Floats) -> Floats:
         """One tangent run, or a product with the Jacobian."""
         known = self._solutions.get(x.tobytes())

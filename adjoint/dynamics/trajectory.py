@@ -116,3 +116,9 @@ class Trajectory:
         """The step that holds each of these times; -1 before the first."""
         position = np.searchsorted(self.start[:: -1 if backward else 1], times, side="right") - 1
         return np.minimum(self.start.size - 1 - position, self.start.size - 1) if backward else position
+
+    def at(self, times: Floats, *, backward: bool = False) -> Floats:
+        """The values at a few times within the run."""
+        steps = self.step_at(times, backward=backward)
+        shares = (times - self.start[steps]) / np.where(self.length[steps] > 0, self.length[steps], np.inf)
+        return self.within(steps, 1 - shares if backward else shares)

@@ -1,32 +1,38 @@
-"""Level 2 as a picture: blocks and streams, with their values and shadow prices."""
+"""Level 2 as a picture: blocks, streams and formulas, with their values and shadow prices."""
 
+import textwrap
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from blocks.display import dot
-from blocks.display.boxes import PARTS, Box, BoxesAndArrows, Link, Origin
+from blocks.display.boxes import GOALS, PARTS, SETTINGS, Box, BoxesAndLinks, Link
 from blocks.display.folding import fold
+from blocks.display.insides import inside
 from blocks.display.picture import Picture
 from blocks.display.tape_diagram import TapeDiagram
+from blocks.display.workings import Followed, Workings
 from blocks.graph.wiring import Graph, Wires
 from ceo.aliases import Floats
-from ceo.tape.tape import Function
 
 MOST_PORTS = 3  # named on one arrow
-GOALS = ("criterion", "constraint", "specification", "arithmetic")
+MOST_LISTED = 12  # decisions or parameters in one box
+LINE_LENGTH = 36  # characters of source in a box
+SMALL = {"color": dot.FAINT, "fontsize": 10}
 STYLES: dict[str, dict[str, object]] = {
     "block": {"fillcolor": dot.BLUE, "penwidth": 1.3, "fontsize": 12},
     "unit": {"fillcolor": dot.BLUE, "penwidth": 1.3, "fontsize": 12, "peripheries": 2},
-    "decision": {"fillcolor": dot.YELLOW, "color": dot.FAINT, "fontsize": 10},
-    "parameter": {"fillcolor": dot.GREY, "color": dot.FAINT, "fontsize": 10},
-    "constraint": {"fillcolor": dot.VIOLET, "color": dot.FAINT, "fontsize": 10},
-    "specification": {"fillcolor": dot.VIOLET, "color": dot.FAINT, "fontsize": 10},
+    "decision": {"fillcolor": dot.YELLOW, **SMALL},
+    "parameter": {"fillcolor": dot.GREY, **SMALL},
+    "recycle": {"fillcolor": dot.RED, **SMALL},
+    "constraint": {"fillcolor": dot.VIOLET, **SMALL},
+    "specification": {"fillcolor": dot.VIOLET, **SMALL},
     "criterion": {"fillcolor": dot.GREEN, "penwidth": 1.3},
-    "arithmetic": {"fillcolor": "white", "color": dot.FAINT, "fontsize": 10},
-    "outlet": {"shape": "point", "width": 0.06, "height": 0.06},
+    "formula": {"fillcolor": "white", **SMALL},
+    "outlet": {"fillcolor": dot.GREEN, **SMALL},
+    "exit": {"shape": "point", "width": 0.06, "height": 0.06},
 }
 
 
@@ -44,9 +50,6 @@ class Solution(Protocol):
 
     def wire_prices(self) -> Floats:
         """The shadow price of every wire."""
-
-    def block_trace(self, name: str) -> tuple[Function, Floats, Floats]:
-        """A block's tape, with the value and the adjoint of each node."""
 
 
 def shadow_prices(state: Solution) -> Floats:
@@ -87,136 +90,252 @@ class Scene:
             lines.append(f"∂ {dot.numbers(self.prices[wires].tolist(), 3 if len(wires) > 1 else 4)}")
         return lines
 
-    def operations(self, key: str, name: str) -> TapeDiagram:
-        """The tape of a block."""
-        recording = self.graph.blocks[name].recording
-        if self.state is None:
-            return TapeDiagram(key, recording)
-        _, values, adjoints = self.state.block_trace(name)
-        if self.prices is None:
-            return TapeDiagram(key, recording, values)
-        ports = self.graph.ports(name)
-        prices = {port: self.prices[list(ports[port].wires)] for port in recording.outputs}
-        return TapeDiagram(key, recording, values, adjoints, prices)
 
-    def block(self, name: str) -> Picture:
-        """One block's operations, on their own."""
-        return self.operations("b", name).alone(name, *self.legend).picture()
+def _source_lines(formula: Box) -> list[str]:
+    return textwrap.wrap(formula.type, LINE_LENGTH, max_lines=3, placeholder=" …")
+
+
+class _Arrow(NamedTuple):
+    """A link between the boxes that are shown, with the port that it really leaves, and what it carries."""
+
+    link: Link
+    value: Wires | None
+    carried: float = 0.0
 
 
 class FlowsheetDiagram:
-    """One picture of a flowsheet. `groups` holds the boxes behind each of its nodes, by the node's id.
+    """One picture of a flowsheet. The units, blocks and formulas in `expand` are open, with the lines given.
 
-    Blocks and units in `expand` are open. With `within`, only that unit and its neighbours are shown.
+    With a derivative that is `followed`, the arrows show what they carry of it.
     """
 
-    def __init__(self, scene: Scene, expand: Sequence[str] = (), within: str = "") -> None:
+    def __init__(
+        self,
+        scene: Scene,
+        network: BoxesAndLinks | None = None,
+        expand: Mapping[str, Collection[int]] = {},
+        workings: Workings | None = None,
+        followed: Followed | None = None,
+    ) -> None:
         self.scene, graph = scene, scene.graph
-        wanted = [*expand, *filter(None, [within])]
-        self.opened = {
-            unit for name in wanted for unit in (*graph.enclosing(name), name) if unit in graph.units
-        }
-        network = BoxesAndArrows(graph, self.opened)
-        boxes, self.links = network.boxes, network.links
-        if within:
-            inside = {box for box in boxes if within in graph.enclosing(box.name)}
-            self.links = [link for link in self.links if {link.source.box, link.head} & inside]
-            near = inside.union(*((link.source.box, link.head) for link in self.links))
-            boxes = [box for box in boxes if box in near]
-        expanded = {box for box in boxes if box.kind == "block" and box.name in expand}
-        self.groups = {f"n{k}": group for k, group in enumerate(fold(boxes, self.links, expanded))}
-        self.node = {box: key for key, group in self.groups.items() for box in group}
-        self.tapes = {
-            self.node[box]: scene.operations(self.node[box], box.name)
-            for box in expanded
-            if graph.blocks[box.name].recording.function is not None
-        }
+        self._network = network = network or BoxesAndLinks(graph)
+        self._workings, self._followed = workings or Workings(), followed
+        expanded = [box for box in network.boxes if box.kind in ("block", "formula") and box.name in expand]
+        around = {unit for name in expand for unit in (*graph.enclosing(name), name)}
+        self._opened = around.union(*(box.scopes for box in expanded)) & graph.units.keys()
+        shown = self._closed_units()
+        carried = np.zeros(len(network.links)) if followed is None else followed.carried
+        self._arrows = [
+            _Arrow(
+                link._replace(source=shown[link.source], head=shown[link.head]),
+                link.source.outputs.get(link.port),
+                part,
+            )
+            for link, part in zip(network.links, carried.tolist(), strict=True)
+            if shown[link.source] is not shown[link.head] or (link.recycle and shown[link.head] is link.head)
+        ]
+        boxes = list(dict.fromkeys(shown.values()))
+        exits = list(self._exits(boxes))
+        self._arrows += exits
+        ends = defaultdict(list)
+        for arrow in exits:
+            ends[arrow.link.source].append(arrow.link.head)
+        boxes = list(dict.fromkeys(each for box in boxes for each in (box, *ends[box])))
+        apart = {*expanded, *([followed.box] if followed else [])}
+        groups = fold(boxes, [arrow.link for arrow in self._arrows], apart)
+        self._groups = {f"n{k}": group for k, group in enumerate(groups)}
+        self._node = {box: key for key, group in self._groups.items() for box in group}
+        self._insides = {box: inside(network, box) for box in expanded}
+        self.tapes: dict[Box, TapeDiagram] = {}
+        for box, within in self._insides.items():
+            if within.drawn is not None:
+                adjoints = self._workings.adjoints(scene.prices, network, box, within)
+                instants = self._workings.instants(scene.values, adjoints, box, within)
+                self.tapes[box] = TapeDiagram(self._node[box], within, instants, expand[box.name])
+
+    def _closed_units(self) -> dict[Box, Box]:
+        """For each box, the one that stands for it: itself, or the closed unit that it lies in."""
+        graph, shown, units = self.scene.graph, dict[Box, Box](), dict[str, Box]()
+        for box in self._network.boxes:
+            closed = [name for name in box.scopes if name in graph.units and name not in self._opened]
+            if closed and box.kind not in (*SETTINGS, *GOALS):
+                if (name := closed[0]) not in units:
+                    scopes = self._network.scopes_of(name)
+                    units[name] = Box("unit", name, graph.type_name(name), scopes, graph.output_ports(name))
+                shown[box] = units[name]
+            else:
+                shown[box] = box
+        return shown
+
+    def _exits(self, boxes: list[Box]) -> Iterator[_Arrow]:
+        """An arrow for each `Stream` that leaves the plant; without streams, one for all unread outputs."""
+        links = [arrow.link for arrow in self._arrows]
+        read = {(link.source, link.port) for link in links}
+        taken = {(link.source, link.port) for link in links if link.head.kind in (*PARTS, "outlet")}
+        for box in boxes:
+            if box.kind == "outlet" or (box.kind in PARTS and not self.scene.graph.enclosing(box.name)):
+                ports = box.outputs if box.kind == "outlet" else self.scene.graph.output_ports(box.name)
+                streams = [port for port, value in ports.items() if value.form.stream]
+                shared = Box("exit", box.name, box.type)
+                for port in streams or (ports if box.kind in PARTS else ()):
+                    if (box, port) not in (taken if streams else read):
+                        end = Box("exit", box.name, f"{box.type}.{port}") if streams else shared
+                        yield _Arrow(Link(box, port, end, "", np.empty(0, np.intp)), ports[port])
+
+    def source(self) -> str:
+        """The boxes, inside the frames of their open units, and the arrows; in the DOT language."""
+        graph, legend = self.scene.graph, list(self.scene.legend)
+        if self._followed:
+            legend.append(
+                f"The derivative by {self._followed.name} is {self._followed.slope:.6g}. "
+                "Each arrow shows what it carries of that: blue adds, and red takes away."
+            )
+        whole, frames = dot.Diagram(graph.name, *legend, newrank="true"), dict[str, dot.Diagram]()
+        for key, group in self._groups.items():
+            places = {tuple(name for name in box.scopes if name in self._opened) for box in group}
+            diagram = whole
+            for unit in places.pop() if len(places) == 1 else ():
+                if unit not in frames:
+                    frames[unit] = whole.frame(("title", unit), "#f8fafc", unit)
+                    whole.edge(("title", unit), key, style="invis")
+                diagram = frames[unit]
+            self._box(diagram, key, group)
+        for unit in sorted(frames, key=len, reverse=True):  # the innermost first
+            frames.get("".join(graph.enclosing(unit)[-1:]), whole).nest(frames[unit])
+        self._add_arrows(whole)
+        return whole.source(wrap=True)
 
     def picture(self) -> Picture:
-        """The boxes, inside the frames of their open units, and the arrows."""
-        graph = self.scene.graph
-        whole = dot.Diagram(graph.name, *self.scene.legend)
-        frames = {
-            unit: whole.frame(unit, "#f8fafc")
-            for unit in sorted(self.opened, key=lambda name: (-len(name), name))
-        }
-        for key, group in self.groups.items():
-            units = {box.unit for box in group}
-            self._box(frames.get(units.pop(), whole) if len(units) == 1 else whole, key, group)
-        for unit, frame in frames.items():  # the innermost first
-            frames.get("".join(graph.enclosing(unit)[-1:]), whole).nest(frame)
-        self._arrows(whole)
-        return whole.picture()
+        """The same, ready to be laid out."""
+        return Picture(self.source())
 
     def _box(self, diagram: dot.Diagram, key: str, group: list[Box]) -> None:
-        box = group[0]
-        if key in self.tapes:
-            diagram.nest(self.tapes[key].draw(diagram.frame(self.tapes[key].title(box.name), "#eff6ff")))
-            return
-        style = STYLES[box.kind] | {"id": key}
-        if box.kind == "outlet":
-            label = []
-        elif len(group) > 1:
-            types = {other.type for other in group}
-            what = (
-                f"× {box.type if box.kind == 'block' else box.kind}"
-                if len(types) == 1
-                else f"blocks of {len(types):,} types"
-            )
-            label = [dot.span([other.name for other in group]), f"{len(group):,} {what}"]
-            style |= {"shape": "box3d", "style": "filled", "peripheries": 1, "margin": "0.25,0.1"}
-        elif box.kind in PARTS:
-            label = [box.name, *([] if box.kind == "unit" or box.type in box.name else [f"({box.type})"])]
+        box, style = group[0], STYLES[group[0].kind]
+        if tape := self.tapes.get(box):
+            title = tape.title(box.name)
+            if self._insides[box].recording.black_box is not None:
+                title[1:1] = self._instant(box)
+            elif box.kind == "formula":
+                title[1:1] = _source_lines(box)
+            diagram.nest(tape.draw(diagram.frame(key, "#eff6ff", *title)))
+        elif box.kind == "exit":
+            diagram.node(key, **style)
+        elif len(group) == 1:
+            diagram.node(key, *self._label(box), **style)
+        elif box.kind in SETTINGS and len(group) <= MOST_LISTED:
+            diagram.node(key, *("   ".join(self._label(each)) for each in group), **style)
         else:
-            name = f"{box.kind} {box.name}" if box.kind in ("constraint", "specification") else box.name
-            label = [name, *self.scene.figures(box.value, priced=box.kind not in GOALS)]
-        diagram.node(key, *label, **style)
+            types = {other.type for other in group}
+            if len(types) == 1 or box.kind == "formula":
+                what = f"× {box.type if box.kind == 'block' else box.kind}"
+            else:
+                what = f"blocks of {len(types):,} types"
+            style = style | {"shape": "box3d", "style": "filled", "peripheries": 1, "margin": "0.25,0.1"}
+            lines = _source_lines(box) if box.kind == "formula" and len(types) == 1 else []
+            diagram.node(
+                key, *lines, dot.span([other.name for other in group]), f"{len(group):,} {what}", **style
+            )
 
-    def _end(self, box: Box, port: str, incoming: bool) -> str:
-        tape = self.tapes.get(self.node[box])
-        return self.node[box] if tape is None else (tape.inputs if incoming else tape.outputs)[port]
+    def _instant(self, box: Box) -> list[str]:
+        instants = self._workings.integrations.get(box.name)
+        if instants is None:
+            return ["the right-hand side"]
+        lines = [f"the right-hand side at t = {instants.times[len(instants.times) // 2]:.6g}"]
+        return lines if instants.seeds is None else [*lines, "∂ is for each unit of time"]
 
-    def _arrows(self, diagram: dot.Diagram) -> None:
-        bundles: dict[tuple[str, str, bool], list[Link]] = defaultdict(list)
-        for link in self.links:
-            ends = self._end(link.source.box, link.source.port, False), self._end(link.head, link.port, True)
-            bundles[*ends, bool(link.recycle) and ends[0] != ends[1]].append(link)
-        order = {key: index for index, key in enumerate(self.groups)}
-        shown = {link.source for link in self.links if link.head.kind not in GOALS}
-        for (tail, head, _), links in bundles.items():
-            recycled = any(link.recycle for link in links)
-            source, target = links[0].source, links[0].head
-            stream = source.box.kind in PARTS
+    def _label(self, box: Box) -> list[str]:
+        if box in self._insides:
+            return [box.name, "(external code: it has no operations to show)"]
+        if box.kind in PARTS:
+            return [box.name, *([] if box.kind == "unit" or box.type in box.name else [f"({box.type})"])]
+        if box.kind == "formula":
+            return [
+                *_source_lines(box),
+                f"({box.name})",
+                *self.scene.figures(next(iter(box.outputs.values()))),
+            ]
+        titles = {"criterion": box.type, "outlet": box.type, "recycle": f"{box.name} (not connected)"}
+        title = titles.get(box.kind, f"{box.kind} {box.name}" if box.kind in GOALS else box.name)
+        return [
+            title,
+            *([] if box.kind == "outlet" else self.scene.figures(box.value, priced=box.kind not in GOALS)),
+        ]
+
+    def _ends(self, link: Link) -> Iterator[tuple[str, str]]:
+        """The nodes that a link joins. In an open box they are those of its ports."""
+        tail = self._node[link.source]
+        if tape := self.tapes.get(link.source):
+            tail = tape.outputs.get(link.port) or next(iter(tape.outputs.values()))
+        if link.head not in self.tapes:
+            yield tail, self._node[link.head]
+            return
+        inputs, within = self.tapes[link.head].inputs, self._insides[link.head]
+        wires = set(self._network.reads[link.places].tolist())
+        for name, port in within.recording.inputs.items():
+            if not wires.isdisjoint(within.row[port.span]):
+                yield (
+                    tail,
+                    inputs.get(name) or list(inputs.values())[1],
+                )  # y0 starts the states, which follow t
+
+    def _add_arrows(self, diagram: dot.Diagram) -> None:
+        bundles: dict[tuple[str, str, bool], list[_Arrow]] = defaultdict(list)
+        for arrow in self._arrows:
+            for k, (tail, head) in enumerate(self._ends(arrow.link)):
+                own = arrow._replace(carried=0.0) if k else arrow  # it is counted once
+                bundles[tail, head, bool(arrow.link.recycle) and tail != head].append(own)
+        readers, shown = (*GOALS, "formula"), set[tuple[Box, str]]()
+        piped = {arrow.link[:2] for arrow in self._arrows if arrow.link.head.kind not in readers}
+        totals = {ends: sum(arrow.carried for arrow in arrows) for ends, arrows in bundles.items()}
+        most = max((abs(total) for ends, total in totals.items() if ends[0] != ends[1]), default=0.0)
+        for ends, arrows in bundles.items():
+            links = [arrow.link for arrow in arrows]
+            recycled, is_port = (
+                any(link.recycle for link in links),
+                links[0].source.kind in (*PARTS, "outlet"),
+            )
             style: dict[str, object] = {"penwidth": 1.4, "weight": 8}
-            if target.kind in GOALS or not stream:
-                style = {"color": dot.FAINT, "style": "dashed" if target.kind in GOALS else "solid"}
+            if links[0].head.kind in readers or not is_port:
+                style = {"color": dot.FAINT}
             if recycled:
                 style = {"color": dot.RECYCLE, "fontcolor": dot.RECYCLE, "style": "dashed", "penwidth": 1.4}
             # The figures of a stream are given once, on its way to a block if it has one.
-            repeated = target.kind in GOALS and all(link.source in shown for link in links)
-            label = self._label(links, figures=not repeated) if source.port or recycled else []
-            shown.update(link.source for link in links)
-            backward = order[self.node[source.box]] > order[self.node[target]]
-            if backward and source.box.kind != "arithmetic" and target.kind != "arithmetic":
-                tail, head, style["dir"] = head, tail, "back"  # so that the plant reads from top to bottom
-            diagram.edge(tail, head, *label, **style)
+            ports = {link[:2] for link in links}
+            is_reader = links[0].head.kind in readers
+            repeated = all(port in shown or (is_reader and port in piped) for port in ports)
+            shown |= set() if repeated else ports
+            label = []
+            if is_port or recycled or links[0].source.kind == "specification":
+                label = self._ports(arrows, figures=is_port and not repeated and not self._followed)
+            if self._followed and ends[0] != ends[1] and abs(totals[ends]) > 1e-9 * most:
+                colour = dot.RAISES if totals[ends] > 0 else dot.LOWERS
+                style |= {
+                    "color": colour,
+                    "fontcolor": colour,
+                    "penwidth": 1 + 2.5 * abs(totals[ends]) / most,
+                }
+                label.append(f"  {totals[ends]:+.4g}")
+            elif self._followed:
+                style |= {"color": "#d9e0e7", "fontcolor": dot.FAINT}
+            diagram.edge(*ends[:2], *label, **style)
 
-    def _label(self, links: list[Link], figures: bool) -> list[str]:
-        by_port: dict[tuple[str, bool], dict[Origin, str]] = defaultdict(dict)
-        for link in links:
-            by_port[link.source.port, bool(link.recycle)][link.source] = link.recycle
+    def _ports(self, arrows: list[_Arrow], figures: bool) -> list[str]:
+        by_port: dict[tuple[str, bool], dict[Box, _Arrow]] = defaultdict(dict)
+        for arrow in arrows:
+            by_port[arrow.link.port, bool(arrow.link.recycle)][arrow.link.source] = arrow
         lines = []
         for (port, _), sources in list(by_port.items())[:MOST_PORTS]:
-            source, recycle = next(iter(sources.items()))
+            source, arrow = next(iter(sources.items()))
+            recycle = arrow.link.recycle
             if len(sources) > 1:
                 lines.append(f"{len(sources):,} × {port}{' (recycles)' * bool(recycle)}")
                 continue
-            name = f"{source.box.name}.{port}" if len(self.groups[self.node[source.box]]) > 1 else port
+            name = source.label(port) if len(self._groups[self._node[source]]) > 1 else port
             marked = recycle if "recycle" in recycle.lower() else f"recycle {recycle}"
             lines.append(
                 f"{name} ({marked})" if recycle and not self.scene.graph.recycles[recycle].inner else name
             )
-            lines += self.scene.figures(source.value) if figures else []
+            lines += self.scene.figures(arrow.value) if figures else []
         if len(by_port) > MOST_PORTS:
             lines.append(f"and {len(by_port) - MOST_PORTS} more")
         return lines

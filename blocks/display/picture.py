@@ -10,7 +10,7 @@ from blocks.display.files import check_writable, write_whole
 from ceo.errors import Error, InputError
 
 LONGEST_LINE = 300  # characters of a label; Graphviz refuses very long strings and very wide nodes
-FORMATS = {".svg": "svg", ".png": "png", ".dot": "dot", ".gv": "dot"}
+FORMATS = {".svg": "svg", ".png": "png", ".dot": "dot", ".gv": "dot", ".html": "html"}
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -87,15 +87,21 @@ class Picture:
             self._svg = text[text.index("<svg") :]
         return self._svg
 
+    def html(self) -> str:
+        """The picture as a web page, which only a computation graph has."""
+        raise InputError("Only a computation graph can be saved as a web page. End the name in .svg.")
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the picture as SVG, PNG or DOT, as the name ends. The file is written whole or not at all."""
+        """Write the picture as SVG, PNG, DOT or HTML, as the name ends: whole, or not at all."""
         kind = format_of(path)
         if not self.source and kind != "svg":
             raise InputError(
                 f"Cannot save a process flow diagram as {os.fspath(path)!r}. End the name in .svg."
             )
         check_writable(path)
-        if kind == "png":
+        if kind == "html":
+            write_whole(path, self.html())
+        elif kind == "png":
             # At most 80 inches, or 8,800 pixels, each way.
             write_whole(path, _laid_out(self.source, "-Tpng", "-Gdpi=110", "-Gsize=80,80"))
         else:
@@ -112,5 +118,7 @@ def format_of(path: str | os.PathLike[str]) -> str:
     """The kind of picture that a file's name asks for."""
     suffix = Path(path).suffix.lower()
     if suffix not in FORMATS:
-        raise InputError(f"Cannot save a picture as {os.fspath(path)!r}. End the name in .svg, .png or .dot.")
+        raise InputError(
+            f"Cannot save a picture as {os.fspath(path)!r}. End the name in .svg, .png, .dot or .html."
+        )
     return FORMATS[suffix]

@@ -1,40 +1,52 @@
 """Level 1 as a picture: the operations of one block."""
 
-import linecache
-import os
-from collections import defaultdict
-from collections.abc import Hashable
+from collections import Counter, defaultdict
+from collections.abc import Collection
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from blocks.display import dot
+from blocks.display.boxes import line_name, line_text
+from blocks.display.insides import Inside, Instants
 from blocks.graph.ports import Port
-from blocks.graph.recording import Recording
+from ceo.nodes.procedures import Pick
 from ceo.nodes.routing import Numbers, Route
-from ceo.tape.tape import Function
+from ceo.recording import interpreter
+from ceo.tape.tape import Function, Tape
 
-MOST_OPERATIONS = 200  # a longer tape is shown line by line of its source
-MOST_LINES = 60  # and then in this many stretches
-MOST_ARROWS = 400
+MOST_OPERATIONS = 120  # a longer tape is shown line by line of its source
+MOST_LINES = 40  # and then in this many stretches
+MOST_ARROWS = 150
+MOST_PORTS = 24  # of more inputs than this, the rest share a box
 SIGNS = {"add": "+", "subtract": "−", "multiply": "×", "times": "×", "divide": "÷", "power": "^"}
 SIGNS |= {"less": "<", "less_equal": "≤", "equal": "="}
 ORDERED = ("subtract", "divide", "power", "less", "less_equal", "atan2")  # their second arrow is hollow
 
 
+def operation_name(tape: Tape, node: int) -> str:
+    """What to call a node. A route is named for what it does, and a result for its procedure."""
+    operation, arguments = tape.operations[node], tape.arguments[node]
+    if isinstance(operation, Route):
+        return "sum" if operation.adds else "pick" if len(arguments) == 1 else "join"
+    if isinstance(operation, Pick):
+        return f"result {operation.index + 1} of {tape.operations[arguments[0]].name}"
+    return operation.name
+
+
 class TapeDiagram:
     """A block's tape as a picture. Once it is drawn, `inputs` and `outputs` give the nodes of its ports.
 
-    `values` and `adjoints` are those of a `BlockTrace`, and `prices` holds the shadow prices of the outputs.
+    The figures are those of the middle one of the `instants`. A long tape is folded, but for the `lines`.
     """
 
     def __init__(
-        self, key: str, recording: Recording, values: Any = None, adjoints: Any = None, prices: Any = None
+        self, key: str, within: Inside, instants: Instants | None, lines: Collection[int] = ()
     ) -> None:
-        assert recording.function is not None
-        self.key, self.recording = key, recording
-        self.values, self.adjoints, self.prices = values, adjoints, prices
+        recording, self._labels = within.drawn, within.labels
+        assert recording is not None and recording.function is not None
+        self.key, self.recording, self._lines = key, recording, lines
         self.function: Function = recording.function
         self.tape = self.function.tape
         self.inputs: dict[str, str] = {}
@@ -50,8 +62,28 @@ class TapeDiagram:
         self.folded = len(shown) + len(ends) > MOST_OPERATIONS + len(self.tape.constants)
         self._used = set(needed)
 
+        self.values: Any = None
+        self.adjoints: Any = None
+        if instants is not None:
+            middle = len(instants.inputs) // 2
+            nodes = interpreter.trace(self.function, instants.inputs[middle])
+            self.values = interpreter.flattened(self.function, nodes, range(len(nodes)))
+            if instants.seeds is not None:
+                self._seeds = np.append(np.zeros(self.function.input_size), instants.seeds[middle])
+                self.adjoints = interpreter.sweep(self.function, nodes, instants.seeds[middle])
+
+    def line_counts(self) -> Counter[int]:
+        """How many operations each line of source has."""
+        return Counter(map(self._line_of, self.steps))
+
+    def _line_of(self, node: int) -> int:
+        return (self.tape.sources[node] or ("", 0))[1]
+
+    def _is_open(self, node: int) -> bool:
+        return not self.folded or self._line_of(node) in self._lines
+
     def draw(self, diagram: dot.Diagram) -> dot.Diagram:
-        """Add the operations to a diagram, and return it."""
+        """Add the operations to a frame, whose title is the node `key`, and return it."""
         self._diagram, key, recording, steps = diagram, self.key, self.recording, self.steps
         self._add_ports("in", recording.inputs, dot.YELLOW, self.inputs)
         self._add_ports("unknown", recording.unknowns, dot.VIOLET, {})
@@ -61,43 +93,47 @@ class TapeDiagram:
         seconds = {
             (self._place.get(self.tape.arguments[node][1]), self._place[node])
             for node in steps
-            if self.tape.operations[node].name in ORDERED and not self.folded
+            if self.tape.operations[node].name in ORDERED and self._is_open(node)
         }
         for tail, head in self._arrows:
             diagram.edge(
                 tail, head, color=dot.FAINT, arrowhead="empty" if (tail, head) in seconds else "normal"
             )
-        # Unseen arrows keep the inputs at the top and the outputs at the bottom, even in an implicit block.
-        solved = [f"{key}_equation{index}" for index in range(len(recording.equations))]
+        # Unseen arrows keep the title at the top, and the inputs above the unknowns.
+        heads = {head for _, head in self._arrows}
+        tops = [place for place in dict.fromkeys(self.inputs.values()) if place not in heads]
         guessed = [f"{key}_unknown0"] if recording.unknowns else []
-        for ends in (
-            *product(solved[:5], [*self.outputs.values()][:5]),
-            *product(self.inputs.values(), guessed),
-        ):
+        for ends in (*product([key], tops), *product(tops[:1], guessed)):
             diagram.edge(*ends, style="invis")
         return diagram
 
-    def _figures(self, nodes: list[int], role: str = "", port: str = "") -> list[str]:
-        if self.values is None or not nodes or role == "equation":
+    def _figures(self, nodes: list[int], role: str = "", port: Port | None = None) -> list[str]:
+        if self.values is None or not nodes:
             return []
         offsets = self.function.offsets
         scalars = np.concatenate([np.arange(offsets[node], offsets[node + 1]) for node in nodes])
-        lines = [f"= {dot.numbers(self.values[scalars].tolist(), 4)}"]
+        lines = [] if role == "equation" else [f"= {dot.numbers(self.values[scalars].tolist(), 4)}"]
         # An unknown cannot be moved against its equations, so it has no price of its own.
         if self.adjoints is not None and role != "unknown":
-            adjoints = self.prices[port] if role == "out" else self.adjoints[scalars]
+            adjoints = self._seeds[port.span] if port and role != "in" else self.adjoints[scalars]
             lines.append(f"∂ {dot.numbers(adjoints.tolist(), 4)}")
         return lines
 
     def _add_ports(self, role: str, ports: dict[str, Port], colour: str, drawn: dict[str, str]) -> None:
-        """One box for each port; in a short tape, one more for each entry of an array."""
+        """One box for each port; in a short tape, one more for each entry of an input or an unknown."""
         leading = role in ("in", "unknown")
         for index, (name, port) in enumerate(ports.items()):
             whole = drawn[name] = f"{self.key}_{role}{index}"
             nodes = self.function.nodes_at(range(port.start, port.span.stop))
+            if role == "in" and len(ports) > MOST_PORTS and index >= MOST_PORTS // 2:
+                drawn[name] = f"{self.key}_more"
+                self._place |= dict.fromkeys(nodes, drawn[name])
+                if index == MOST_PORTS // 2:
+                    self._diagram.node(drawn[name], f"{len(ports) - index:,} more inputs", fillcolor=colour)
+                continue
             title = {"unknown": f"unknown {name}", "equation": f"{name} = 0"}.get(role, name)
-            single = self.folded or len(nodes) == 1 or tuple(nodes) in self._ports
-            figures = self._figures(nodes, role, name) if single or not leading else []
+            single = self.folded or len(nodes) == 1 or not leading
+            figures = self._figures(nodes, role, port) if single else []
             self._diagram.node(whole, title, *figures, fillcolor=colour, penwidth=1.5)
             if tuple(nodes) in self._ports:  # it merely repeats an unknown or an input
                 self._arrows[self._ports[tuple(nodes)], whole] = None
@@ -108,11 +144,10 @@ class TapeDiagram:
                 place = whole
                 if not single and node in self._used:
                     place = f"{whole}_{entry}"
-                    label = [port.form.label(name, entry), *(self._figures([node], role) if leading else ())]
-                    if node in self.tape.constants:
-                        label.append(f"= {dot.numbers([self.tape.constants[node]])}")
-                    self._diagram.node(place, *label, fillcolor=colour, fontsize=9)
-                    self._arrows[(whole, place) if leading else (place, whole)] = None
+                    own = self._labels[name][entry] if name in self._labels else port.form.label(name, entry)
+                    label = [own, *self._figures([node], role)]
+                    self._diagram.node(place, *label, fillcolor=colour, fontsize=10)
+                    self._arrows[whole, place] = None
                 if leading:
                     self._place[node] = place
                 elif node in self._place:
@@ -121,15 +156,15 @@ class TapeDiagram:
     def _formula(self, node: int) -> str:
         """The operation, with its constant arguments written in."""
         tape = self.tape
-        name = tape.operations[node].name
+        name = operation_name(tape, node)
         terms = [
             dot.numbers([tape.constants[a]])
             if a in tape.constants
             else "numbers" * isinstance(tape.operations[a], Numbers)
             for a in tape.arguments[node]
         ]
-        if isinstance(route := tape.operations[node], Route):
-            return "sum" if route.adds else "pick" if len(terms) == 1 else "join"
+        if isinstance(tape.operations[node], Route):
+            return name
         if name in SIGNS and len(terms) == 2:
             return f"{terms[0]} {SIGNS[name]} {terms[1]}".strip()
         return (
@@ -141,51 +176,53 @@ class TapeDiagram:
         count = f"{len(nodes):,} operation{'s' * (len(nodes) > 1)}"
         if not sources:
             return [count]
-        file, number = sources[0]
-        text = linecache.getline(file, number).strip()
-        place = f"{os.path.basename(file)}, line {number}{' and on' * (len(sources) > 1)}: {count}"
+        text = line_text(sources[0])
+        place = f"{line_name(sources[0])}{' and on' * (len(sources) > 1)}, {count}"
         return [text if len(text) <= 50 else text[:49] + "…", place] if text else [place]
 
     def _add_steps(self, steps: list[int]) -> None:
-        keys: list[Hashable] = [
-            self.tape.sources[node] if self.folded else self.tape.composites.get(node, node) for node in steps
-        ]
-        order = {key: index for index, key in enumerate(dict.fromkeys(keys))}
-        most = MOST_LINES if self.folded else len(order)
+        tape = self.tape
+        closed = [node for node in steps if not self._is_open(node)]
+        order = {source: index for index, source in enumerate(dict.fromkeys(tape.sources[n] for n in closed))}
+        most = min(MOST_LINES, len(order))
         while True:
             groups: dict[str, list[int]] = defaultdict(list)
-            for node, key in zip(steps, keys, strict=True):
-                self._place[node] = f"{self.key}_op{order[key] * min(most, len(order)) // len(order)}"
+            for node in steps:
+                if self._is_open(node):
+                    self._place[node] = f"{self.key}_op{tape.composites.get(node, node)}"
+                else:
+                    self._place[node] = f"{self.key}_line{order[tape.sources[node]] * most // len(order)}"
                 groups[self._place[node]].append(node)
             arrows = {
                 (self._place[argument], self._place[node]): None
                 for node in steps
-                for argument in self.tape.arguments[node]
+                for argument in tape.arguments[node]
                 if self._place.get(argument, self._place[node]) != self._place[node]
             }
-            if not self.folded or len(arrows) <= MOST_ARROWS or most == 1:
+            if len(arrows) <= MOST_ARROWS + 2 * (len(steps) - len(closed)) or most <= 1:
                 break
             most //= 2
         self._arrows |= arrows
+        read_elsewhere = {
+            argument
+            for node in steps
+            for argument in tape.arguments[node]
+            if self._place.get(argument) != self._place[node]
+        }.union(self.function.outputs)
         for place, nodes in groups.items():
-            last, alone = nodes[-1], len(nodes) == 1
-            figures = self._figures([last])
-            if not figures and last in self.tape.sizes:
-                figures = [f"{self.tape.size(last):,} entries"]
-            label = (
-                self._line(nodes)
-                if self.folded and not alone
-                else [self._formula(last) if alone else self.tape.composites[last][0], *figures]
-            )
+            last = nodes[-1]
+            figures = self._figures([node for node in nodes if node in read_elsewhere])
+            if not figures and last in tape.sizes:
+                figures = [f"{tape.size(last):,} entries"]
+            if len(nodes) == 1:
+                label = [self._formula(last)]
+            else:
+                label = [tape.composites[last][0]] if self._is_open(last) else self._line(nodes)
             self._diagram.node(
-                place, *label, fillcolor="white", color=dot.FAINT, fontsize=9, margin="0.1,0.04"
+                place, *label, *figures, fillcolor="white", color=dot.FAINT, fontsize=10, margin="0.1,0.04"
             )
 
-    def alone(self, name: str, *legend: str) -> dot.Diagram:
-        """The operations as a diagram of their own."""
-        return self.draw(dot.Diagram(self.title(name), *legend))
-
-    def title(self, name: str) -> str:
+    def title(self, name: str) -> list[str]:
         """The block's name and the size of its tape."""
-        manner = ", folded by line of source" if self.folded else " (a hollow arrow is a second operand)"
-        return f"{name}: {len(self.steps):,} operation{'s' * (len(self.steps) != 1)}{manner}"
+        manner = "folded by line of source" if self.folded else "a hollow arrow is a second operand"
+        return [f"{name}: {len(self.steps):,} operation{'s' * (len(self.steps) != 1)}", f"({manner})"]

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from adjoint import ConvergenceError
-from adjoint.drawing import VIEWS, draw
+from adjoint.drawing import VIEWS, ComputationGraph, draw
 from blocks import Flowsheet
 from blocks.display.files import Output, check_writable
 from blocks.display.picture import format_of
@@ -21,14 +21,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     add_model(parser)
     parser.add_argument(
-        "-o", "--output", type=Output, metavar="FILE", help="a .svg, .png or .dot file; by default MODEL.svg"
+        "-o",
+        "--output",
+        type=Output,
+        metavar="FILE",
+        help="a .svg, .png or .dot file, or a .html page that opens with clicks; by default MODEL.svg",
     )
     parser.add_argument(
         "--expand",
         action="append",
         default=[],
         metavar="NAME",
-        help="open this block or unit; may be repeated",
+        help="open this unit, block, BLOCK:LINE, formula or constraint, or 'criterion'; may be repeated",
+    )
+    parser.add_argument(
+        "--follow", metavar="NAME", help="show the paths of the derivative by this decision or parameter"
     )
     parser.add_argument(
         "--view",
@@ -41,9 +48,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Outcome:
     """Draw the steady state or, if there is none, the wiring."""
-    if arguments.no_values and (arguments.set or arguments.start):
+    if arguments.no_values and (arguments.set or arguments.start or arguments.follow):
         raise InputError(
-            "--no-values solves nothing, so --set and --start would have no effect. Leave one out."
+            "--no-values solves nothing, so --set, --start and --follow would have no effect. Leave one out."
         )
     file = open_model(arguments.model)
     output = arguments.output or Output(file.path.stem + ".svg")
@@ -58,7 +65,10 @@ def run(arguments: argparse.Namespace) -> Outcome:
         if not arguments.no_values:
             try:
                 state = subject.simulate(point(graph, arguments))
-                picture = draw(state, arguments.expand, view=arguments.view)
+                picture = draw(state, arguments.expand, view=arguments.view, follow=arguments.follow)
+                if arguments.follow and isinstance(picture, ComputationGraph):
+                    paths = picture.paths()
+                    outcome.tables, outcome.data = [paths], {"file": output, "paths": paths.rows[:-1]}
                 outcome.state, outcome.criterion = state, state.criterion
             except ConvergenceError as error:
                 outcome = unsolved(subject, error)

@@ -3,7 +3,6 @@
 import dataclasses
 
 from adjoint import State, check_gradient
-from blocks.display.tables import figure_html
 from ceo.errors import Error
 from flowtape.output.outcome import Outcome
 from flowtape.output.states import saved_point
@@ -51,11 +50,11 @@ class CheckSection:
             return self._excuse
         headline, *details = self._check.verdict.split("\n")
         verdict = markup.note(headline, "headline") + "".join(markup.note(line, "detail") for line in details)
-        gradients, *others = self._check.tables()
+        gradients, costs, scan = self._check.tables()
         remarks = "".join(markup.note(text, "remark") for text in self._check.remarks.values())
-        figures = "".join(map(figure_html, self._check.figures()))
+        figures = markup.plots(self._check.plots())
         return (
             f'<div id="gradient-check" class="check-{"failed" if self.failed else "passed"}">{verdict}</div>'
             f"{markup.tables([dataclasses.replace(gradients, note='')])}{remarks}"
-            f'<div class="beside">{markup.tables(others)}{figures}</div>'
+            f'<div class="beside"><div>{markup.tables([costs])}{figures}</div>{markup.tables([scan])}</div>'
         )

@@ -12,6 +12,7 @@ from importlib import resources
 from importlib.resources.abc import Traversable
 
 from blocks.display.amounts import marked_up, quantity
+from blocks.display.explorer import page as explorer
 from blocks.display.files import write_whole
 from flowtape.output.outcome import FORMAT, Outcome
 from flowtape.output.terminal import progress
@@ -20,9 +21,9 @@ from flowtape.report.gradient_check import CheckSection
 from flowtape.report.sections import sections_of
 from flowtape.report.unit_switch import UnitSwitch
 
-_HERE, _DISPLAY = resources.files("flowtape.report"), resources.files("blocks.display")
-STYLES = (_HERE / "page.css", _HERE / "gradient_check.css", _DISPLAY / "explorer.css")
-SCRIPTS = (_HERE / "units.js", _HERE / "tables.js", _HERE / "page.js", _DISPLAY / "explorer.js")
+_HERE = resources.files("flowtape.report")
+STYLES = (_HERE / "page.css", _HERE / "gradient_check.css")
+SCRIPTS = (_HERE / "units.js", _HERE / "tables.js", _HERE / "page.js")
 
 
 def _joined(files: Sequence[Traversable]) -> str:
@@ -42,7 +43,7 @@ def _criterion(outcome: Outcome) -> str:
 
 def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -> str:
     """The report of the command `words`, as HTML."""
-    style, script = _joined(STYLES), _joined(SCRIPTS)
+    style, script = _joined(STYLES) + explorer.style(), _joined(SCRIPTS) + explorer.script()
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     check = CheckSection(outcome)
     contents = sections_of(outcome, check.html())

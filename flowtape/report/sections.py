@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 from adjoint import Model, State
 from adjoint.drawing import scene_of
@@ -24,9 +24,9 @@ from flowtape.report.profiles import profile_plots
 
 
 class _Flowsheet:
-    """The section with the plant's pictures, which are laid out from the moment that this is made."""
+    """The plant's flow diagram, and its computation graph."""
 
-    def __init__(self, subject: State | Model, executor: Executor) -> None:
+    def __init__(self, subject: State | Model) -> None:
         self._prices = subject.prices if isinstance(subject, State) else None
         self._point, self._warning = subject.operating_point if isinstance(subject, State) else None, ""
         try:
@@ -39,20 +39,15 @@ class _Flowsheet:
         for text in open_balances(self._point) if self._point else ():
             self._warning += markup.note(text, "warning")
         self.process = self._point.process if self._point else process_of(self.scene.graph)
-        self._computation = Computation(self.scene, executor, self._point)
+        self.computation = Computation(self.scene)
 
     def html(self) -> str:
-        graph, templates = self._computation.html()
-        graph += markup.note("Click a block to open its operations, or a unit to open its blocks.")
-        if can_draw(self.process):
-            diagram = FlowDiagram(
-                self.process, self.scene, self._point, self._prices, self._computation.panel_of
-            )
-            switches = markup.switch("priced", "Colour by shadow price") * bool(diagram.prices)
-            switches += markup.switch("computing", "Computation graph")
-            process = diagram.html()
-            graph = f'<p>{switches}</p><div id="process">{process}</div><div id="graph">{graph}</div>'
-        return self._warning + graph + templates
+        if not can_draw(self.process):
+            return self._warning
+        diagram = FlowDiagram(self.process, self.scene, self._point, self._prices, self.computation.panel_of)
+        switch = markup.switch("priced", "Colour by shadow price") if diagram.prices else ""
+        process = f'<p>{switch}</p><div id="process">{diagram.html()}</div>'
+        return self._warning + process + self.computation.panels()
 
 
 def _of_state(state: State) -> dict[str, tuple[list[Table], str]]:
@@ -92,7 +87,7 @@ def sections_of(outcome: Outcome, check: str) -> dict[str, str]:
     """The HTML of each section, by its title. A process flow diagram comes first, and the ports last."""
     with ThreadPoolExecutor(os.cpu_count()) as executor:  # each thread waits for one run of Graphviz
         pictures = {title: executor.submit(_picture, picture) for title, picture in outcome.pictures.items()}
-        flowsheet = None if outcome.state is None else _Flowsheet(outcome.state, executor)
+        flowsheet = None if outcome.state is None else _Flowsheet(outcome.state)
         of_state = _of_state(outcome.state) if isinstance(outcome.state, State) else {}
         later = {title: before + markup.tables(tables) for title, (tables, before) in of_state.items()}
         sections = {"Flowsheet": ""} if flowsheet and can_draw(flowsheet.process) else {}
@@ -104,5 +99,6 @@ def sections_of(outcome: Outcome, check: str) -> dict[str, str]:
         sections |= {title: html.result() for title, html in pictures.items()}
         sections["Flowsheet"] = flowsheet.html() if flowsheet else ""
     ports = later.pop("Ports", "")
-    sections |= later | {"Gradient check": check, "Ports": ports}
+    graph = flowsheet.computation.html() if flowsheet else ""
+    sections |= later | {"Computation graph": graph, "Gradient check": check, "Ports": ports}
     return {title: content for title, content in sections.items() if content}

@@ -7,9 +7,9 @@ import pytest
 
 import ceo
 from adjoint import Model, draw
-from blocks import Flowsheet, Stream, block, external, unit
+from blocks import Flowsheet, Stream, block, external, ode, unit
 from blocks.display import files
-from blocks.display.boxes import BoxesAndArrows
+from blocks.display.boxes import BoxesAndLinks
 from blocks.display.picture import DrawingError, Picture, quoted
 from blocks.flowsheet import graph_of
 from flowtape.examples import column_a, williams_otto
@@ -48,10 +48,17 @@ def texts(picture):
 
 
 def arrows(fs):
-    links = BoxesAndArrows(graph_of(fs)).links
-    return {
-        (link.source.box.name, link.head.name, link.recycle) for link in links if link.head.kind != "outlet"
-    }
+    """Between the outermost boxes. A formula goes by its result."""
+
+    def name(box):
+        return box.scopes[0] if box.scopes else next(iter(box.outputs)) if box.kind == "formula" else box.name
+
+    links = {(name(each.source), name(each.head), each.recycle) for each in BoxesAndLinks(graph_of(fs)).links}
+    return {link for link in links if link[0] != link[1]}
+
+
+def size(picture):
+    return [float(text) for text in ElementTree.fromstring(picture.svg()).get("viewBox").split()[2:]]
 
 
 def chain(count, part=lambda k: step, name="block {}".format, **settings):
@@ -64,8 +71,10 @@ def chain(count, part=lambda k: step, name="block {}".format, **settings):
 
 
 def test_the_arrows_of_a_recycle_plant():
-    into_blocks = {arrow for arrow in arrows(williams_otto.flowsheet()) if arrow[1] != "maximise"}
-    assert into_blocks == {
+    assert {arrow for arrow in arrows(williams_otto.flowsheet()) if arrow[1] not in ("costs", "result")} == {
+        ("column", "sales", ""),
+        ("splitter", "sales", ""),
+        ("result", "criterion", ""),
         ("F_A", "mixer", ""),
         ("F_B", "mixer", ""),
         ("splitter", "mixer", "recycle"),
@@ -80,12 +89,19 @@ def test_the_arrows_of_a_recycle_plant():
     }
 
 
-def test_arrows_are_followed_through_arithmetic_and_recycles():
+def test_each_line_of_arithmetic_is_a_box():
     fs = Flowsheet()
     back = fs.recycle("back", 0.0)
-    first = fs.add("first", step, x=fs.decision("p", 1.0) + back / 2)
-    fs.connect(0.5 * fs.add("second", step, x=first.y).y, back)
-    assert arrows(fs) == {("p", "first", ""), ("second", "first", "back"), ("first", "second", "")}
+    mixed = fs.decision("p", 1.0) + back / 2
+    first = fs.add("first", step, x=mixed)
+    returned = 0.5 * first.y
+    fs.connect(returned, back)
+    assert arrows(fs) == {
+        ("p", "mixed", ""),
+        ("mixed", "first", ""),
+        ("first", "returned", ""),
+        ("returned", "mixed", "back"),
+    }
 
 
 def test_a_stream_that_leaves_a_unit_comes_from_that_unit_alone():
@@ -159,7 +175,7 @@ def test_running_sums_do_not_make_an_arrow_for_each_pair():
     fs, total = Flowsheet(), 0.0
     for k in range(600):
         total = total + fs.add(f"b{k}", step, x=total).y
-    assert len(BoxesAndArrows(graph_of(fs)).links) < 30 * 600
+    assert len(BoxesAndLinks(graph_of(fs)).links) < 4 * 600
 
 
 def test_a_column_folds_by_section():
@@ -184,6 +200,24 @@ def test_a_long_tape_folds_by_line_of_source():
     fs = Flowsheet()
     fs.add("long", long, x=fs.decision("x", np.ones(500)))
     assert "squares = [entry * entry for entry in x]" in texts(draw(fs, expand=["long"]))
+    with pytest.raises(ceo.InputError, match=r"has 1,000 operations.*\.html"):
+        draw(fs, expand=f"long:{long.function.__code__.co_firstlineno + 2}")
+
+
+def test_a_line_of_a_long_tape_opens():
+    @block
+    def long(x):
+        total = sum(ceo.sin(k * x) for k in range(1, 100))
+        return {"y": 3 * ceo.exp(total)}
+
+    fs, first = Flowsheet(), long.function.__code__.co_firstlineno
+    fs.minimize(fs.add("long", long, x=fs.decision("x", 0.0)).y)
+    state = Model(fs).simulate()
+    assert "exp" not in texts(draw(state, expand="long"))
+    shown = texts(draw(state, expand=f"long:{first + 3}"))
+    assert shown[shown.index("exp") :][:3] == ["exp", "= 1", "∂ 3"]
+    with pytest.raises(ceo.InputError, match=f"some on {first + 2}, {first + 3}"):
+        draw(state, expand="long:1")
 
 
 def test_an_array_operation_is_one_node():
@@ -200,7 +234,43 @@ def test_an_array_operation_is_one_node():
 def test_an_external_block_stays_a_box():
     fs = Flowsheet()
     fs.add("legacy", external(lambda x: {"y": x}, {"y": ()}), x=1.0)
-    assert "legacy" in texts(draw(fs, expand=["legacy"]))
+    assert {"legacy", "(external code: it has no operations to show)"} <= set(
+        texts(draw(fs, expand="legacy"))
+    )
+
+
+def test_the_criterion_opens_into_its_operations():
+    fs = Flowsheet()
+    cost = ceo.log(fs.add("tripler", scaled, x=fs.decision("x", 2.0), k=3).y)
+    fs.minimize(7 * cost)
+    state = Model(fs).simulate()
+    assert "fs.minimize(7 * cost)" in texts(draw(state))
+    shown = texts(draw(state, expand="criterion"))
+    assert shown[shown.index("log") :][:3] == ["log", f"= {np.log(6):.4g}", "∂ 7"]
+
+
+def test_an_ode_block_opens_into_its_right_hand_side():
+    fs = Flowsheet()
+    fs.add("run", ode(lambda t, y, k: -k * ceo.sin(y), [0, 1]), y0=fs.decision("y0", 1.0), k=2)
+    assert {"the right-hand side", "sin", "dy/dt"} <= set(texts(draw(fs, expand="run")))
+
+
+def test_a_followed_derivative_is_written_on_the_arrows():
+    fs = Flowsheet()
+    x = fs.decision("x", 2.0)
+    fs.minimize(fs.add("up", scaled, x=x, k=3).y - fs.add("down", scaled, x=x, k=5).y)
+    shown = texts(draw(Model(fs).simulate(), follow="x"))
+    assert [shown.count(text) for text in ("+3", "-5", "-2")] == [2, 2, 1]
+
+
+@pytest.mark.parametrize("count", [22, 100])
+def test_many_decisions_make_no_strip(count):
+    fs = Flowsheet()
+    x = [fs.decision(f"a decision with a long name, {chr(0x100 + k)}", 1.0) for k in range(count)]
+    parts = [fs.add(f"part {k}", scaled, x=sum(x[k::9]), k=x[k - 1]).y for k in range(9)]
+    fs.minimize(sum(parts))
+    width, height = size(draw(Model(fs).simulate()))
+    assert width < 2500 and width < 2 * height < 8000
 
 
 def test_wrong_arguments_are_named():
@@ -208,8 +278,10 @@ def test_wrong_arguments_are_named():
         draw(williams_otto.flowsheet(), expand=["reacter"])
     with pytest.raises(ceo.InputError, match=r"\.state"):
         draw({"fun": 1})
-    with pytest.raises(ceo.InputError, match=r"\.svg, \.png or \.dot"):
+    with pytest.raises(ceo.InputError, match=r"\.svg, \.png, \.dot or \.html"):
         draw(chain(1)).save("plant.pdf")
+    with pytest.raises(ceo.InputError, match="'x' is a decision"):
+        draw(chain(1), expand="x")
 
 
 @pytest.mark.parametrize(("name", "head"), [("p.svg", b"<svg"), ("p.PNG", b"\x89PNG"), ("p.dot", b"digraph")])

@@ -1,11 +1,9 @@
-"""The report in a real browser, which is steered over the DevTools protocol on a pipe."""
+"""The report in a real browser."""
 
 import base64
 import csv
 import io
-import itertools
 import json
-import os
 import re
 import shutil
 import subprocess
@@ -23,104 +21,7 @@ from flowtape.output.ranking import parameter_ranking
 from flowtape.report.page import write_report
 from optimize import solve
 
-CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-FLAGS = [
-    *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-    *(
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-    ),
-    *("--remote-debugging-pipe", "--window-size=1280,900"),
-]
 ODD = '</script></template><img src=x onerror="window.ran=1"> & \\N "Δ" <g id="n0"'
-
-
-class Browser:
-    def __init__(self, process):
-        self.process, self.numbers, self.events, self.unread = process, itertools.count(1), [], b""
-        self.session = {}
-        target = self.call("Target.createTarget", url="about:blank")
-        self.session = self.call("Target.attachToTarget", **target, flatten=True)
-        for domain in ("Page", "Network", "Runtime", "Log"):
-            self.call(f"{domain}.enable")
-
-    def receive(self):
-        while b"\0" not in self.unread:
-            data = self.process.stdout.read1()
-            assert data, "the browser has gone"
-            self.unread += data
-        text, _, self.unread = self.unread.partition(b"\0")
-        self.events.append(json.loads(text))
-        return self.events[-1]
-
-    def call(self, method, **params):
-        request = {"id": next(self.numbers), "method": method, "params": params, **self.session}
-        self.process.stdin.write(json.dumps(request).encode() + b"\0")
-        self.process.stdin.flush()
-        while (answer := self.receive()).get("id") != request["id"]:
-            pass
-        return answer["result"]
-
-    def seen(self, method):
-        return [event["params"] for event in self.events if event.get("method") == method]
-
-    def open(self, path):
-        """With a new address each time, since a page that is loaded again keeps the reader's choices."""
-        self.events.clear()
-        self.call("Page.navigate", url=f"{path.as_uri()}?{next(self.numbers)}")
-        while not self.seen("Page.loadEventFired"):
-            self.receive()
-
-    def value(self, expression):
-        return self.call("Runtime.evaluate", expression=expression, returnByValue=True)["result"].get("value")
-
-    def click(self, selector, text):
-        """Press the mouse on the first visible element that holds this text."""
-        x, y = self.value(f"""{{
-            const found = [...document.querySelectorAll({json.dumps(selector)})]
-                .find((element) => element.textContent.includes({json.dumps(text)}));
-            found.scrollIntoView({{block: "center", inline: "center"}});
-            const box = found.getBoundingClientRect();
-            [box.x + box.width / 2, box.y + box.height / 2];
-        }}""")
-        self.press(x, y)
-
-    def press(self, x, y):
-        for kind in ("mousePressed", "mouseReleased"):
-            self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", clickCount=1)
-
-    def text(self, selector):
-        return self.value(f"document.querySelector({json.dumps(selector)})?.textContent")
-
-    def choose(self, units):
-        self.value(f"units.value = '{units}'; units.dispatchEvent(new Event('change', {{bubbles: true}}))")
-
-    def resize(self, width):
-        self.call(
-            "Emulation.setDeviceMetricsOverride", width=width, height=900, deviceScaleFactor=1, mobile=False
-        )
-        self.value("window.dispatchEvent(new Event('resize'))")
-
-    def troubles(self):
-        """Errors of the script, complaints of the browser, and requests for anything but the page itself."""
-        urls = [request["request"]["url"] for request in self.seen("Network.requestWillBeSent")]
-        others = [url for url in urls[1:] if not url.startswith("data:")]
-        return self.seen("Runtime.exceptionThrown") + self.seen("Log.entryAdded") + others
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    if CHROMIUM is None or os.name != "posix":
-        pytest.skip("no Chromium")
-    flags = [*FLAGS, f"--user-data-dir={tmp_path_factory.mktemp('profile')}"]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)  # Chromium does not start as root without it
-    command = ["sh", "-c", 'exec "$@" 3<&0 4>&1 >/dev/null 2>&1', "sh", CHROMIUM, *flags]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-        try:
-            yield Browser(process)
-        finally:
-            process.terminate()
 
 
 @block
@@ -177,10 +78,12 @@ def faults(browser):
 def test_the_report_of_a_search(browser, tmp_path):
     assert main(["optimize", "williams-otto", "--report", str(tmp_path / "r.html")]) == 0
     browser.open(tmp_path / "r.html")
-    assert browser.text("nav").startswith("FlowsheetResultStreamsGradient checkPortsUnits as declared")
+    assert browser.text("nav").startswith(
+        "FlowsheetResultStreamsComputation graphGradient checkPortsUnits as declared"
+    )
     assert "121.10876" in browser.text(".verdict") and "equality" in browser.text("#s1")
     assert "return on investment, to be maximised" in browser.text(".verdict")
-    assert "finite-difference" in browser.text("#s3") and "History of the search" in browser.text("#s1 svg")
+    assert "finite-difference" in browser.text("#s4") and "History of the search" in browser.text("#s1 svg")
     assert browser.text("dialog[open]") is None and faults(browser) == []
     browser.click("#process .unit", "reactor")
     assert "exp" in browser.text("dialog[open] svg") and "∂" in browser.text("dialog[open] svg")
@@ -224,11 +127,13 @@ def test_the_report_of_a_plant_of_streams(browser, hda):
     browser.click(".unit", "compressor")
     assert "power, hp" in seen("dialog")
     browser.click("dialog button", "Computation graph")
-    browser.click("dialog svg [data-opens]", "compressor.inlet")
+    browser.click("dialog .cg-box", "shaft")
     assert "operations" in browser.text("dialog svg") and faults(browser) == []
     browser.click("dialog button", "Close")
-    browser.click(".switch", "Computation graph")
-    assert "Dashed pipes" not in seen("#s0") and faults(browser) == [] and browser.troubles() == []
+    browser.click(".cg-summary button", "drum_T")
+    assert (
+        "-0.0157492 M$/y per °F" in seen(".cg-summary") and faults(browser) == [] and browser.troubles() == []
+    )
 
 
 # Everything that can be read: in the page, in its tooltips, and in the panel of each stream and unit.
@@ -273,6 +178,7 @@ def test_back_shows_the_same_view(browser, hda):
     browser.value("history.back()")
     while not browser.seen("Page.loadEventFired"):
         browser.receive()
+    browser.settle()
     assert browser.value("units.value") == "US"
     assert browser.value("document.querySelector('main').innerText") == before
 
@@ -363,9 +269,8 @@ def test_names_stay_text(browser, tmp_path):
         label=ODD,
     )
     browser.open(report(fs, tmp_path / "r.html"))
-    browser.click("[data-opens]", ODD)
-    assert browser.text("h1") == browser.text("dialog[open] h3") == ODD
-    browser.press(5, 5)
+    browser.click(".cg-kind-block", "")
+    assert browser.text("h1") == browser.text(".cg-trail b") == ODD
     browser.choose("US")
     browser.value(
         "window.addEventListener('copy', (event) => copied = event.clipboardData.getData('text/plain'))"
@@ -383,13 +288,10 @@ def test_two_thousand_blocks_fold_and_can_be_searched(browser, tmp_path):
         x = fs.add(f"train {k}", train, x=x).out
     fs.minimize(x)
     browser.open(report(fs, tmp_path / "r.html"))
-    assert browser.value("document.querySelectorAll('[data-opens]').length") == 3
-    browser.click("[data-opens]", "48 ×")
-    browser.click("dialog [data-opens]", "38 × step")
-    assert browser.text("dialog h3") == "train 1.tray 1" and "= 42" in browser.text("dialog svg")
-    browser.click("dialog button", "Back")
-    assert browser.text("dialog h3") == "train 1"
-    browser.click("dialog button", "Close")
+    assert browser.value("document.querySelectorAll('.cg-box').length") == 7
+    for name in ("train 0 … train 9", "train 1", "train 1.tray 0 …", "tray 1"):
+        browser.click(".cg-box:not(.cg-outside)", name)
+    assert browser.text(".cg-trail b") == "train 1.tray 1" and "= 42" in browser.text(".cg-frame")
     browser.click("#s3 input", "")
     browser.call("Input.insertText", text="train 49.tray 39")
     assert browser.text("#s3 tbody") == "train 49.tray 39.y20001" and browser.troubles() == []

@@ -1,0 +1,1 @@
+"""Following a derivative through the boxes and links of a plant's picture."""

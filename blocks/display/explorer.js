@@ -1,1 +1,0 @@
-// The computation graph that can be opened and followed.
