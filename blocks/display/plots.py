@@ -89,6 +89,7 @@ class Plot:
 def figure_of(plots: Sequence[Plot], system: str = DECLARED) -> Figure:
     """One figure of matplotlib's, with up to three plots abreast."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
 
     across = min(len(plots), 3)
     down = math.ceil(len(plots) / across)
@@ -105,7 +106,7 @@ def figure_of(plots: Sequence[Plot], system: str = DECLARED) -> Figure:
             own.set_label_text(axis.title, parse_math=False)
             own.set_inverted(axis.downward)
             if axis.whole:
-                own.get_major_locator().set_params(integer=True)
+                own.set_major_locator(MaxNLocator(6, integer=True))
         axes.grid(alpha=0.3)
         if any(line.label for line in plot.lines):
             for text in axes.legend(frameon=False, fontsize="small").texts:
@@ -210,7 +211,7 @@ class _Drawing:
         if line.style == "steps":
             x, y = np.repeat(x, 2)[1:], np.repeat(y, 2)[:-1]
         points = np.column_stack([x, y]).round(1)
-        known = ~np.isnan(points).any(axis=1)
+        known = ~np.isnan(x + y)
         joins = known & np.append(False, known[:-1])
         return _stroke(line, points[known], joins[known])
 

@@ -72,7 +72,7 @@ def _width(text: str) -> int:
 def _cell_html(tag: str, value: object, digits: int, right: bool) -> str:
     attributes = f' style="text-align:{"right" if right else "left"}"'
     if isinstance(value, float | np.floating):
-        attributes += number_attributes(value, digits)
+        attributes += number_attributes(value if isinstance(value, float) else float(value), digits)
     text = marked_up(value if isinstance(value, str) else cell_text(value, digits))
     return f"<{tag}{attributes}>{'&emsp;' * text.startswith('  ')}{text.removeprefix('  ')}</{tag}>"
 

@@ -49,7 +49,8 @@ class Prices:
             return np.full(pipe.value.form.size, np.nan)
         if pipe.source or not pipe.targets:
             return self.by_wire[list(pipe.value.wires)]
-        return np.mean([self._at_inlet(pipe, end, self.by_wire) for end in pipe.targets], axis=0)
+        mean: Floats = np.mean([self._at_inlet(pipe, end, self.by_wire) for end in pipe.targets], axis=0)
+        return mean
 
     def _whole(self, pipe: Pipe) -> Amount:
         flows = self._values[list(pipe.flows)]
@@ -124,7 +125,7 @@ class Prices:
 
     def port_table(self) -> Table:
         """Each entry of each port, but for the inner workings of built-in units, and columns' profiles."""
-        rows = []
+        rows: list[tuple[Term, float, float]] = []
         prices = np.full(self._values.size, np.nan) if self.by_wire is None else self.by_wire
         for name, (form, wires) in self._ports():
             terms = self._glossary.terms(name)

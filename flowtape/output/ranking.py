@@ -25,7 +25,7 @@ def parameter_ranking(state: State) -> Table:
                     (term, value, 0.0, 0.0) if 0 < abs(effect) < least else (term, value, slope, effect)
                 )
     found.sort(key=lambda row: -abs(row[3]))
-    largest = (found and abs(found[0][3])) or 1.0
+    largest = max((abs(row[3]) for row in found), default=0.0) or 1.0
     rows = [
         (
             term.title,

@@ -85,9 +85,8 @@ def _trays(layout: ColumnLayout) -> tuple[Floats, PlotAxis]:
     has_condenser, has_reboiler = layout.heated
     ends = ["0: condenser"] * has_condenser + [f"{layout.trays + 1}: reboiler"] * has_reboiler
     title = f"tray ({', '.join(ends)})" if ends else "tray"
-    return np.arange(len(layout.titles)) + (0.0 if has_condenser else 1.0), PlotAxis(
-        title, whole=True, downward=True
-    )
+    numbers = np.arange(len(layout.titles), dtype=float) + (0 if has_condenser else 1)
+    return numbers, PlotAxis(title, whole=True, downward=True)
 
 
 def _columns(state: State) -> Iterator[Plot]:

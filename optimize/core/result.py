@@ -216,9 +216,9 @@ def with_those_of(state: State | None, tables: list[Table]) -> list[Table]:
 def _shown(limit: Limit, term: Term, criterion: Term) -> tuple[Term, *tuple[object, ...]]:
     """A row, with absent limits left blank."""
     _, value, lower, upper, active, multiplier = limit
-    numbers = (amount(each if math.isfinite(each) else None, term.unit) for each in (lower, upper))
+    low, high = (amount(each if math.isfinite(each) else None, term.unit) for each in (lower, upper))
     price = amount(multiplier if active else None, per(criterion.unit, term.unit))
-    return term, amount(value, term.unit), *numbers, active, price
+    return term, amount(value, term.unit), low, high, active, price
 
 
 class Interrupted(KeyboardInterrupt):

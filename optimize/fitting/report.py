@@ -130,10 +130,11 @@ class FitResult(Result):
                 term,
                 amount(self.x[i], term.unit),
                 rounded(self.stderr[i], 4, difference(term.unit)),
-                *(rounded(end, 6, term.unit) for end in ends),
+                rounded(low, 6, term.unit),
+                rounded(high, 6, term.unit),
                 self._remark(i),
             )
-            for i, (term, ends) in enumerate(zip(terms, self.intervals, strict=True))
+            for i, (term, (low, high)) in enumerate(zip(terms, self.intervals, strict=True))
         ]
         note = f"The other errors take {listing(self.active_bounds)} as known." if self.active_bounds else ""
         columns = ("name", "value", "standard error", f"{level} from", "to", "remark")
