@@ -12,6 +12,7 @@ from ceo.recording.custom import UserOperation
 from ceo.tape.source_lines import quote
 
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9, 1e-11)  # beside the argument
+_LIKELIEST_STEP = 1e-6
 # What an iteration inside a block may leave in a derivative that is zero, beside result/argument.
 _NOISE = 1e-7
 # Relative. The slopes of a flash leave out how its smoothed boiling range widens, which is less than this.
@@ -23,6 +24,15 @@ class Suspect(NamedTuple):
 
     block: str
     evidence: str
+
+
+def _is_plainly_right(isolated: IsolatedBlocks, k: int, claimed: Floats, terms: Floats) -> bool:
+    """Whether one central difference by an argument confirms all the slopes by it, as it mostly does."""
+    column = isolated.active[k]
+    steps = _LIKELIEST_STEP * isolated.scale(column)
+    central = (isolated.moved(column, steps) - isolated.moved(column, -steps)) / (2 * steps[:, None])
+    allowed = _AGREEMENT * np.abs(claimed) + _NOISE * terms / isolated.scale(column)[:, None]
+    return bool((np.abs(central - claimed) <= allowed)[isolated.varying[:, k]].all())
 
 
 def _contradicted(
@@ -95,6 +105,8 @@ def check_partials(layout: Layout, isolated: IsolatedBlocks) -> list[Suspect]:
     terms = np.abs(isolated.results) + np.nansum(np.abs(slopes) * arguments[:, None, :], axis=2)
     for k, place in enumerate(chosen):
         column = isolated.active[place]
+        if _is_plainly_right(isolated, place, slopes[:, :, k], terms):
+            continue
         wrong, measured = _contradicted(isolated, place, slopes[:, :, k], terms)
         for instance, result in np.argwhere(wrong).tolist():
             if instance not in found:

@@ -99,7 +99,7 @@ class PathFinder:
         return _Ending(bundle, rest, contributions, (wires, weights))
 
     def _before(self, ending: _Ending) -> int:
-        return self._stage[_item(ending.bundle.source)]
+        return int(self._stage[_item(ending.bundle.source)])
 
     def _extended(self, ending: _Ending) -> _Ending:
         """Taken back for as long as there is only one way."""

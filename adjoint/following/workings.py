@@ -120,7 +120,7 @@ class _Follower:
             return None
         tangents = space.tangents[layout.slot_of[: len(layout.graph.tape)]]
         terms = TIMES.value(self._uses, tangents[self._wires])
-        carried = np.bincount(self._link_of, terms, len(self._network.links))
+        carried = np.bincount(self._link_of, terms, len(self._network.links)).astype(float)
         to_criterion, to_constraints = (float(carried[ends].sum()) for ends in self._ends.values())
         followed = Followed(
             scalar.name,

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from blocks.declare.samples import REPEAT
 from blocks.graph.ports import SCALAR, Form
 from blocks.graph.wiring import Graph, Wires
 from ceo.authorship import is_built_in_model
 from ceo.nodes.side_tape import SubtapeCall
 from ceo.tape.operations import COPY
-from ceo.tape.tape import Source
+from ceo.tape.source_lines import Source
 
 PARTS = ("block", "unit")
 SETTINGS = ("decision", "parameter")
@@ -102,6 +103,9 @@ class BoxesAndLinks:
         self._add_outlets()
         self._add_goals()
         self.copied = self._originals()
+        # Arithmetic is placed in time by the blocks and the outlets between which it was recorded.
+        self._markers = [box for box in self._ranks if box.kind in ("block", "outlet")]
+        self._markers.sort(key=self._ranks.__getitem__)
         self._add_formulas()
         self.reads = np.array(self._reads, np.intp)
         self.boxes = sorted(self._ranks, key=self._ranks.__getitem__)
@@ -178,10 +182,27 @@ class BoxesAndLinks:
                 originals[wire] = originals[tape.arguments[wire][0]]
         return originals
 
+    def _epoch(self, wire: int) -> int:
+        """How many blocks and outlets were there before it."""
+        return bisect_right(self._markers, wire, key=self._ranks.__getitem__)
+
+    def _in_scenario(self, scopes: Scopes, epoch: int) -> Scopes:
+        """What follows the last block of a scenario is still its own, though only their summary reads it."""
+        before = self._markers[epoch - 1].scopes if epoch else ()
+        for depth, scope in enumerate(before):
+            summary = scope.rpartition(" ")[0]
+            is_scenario = summary in self.graph.units and self.graph.type_name(summary) == REPEAT
+            if is_scenario and scopes[depth:] in ((), (summary,)):
+                return before[: depth + 1]
+        return scopes
+
     def _operations(self) -> dict[int, Scopes]:
         """The arithmetic that is used, from last to first. Each lies in the unit that all its readers do."""
         graph, arguments = self.graph, self.graph.tape.arguments
         places: dict[int, Scopes] = {}
+        first_epoch = {
+            scope: epoch for epoch, box in reversed([*enumerate(self._markers)]) for scope in box.scopes
+        }
         entering = defaultdict(list)
         for unit in graph.units:
             for value in graph.inputs(unit).values():
@@ -201,10 +222,15 @@ class BoxesAndLinks:
         found = {}
         for wire in range(max(places, default=-1), -1, -1):
             if (scopes := places.get(wire)) is not None:
-                depths = [scopes.index(unit) for unit in entering.get(wire, ()) if unit in scopes]
-                scopes = scopes[: min(depths, default=None)]  # an argument is made outside
+                epoch = self._epoch(wire)
+                outside = [
+                    depth
+                    for depth, scope in enumerate(scopes)
+                    if scope in entering.get(wire, ()) or epoch < first_epoch.get(scope, 0)
+                ]
+                scopes = scopes[: min(outside, default=None)]  # an argument, or what was there before
                 if self.copied[wire] == wire:
-                    found[wire] = scopes
+                    found[wire] = self._in_scenario(scopes, epoch)
                 for argument in arguments[wire]:
                     reach(argument, scopes)
         return found
@@ -212,12 +238,11 @@ class BoxesAndLinks:
     def _add_formulas(self) -> None:
         """One for each of the user's lines between two blocks. Ours join the line that called them."""
         tape, formulas, names = self.graph.tape, dict[Hashable, Box](), Counter[str]()
-        markers = sorted(rank for box, rank in self._ranks.items() if box.kind in ("block", "outlet"))
         caller: dict[int, Hashable] = {}  # the key of a wire's readers; None if they have several
         for wire, scopes in self._operations().items():
             first = tape.arguments[wire][0]
             call = first if isinstance(tape.operations[first], SubtapeCall) else wire
-            source, epoch = tape.sources[call], bisect_right(markers, wire)
+            source, epoch = tape.sources[call], self._epoch(wire)
             key: Hashable
             if isinstance(tape.operations[call], SubtapeCall):
                 key = call
@@ -288,7 +313,7 @@ class BoxesAndLinks:
         keys, places, recycles = keys[:, order], places[order], [*self.graph.recycles, ""]
         starts = np.flatnonzero(np.diff(keys, prepend=-2).any(axis=0))
         links = [
-            Link(*self.ports[origin], self.boxes[head], recycles[recycle], own)
+            Link(self.ports[origin][0], self.ports[origin][1], self.boxes[head], recycles[recycle], own)
             for (recycle, origin, head), own in zip(
                 keys[:, starts].T.tolist(), np.split(places, starts[1:]), strict=False
             )

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from adjoint import State, check_gradient
+from adjoint import Model, State, check_gradient
 from ceo.errors import Error
 from flowtape.output.outcome import Outcome
 from flowtape.output.states import saved_point
@@ -20,7 +20,9 @@ class CheckSection:
             self._run(outcome.state)
 
     def _run(self, state: State) -> None:
-        count = state.model.x0.size or sum(entry.form.size for entry in state.graph.parameters.values())
+        model = state.model
+        assert isinstance(model, Model)
+        count = model.x0.size or sum(entry.form.size for entry in state.graph.parameters.values())
         if state.criterion is None or not count:
             return
         if count > MOST_CHECKED:
@@ -28,7 +30,7 @@ class CheckSection:
             return
         point = saved_point(state)
         try:
-            self._check = check_gradient(state.model, point["decisions"] | point["parameters"])
+            self._check = check_gradient(model, point["decisions"] | point["parameters"])
         except Error as error:
             self._excuse = markup.note(f"The gradient could not be checked here: {error}", "warning")
 

@@ -312,3 +312,13 @@ def test_a_saved_file_keeps_its_link_and_its_mode(tmp_path):
     link.symlink_to(target)
     files.write_whole(link, "new")
     assert link.is_symlink() and target.read_text() == "new" and target.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_scenario_keeps_its_own_arithmetic():
+    def plant(fs, k, x):
+        return {"cost": 2 * fs.add("second", step, x=fs.add("first", scaled, x=x, k=k).y).y}
+
+    fs = Flowsheet()
+    fs.minimize(fs.repeat("case", plant, {"k": [1.0, 2.0]}, x=fs.decision("x", 1.0)).cost.sum())
+    formulas = [box for box in BoxesAndLinks(graph_of(fs)).boxes if box.kind == "formula"]
+    assert [box.scopes for box in formulas] == [("case 0",), ("case 1",), ()]

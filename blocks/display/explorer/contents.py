@@ -137,7 +137,7 @@ class Contents:
 
     def _described(self, box: Box, within: Inside, columns: list[int]) -> Outline:
         """The units of the listed columns, and any titles of their own that the entries of ports have."""
-        units, titles = [self._naming.units.of_wire(wire) for wire in within.row], {}
+        units, titles = [self._naming.units.of_wire(wire) for wire in within.row], dict[int, list[str]]()
         if box.kind == "block":
             by_port, ports = self._naming.units.of_ports(box.name), self._scene.graph.ports(box.name)
             for number, (role, port) in enumerate(_roles(within.recording)):

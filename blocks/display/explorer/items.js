@@ -204,7 +204,8 @@ function plantOf(data) {
   const put = (item, parent) => {
     item.parent = parent;
     const last = parent.children.at(-1);
-    if (item.kind === "formula") item.families = last?.families ?? Array(2).fill({ key: Symbol() });
+    const followsFormula = last?.families && last.rank === item.rank - 1;
+    if (item.kind === "formula") item.families = followsFormula ? last.families : Array(2).fill({ key: Symbol() });
     parent.children.push(item);
     if (!plant.byName.has(item.name) || item.opens) plant.byName.set(item.name, item);
   };

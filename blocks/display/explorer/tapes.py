@@ -20,7 +20,8 @@ from ceo.nodes.procedures import Pick
 from ceo.nodes.roots import LaterUnknown, RootNode
 from ceo.recording import interpreter
 from ceo.tape import operations as ops
-from ceo.tape.tape import Function, Source
+from ceo.tape.source_lines import Source
+from ceo.tape.tape import Function
 
 # The rows of the table in `tapes.js`.
 IN_THE_SCRIPT = {
