@@ -12,12 +12,31 @@ from ceo.aliases import Floats
 LOPSIDED = 2e-3
 SHRINK, TRIES = 6.0, 5  # the step is divided by this until the difference is sound
 NOISE = 3.0  # of a gradient, in units of rtol
+# A step is a share of its input. So one that is only near zero, as at a bound, is raised to the first
+# of these floors at which the gradient has moved by less than this share.
+FLOORS, UNMOVED = np.array([1e-6, 1e-9, 1e-12]), 1e-4
+
+
+def _clear_of_zero(
+    gradient_at: Callable[[Floats], Floats], x: Floats, dx: Floats, gradient: Floats
+) -> tuple[Floats, Floats]:
+    """A point with the same gradient, or nearly, at which no step drowns in rounding; and that gradient."""
+    for k in np.flatnonzero((dx != 0) & (x != 0) & (abs(x) < FLOORS[0])):
+        for floor in FLOORS[abs(x[k]) < FLOORS]:
+            lifted = x.copy()
+            lifted[k] = np.copysign(floor, x[k])
+            there = gradient_at(lifted)
+            if np.allclose(there, gradient, rtol=UNMOVED, atol=0):
+                x, gradient = lifted, there
+                break
+    return x, gradient
 
 
 def differenced(
     gradient_at: Callable[[Floats], Floats], x: Floats, dx: Floats, gradient: Floats, rtol: float
 ) -> Floats:
     """How the gradient, which is `gradient` at x, moves along dx."""
+    x, gradient = _clear_of_zero(gradient_at, x, dx, gradient)
     sizes = np.where(x == 0, 1.0, abs(x))
 
     def size_of(slopes: Floats) -> float:

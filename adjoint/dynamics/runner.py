@@ -361,5 +361,10 @@ class OdeRunner(Runner):
         return solution.hessian[1] @ dx
 
     def _by_differences(self, x: Floats, y_bar: Floats, dx: Floats) -> Floats:
-        gradient_at = partial(self._neighbour.reverse, y_bar=y_bar)
-        return differenced(gradient_at, x, dx, self.reverse(x, y_bar), self.problem.rtol)
+        # A sweep gives the constants adjoints too, and a Jacobian does not, so those must not be compared.
+        is_active = np.isin(np.arange(x.size), self.equations.active)
+
+        def gradient_at(point: Floats, runner: OdeRunner = self._neighbour) -> Floats:
+            return np.where(is_active, runner.reverse(point, y_bar), 0.0)
+
+        return differenced(gradient_at, x, dx, gradient_at(x, self), self.problem.rtol)

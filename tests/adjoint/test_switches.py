@@ -184,3 +184,11 @@ def test_a_search_ends_where_there_is_no_second_derivative():
     p = fs.decision("p", 1.0, lower=0, upper=5)
     fs.minimize(0.1 * p**2 - fs.add("run", ode(lambda t, y, p: where(t < p, 1, 0), [0, 2]), y0=0, p=p).y[-1])
     assert solve(Model(fs), method="interior-point").x == pytest.approx([2], rel=1e-4)
+
+
+def test_second_derivatives_across_a_kink_by_an_input_near_zero():
+    fs = Flowsheet()
+    growth = ode(lambda t, y, k: np.exp(k) + np.maximum(y - 50, 0), [0, 1])
+    fs.minimize(fs.add("growth", growth, y0=0.0, k=fs.decision("k", 1.0)).y[-1])
+    model = Model(fs)
+    assert [model.hessian([k]).item() for k in (0, 1e-17, -1e-12, 1e-7)] == pytest.approx([1] * 4, rel=1e-4)
