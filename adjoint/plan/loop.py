@@ -134,7 +134,7 @@ class LoopPattern:
         lagged = entries.chosen(~is_output[entries.row])
 
         outputs = np.flatnonzero(is_output)  # the row of each has a -1 on the diagonal
-        row, column = np.append(entries.row, outputs), np.append(entries.column, outputs)
+        row, column = _joined([entries.row, outputs]), _joined([entries.column, outputs])
         source = np.append(entries.place, np.full(len(outputs), MINUS_ONE))
         order = self._order(row, column, self.size)
         position = indices(np.argsort(order))

@@ -93,10 +93,8 @@ class _Curvature:
     def matrix(self, space: Workspace) -> csr_array:
         if self.plan is None:
             weights, height = self.local.values(space), self.slopes.shape[0]
-            local, slopes = (
-                csr_array((weights, tuple(self.ends)), shape=(height, height)),
-                self.slopes.matrix(),
-            )
+            local = csr_array((weights, tuple(self.ends)), shape=(height, height))
+            slopes = self.slopes.matrix()
             local.eliminate_zeros()
             half = slopes.T @ local @ slopes
             return csr_array(half + half.T).sorted_indices()

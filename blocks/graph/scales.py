@@ -13,7 +13,8 @@ def on_scale(name: str, entry: Bounded, scale: object) -> Bounded:
     if scale == "linear":
         return entry
     reaches_below = np.isfinite(entry.lower) & (entry.lower < 0)
-    for k in np.flatnonzero((entry.value <= 0) | (entry.upper <= 0) | reaches_below).tolist():
+    if (unfit := (entry.value <= 0) | (entry.upper <= 0) | reaches_below).any():
+        k = int(unfit.argmax())
         raise FlowsheetError(
             f"The decision {entry.form.label(name, k)!r} is on a log scale, so it must be positive, but it "
             f"starts at {entry.value[k]:g} with lower = {entry.lower[k]:g}, upper = {entry.upper[k]:g}. "

@@ -97,7 +97,8 @@ class WireUnits:
             values += [(value, "W" + SHAFT) for value in each.powers.values()]
             for curve in each.heat_curves.values():
                 values += [(curve.duty, "W"), (curve.T, "K")]
-            values += [(each.details["cost"], "$")] if "cost" in each.details else []
+            if "cost" in each.details:
+                values.append((each.details["cost"], "$"))
             if name in graph.built_in:
                 values += [(value, built_in_unit(title)) for title, value in each.profiles.items()]
         values += [(dT_min, "ΔK") for _, dT_min in graph.cascades.values()]
@@ -122,8 +123,9 @@ class WireUnits:
         for specification in graph.specifications.values():
             pairs += zip(specification.wires, specification.target, strict=True)
         for name, description in graph.descriptions.items():
-            compared = graph.constraints[name].wires if description.less_bound else ()
-            for wire in compared:
+            if not description.less_bound:
+                continue
+            for wire in graph.constraints[name].wires:
                 if tape.operations[wire] is ops.SUBTRACT:
                     value, bound = tape.arguments[wire]
                     pairs.append((value, bound))

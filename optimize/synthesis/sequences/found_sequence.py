@@ -180,10 +180,8 @@ class SequenceResult(Result):
     def draw(self, units: str = DECLARED) -> Picture:
         """The winner: its columns and the streams between them."""
         units = system_name(units)
-        diagram, designs = (
-            Diagram(rankdir="LR", ranksep=0.5),
-            {design.split: design for design in self["columns"]},
-        )
+        diagram = Diagram(rankdir="LR", ranksep=0.5)
+        designs = {design.split: design for design in self["columns"]}
         diagram.node("feed", "feed" if self["splits"] else "no sequence", shape="ellipse", fillcolor=GREEN)
         for place, split in enumerate(map(Split.parse, self["splits"])):
             if design := designs.get(split):
@@ -198,16 +196,13 @@ class SequenceResult(Result):
             diagram.node(split.group, split, *lines)
             if place == 0:
                 diagram.edge("feed", split.group)
-            for side, (first, end) in enumerate(split.parts):
+            products = (design.column.distillate, design.column.bottoms) if design else (None, None)
+            for side, (first, end), flows in zip(("top", "bottom"), split.parts, products, strict=True):
                 if end - first == 1:
                     label = f"{LETTERS[first]}\n{self._content(LETTERS[first])}"
                     diagram.node((first, end), label, shape="ellipse", fillcolor=GREEN)
-                flow = (
-                    f"\n{converted(quantity(design.column[side - 2].sum(), 'mol/s', 4), units)}"
-                    if design
-                    else ""
-                )
-                diagram.edge(split.group, (first, end), ("top", "bottom")[side] + flow)
+                total = "" if flows is None else f"\n{converted(quantity(flows.sum(), 'mol/s', 4), units)}"
+                diagram.edge(split.group, (first, end), side + total)
         return diagram.picture()
 
     def draw_tree(self) -> Picture:
@@ -224,13 +219,17 @@ class SequenceResult(Result):
         for chosen in sorted(drawn):
             node = nodes[chosen]
             lines = [str(chosen[-1]) if chosen else "all sequences"]
-            lines += [f"bound {_money(node.bound)}"] if math.isfinite(node.bound) else []
+            if math.isfinite(node.bound):
+                lines.append(f"bound {_money(node.bound)}")
             color = {"infeasible": RED, "unsolved": RED, "open": GREY, "relaxed": GREY}.get(node.fate, BLUE)
             if node.fate == "designed":
                 lines.append(f"design {_money(costs[tuple(map(str, chosen))])}")
-                lines += [f"{node.tray_nodes} nodes on tray counts"] if node.tray_nodes else []
+                if node.tray_nodes:
+                    lines.append(f"{node.tray_nodes} nodes on tray counts")
+            elif node.fate in ("infeasible", "unsolved"):
+                lines.append(node.fate)
             elif node.fate != "branched":
-                lines.append(node.fate if color == RED else "pruned" if self["success"] else "not searched")
+                lines.append("pruned" if self["success"] else "not searched")
             diagram.node(chosen, *lines, fillcolor=GREEN if chosen == winner[: len(chosen)] else color)
             if chosen:
                 diagram.edge(chosen[:-1], chosen)
