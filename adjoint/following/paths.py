@@ -46,6 +46,12 @@ class _Bundle:
     head: Item
     places: np.ndarray
 
+    @property
+    def label(self) -> str:
+        """A formula inside a unit or a scenario goes by that."""
+        is_hidden = self.source.kind == "formula" and self.source.scopes
+        return self.source.scopes[0] if is_hidden else self.source.label(self.port)
+
 
 @dataclass(eq=False)
 class _Ending:
@@ -146,10 +152,10 @@ class PathFinder:
         steps, through = [followed.name], [followed.box.name, _name(_item(first.source))]
         if first.source is not followed.box:
             sign = "↻" if self._before(ending) == self._stage[followed.box] else "⋯"
-            steps.append(f"{sign} {first.source.label(first.port)}")
+            steps.append(f"{sign} {first.label}")
         while ending.rest is not None:
             head, ending = ending.bundle.head, ending.rest
-            label = ending.bundle.source.label(ending.bundle.port)
+            label = ending.bundle.label
             steps.append(f"→ {_name(head)} ↻ {label}" if self._is_loop[self._stage[head]] else f"→ {label}")
             through += [_name(head), _name(_item(ending.bundle.source))]
         if len(steps) > 1 and ending.bundle.port == RESULT and steps[-1] == f"→ {ending.bundle.source.name}":

@@ -192,7 +192,7 @@ class BoxesAndLinks:
         for depth, scope in enumerate(before):
             summary = scope.rpartition(" ")[0]
             is_scenario = summary in self.graph.units and self.graph.type_name(summary) == REPEAT
-            if is_scenario and scopes[depth:] in ((), (summary,)):
+            if is_scenario and scopes[depth:] == (summary,):
                 return before[: depth + 1]
         return scopes
 
@@ -223,6 +223,7 @@ class BoxesAndLinks:
         for wire in range(max(places, default=-1), -1, -1):
             if (scopes := places.get(wire)) is not None:
                 epoch = self._epoch(wire)
+                scopes = self._in_scenario(scopes, epoch)
                 outside = [
                     depth
                     for depth, scope in enumerate(scopes)
@@ -230,7 +231,7 @@ class BoxesAndLinks:
                 ]
                 scopes = scopes[: min(outside, default=None)]  # an argument, or what was there before
                 if self.copied[wire] == wire:
-                    found[wire] = self._in_scenario(scopes, epoch)
+                    found[wire] = scopes
                 for argument in arguments[wire]:
                     reach(argument, scopes)
         return found

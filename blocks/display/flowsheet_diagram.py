@@ -17,7 +17,7 @@ from blocks.display.workings import Followed, Workings
 from blocks.graph.wiring import Graph, Wires
 from ceo.aliases import Floats
 
-MOST_PORTS = 3  # named on one arrow
+MOST_PORTS = 3  # named on one arrow; fewer have their figures too
 MOST_LISTED = 12  # decisions or parameters in one box
 LINE_LENGTH = 36  # characters of source in a box
 SMALL = {"color": dot.FAINT, "fontsize": 10}
@@ -335,7 +335,7 @@ class FlowsheetDiagram:
             lines.append(
                 f"{name} ({marked})" if recycle and not self.scene.graph.recycles[recycle].inner else name
             )
-            lines += self.scene.figures(arrow.value) if figures else []
+            lines += self.scene.figures(arrow.value) if figures and len(by_port) < MOST_PORTS else []
         if len(by_port) > MOST_PORTS:
             lines.append(f"and {len(by_port) - MOST_PORTS} more")
         return lines

@@ -316,9 +316,9 @@ def test_a_saved_file_keeps_its_link_and_its_mode(tmp_path):
 
 def test_a_scenario_keeps_its_own_arithmetic():
     def plant(fs, k, x):
-        return {"cost": 2 * fs.add("second", step, x=fs.add("first", scaled, x=x, k=k).y).y}
+        return {"cost": 2 * fs.add("second", step, x=fs.add("first", scaled, x=x, k=k).y).y + x * x}
 
     fs = Flowsheet()
     fs.minimize(fs.repeat("case", plant, {"k": [1.0, 2.0]}, x=fs.decision("x", 1.0)).cost.sum())
     formulas = [box for box in BoxesAndLinks(graph_of(fs)).boxes if box.kind == "formula"]
-    assert [box.scopes for box in formulas] == [("case 0",), ("case 1",), ()]
+    assert [box.scopes for box in formulas] == [(), ("case 0",), ("case 1",), ()]

@@ -224,6 +224,12 @@ def test_files_have_default_names(run):
     assert run("graph", "plant.py")["file"] == run("graph", "plant.py", "--no-values")["file"] == "plant.svg"
 
 
+def test_graph_follows_a_decision(run):
+    paths = run("graph", "plant.py", "--follow", "a", "-o", "graph.html")["paths"]
+    assert sum(contribution for _, contribution in paths) == pytest.approx(-24)
+    assert 'follow="a"' in Path("graph.html").read_text(encoding="utf-8")
+
+
 def test_check_fails_on_a_wrong_rule(run):
     assert run("check", "plant.py")["gradient"]["a"] == pytest.approx(-24)
     rule = "import ceo\nhalf = ceo.operation('half', lambda x: x / 2, lambda x, y: (0.4,))\n"

@@ -79,7 +79,9 @@ LEAKS = f"""{{
 def test_a_derivative_is_followed_at_every_level(browser, tmp_path):
     model = probed_plant.model()
     show(browser, draw(model.simulate()), tmp_path)
+    assert browser.text(".cg-origin") is None
     browser.click(".cg-summary button", "share")
+    assert browser.text(".cg-origin").startswith("share")
     *paths, total = (part for (part,) in table(browser, ".cg-paths").values())
     assert len(paths) == 3 and sum(paths) == pytest.approx(total)
     assert total == pytest.approx(probed_plant.slope(model, "share"), rel=1e-6)
@@ -176,16 +178,16 @@ LAYOUT = f"""{{
 }}"""
 
 
-@pytest.mark.parametrize("width", [390, 1366])
-def test_a_thousand_blocks_and_a_hundred_decisions_can_be_read(browser, tmp_path, width):
+def test_a_thousand_blocks_and_a_hundred_decisions_can_be_read(browser, tmp_path):
     fs, x = Flowsheet("chain"), 0.0
     gains = [fs.decision(f"gain {k}", 1.0) for k in range(100)]
     for k in range(1000):
         x = fs.add(f"stage {k}", stage, x=x, gain=gains[k % 100]).y
     fs.minimize(x)
-    show(browser, draw(Model(fs).simulate(), follow="gain 7"), tmp_path, width)
+    show(browser, draw(Model(fs).simulate(), follow="gain 7"), tmp_path)
     assert table(browser, ".cg-paths")["sum"] == [10]
-    for name in ("stage 700", "gain 0"):
+    for width, name in ((1366, "stage 700"), (390, "gain 0"), (390, "criterion"), (390, "stage 5")):
+        browser.resize(width)
         smallest, count, faults = browser.value(LAYOUT)
         assert smallest > 10 and count <= 40 and faults == []
         browser.click(".cg-tools input", "")
@@ -200,7 +202,7 @@ def test_each_box_is_printed_once(browser, tmp_path):
     show(browser, draw(probed_plant.model().simulate(), follow="T"), tmp_path)
     pdf = base64.b64decode(browser.call("Page.printToPDF", paperHeight=4)["data"])
     text = subprocess.run(["pdftotext", "-", "-"], input=pdf, capture_output=True, check=True).stdout.decode()
-    assert [text.count(words) for words in ("sales = ceo.log", "maximise", "contribution")] == [1, 1, 1]
+    assert [text.count(words) for words in ("sales = ceo.log", "maximise", "derivative by T")] == [1, 1, 1]
 
 
 def test_a_notebook_gets_a_frame_of_its_own_height(browser, tmp_path):

@@ -49,11 +49,21 @@ class ComputationGraph extends HTMLElement {
     const { data } = this;
     const names = [...data.followed.map((each) => each.name), ...data.refusals.map(([name]) => name)];
     const options = names.map((name) => built("option", { value: name }, name));
-    this.choice = built("select", { onchange: () => this.render() }, built("option", { value: "" }, "no derivative"), ...options);
-    const search = built("input", { type: "search", placeholder: "Find a block", ariaLabel: "Find a block, a unit or a decision" });
+    this.choice = built(
+      "select",
+      { onchange: () => this.render() },
+      built("option", { value: "" }, "no derivative"),
+      ...options,
+    );
+    const search = built("input", {
+      type: "search",
+      placeholder: "Find a block",
+      ariaLabel: "Find a block, a unit or a decision",
+    });
     search.oninput = () => search.setCustomValidity("");
     search.onkeydown = (event) => event.key === "Enter" && this.find(search, event);
-    const button = (text, ariaLabel, onclick) => built("button", { type: "button", ariaLabel, title: ariaLabel, onclick }, text);
+    const button = (text, ariaLabel, onclick) =>
+      built("button", { type: "button", ariaLabel, title: ariaLabel, onclick }, text);
     const zoom = built(
       "span",
       { className: "cg-zoom" },
@@ -61,23 +71,51 @@ class ComputationGraph extends HTMLElement {
       button("−", "Zoom out", () => this.zoomBy(1 / ZOOM_STEP)),
       button("Fit", "Fit", () => this.picture.fit()),
     );
-    const tools = built("div", { className: "cg-tools" }, names.length && built("label", {}, "Follow ", this.choice), search, zoom);
+    const tools = built(
+      "div",
+      { className: "cg-tools" },
+      names.length && built("label", {}, "Follow ", this.choice),
+      search,
+      zoom,
+    );
     return built("div", { className: "cg-top" }, trail, tools);
   }
 
   legend() {
     const { solved, priced, notes, units } = this.data;
-    const figures = [solved && "= value.", priced && "∂ adjoint, or shadow price: what one more unit there adds to the criterion.", ...notes];
-    const keys = "A box with + opens. Keys: Tab and the arrows move, Enter opens, Escape goes back. Ctrl and the wheel zoom.";
-    const arrows = priced ? "When a derivative is followed, blue arrows add to it and red ones take away; all that enters a box leaves it again." : "";
-    return built("div", {}, remark([...figures, units && solved && "A number without a unit is shown as computed.", "Dashed arrows are recycles.", arrows].filter(Boolean).join(" ")), remark(keys, "cg-note cg-keys"));
+    const figures = [
+      solved && "= value.",
+      priced && "∂ adjoint, or shadow price: what one more unit there adds to the criterion.",
+      ...notes,
+    ];
+    const keys =
+      "A box with + opens. Keys: Tab and the arrows move, Enter opens, Escape goes back. Ctrl and the wheel zoom.";
+    const arrows = priced
+      ? "When a derivative is followed, blue arrows add to it and red ones take away; all that enters a box leaves it again."
+      : "";
+    return built(
+      "div",
+      {},
+      remark(
+        [
+          ...figures,
+          units && solved && "A number without a unit is shown as computed.",
+          "Dashed arrows are recycles.",
+          arrows,
+        ]
+          .filter(Boolean)
+          .join(" "),
+      ),
+      remark(keys, "cg-note cg-keys"),
+    );
   }
 
   find(search, event) {
     event.preventDefault();
     const wanted = search.value.trim().toLowerCase();
     const { byName } = this.data.plant;
-    const found = byName.get(search.value.trim()) ?? [...byName.values()].find((item) => item.name.toLowerCase().includes(wanted));
+    const found =
+      byName.get(search.value.trim()) ?? [...byName.values()].find((item) => item.name.toLowerCase().includes(wanted));
     search.setCustomValidity(found ? "" : "Nothing has such a name.");
     if (found) this.goTo(found);
     else search.reportValidity();
@@ -87,7 +125,9 @@ class ComputationGraph extends HTMLElement {
     const { data, scope, followed } = this;
     this.level = levelInside(data, scope);
     this.room = this.frame.clientWidth;
-    const steps = scope.trail.map((item) => (item === scope ? built("b", {}, item.name) : linkTo(item.name, () => this.leaveFor(item))));
+    const steps = scope.trail.map((item) =>
+      item === scope ? built("b", {}, item.name) : linkTo(item.name, () => this.leaveFor(item)),
+    );
     this.trail.replaceChildren(...steps.flatMap((step, k) => (k ? [" › ", step] : [step])));
     if (!this.room || !scope.children.length) return; // it is hidden, or there is nothing to draw
     this.drawPicture();
@@ -134,7 +174,13 @@ class ComputationGraph extends HTMLElement {
     this.selected = item;
     for (const node of this.picture.nodes) node.element.classList.toggle("cg-selected", node.item === item);
     const parts = detailsOf(this.data, item ?? this.scope, this.followed, (other) => this.goTo(other));
-    const close = item && built("button", { type: "button", className: "cg-close", ariaLabel: "Deselect", onclick: () => this.select(null) }, "×");
+    const close =
+      item &&
+      built(
+        "button",
+        { type: "button", className: "cg-close", ariaLabel: "Deselect", onclick: () => this.select(null) },
+        "×",
+      );
     this.details.replaceChildren(...[close, ...parts].filter(Boolean));
     this.details.classList.toggle("cg-pinned", item !== null);
   }
@@ -189,7 +235,11 @@ class ComputationGraph extends HTMLElement {
     const node = this.picture.nodeAt(event.target);
     if (node && ["Enter", " "].includes(event.key)) this.activate(node);
     else if (node && event.key.startsWith("Arrow")) this.picture.neighbour(node, event.key)?.element.focus();
-    else if (["Escape", "Backspace"].includes(event.key) && this.scope.parent && !(this.scope === this.outermost && this.closest("dialog"))) {
+    else if (
+      ["Escape", "Backspace"].includes(event.key) &&
+      this.scope.parent &&
+      !(this.scope === this.outermost && this.closest("dialog"))
+    ) {
       this.leaveFor(this.scope.parent);
     } else if (["+", "=", "-"].includes(event.key)) this.zoomBy(event.key === "-" ? 1 / ZOOM_STEP : ZOOM_STEP);
     else if (event.key === "0") this.picture.fit();
@@ -235,7 +285,8 @@ class ComputationGraph extends HTMLElement {
 
   // The level that is open, laid out for paper; or nothing again.
   setPaper(isPrinting) {
-    const picture = isPrinting && this.scope?.children.length && new LevelPicture(this.scope, this.level, this.followed, PAPER_WIDTH);
+    const picture =
+      isPrinting && this.scope?.children.length && new LevelPicture(this.scope, this.level, this.followed, PAPER_WIDTH);
     this.paper?.replaceChildren(...(picture ? picture.strips() : []));
   }
 }

@@ -61,7 +61,7 @@ class Item {
   }
 
   holds(leaf) {
-    return leaf === this || this.childWith(leaf) !== null;
+    return leaf === this || Boolean(this.childWith(leaf));
   }
 
   // What stands for a leaf in the picture of this item: a child, or else the nearest box outside.
@@ -91,7 +91,11 @@ function ungrouped(items) {
 // Without a name it goes by its first and its last block; if it has none, by whatever else it computes.
 function group(members, name) {
   const all = ungrouped(members);
-  const choices = [all.filter((item) => ["block", "unit"].includes(item.kind)), all.filter((item) => !isEnd(item)), all];
+  const choices = [
+    all.filter((item) => ["block", "unit"].includes(item.kind)),
+    all.filter((item) => !isEnd(item)),
+    all,
+  ];
   const naming = choices.find((items) => items.length);
   const span = naming.length > 1 ? `${naming[0].name} … ${naming.at(-1).name}` : naming[0].name;
   const kinds = groupedBy(new Set([...naming, ...all]), (item) => item.kind);
@@ -102,7 +106,9 @@ function group(members, name) {
 }
 
 function gathered(items, keyOf, nameOf = () => undefined) {
-  return groupedBy(items, keyOf).map((members) => (members.length > 1 ? group(members, nameOf(members[0])) : members[0]));
+  return groupedBy(items, keyOf).map((members) =>
+    members.length > 1 ? group(members, nameOf(members[0])) : members[0],
+  );
 }
 
 // Consecutive parts in about a dozen runs. Where sources or sinks are many, one that touches a single run joins it.
@@ -111,7 +117,10 @@ function inRuns(parent, parts) {
   const power = 10 ** Math.max(0, Math.floor(Math.log10(least / 5)));
   const length = power * [10, 20, 25, 50].find((each) => each * power >= least);
   const runOf = new Map(parts.map((part, k) => [part, Math.floor(k / length)]));
-  const ends = groupedBy(parent.children.filter((child) => isEnd(child) && !runOf.has(child)), (end) => end.kind);
+  const ends = groupedBy(
+    parent.children.filter((child) => isEnd(child) && !runOf.has(child)),
+    (end) => end.kind,
+  );
   for (const end of ends.filter((alike) => alike.length > MOST_PARTS).flat()) {
     const touched = new Set(end.neighbours.map((leaf) => runOf.get(parent.childWith(leaf))));
     if (touched.size === 1 && !touched.has(undefined)) runOf.set(end, [...touched][0]);
@@ -125,10 +134,15 @@ function inFamilies(children, count) {
   for (const depth of [0, 1]) {
     const families = groupedBy(children, (child) => child.families?.[depth]?.key ?? child);
     const isSplit = families.every((family) => family.length < count);
-    if (isSplit && (best === null || best.left > MOST_PARTS)) best = { depth, left: count - children.length + families.length };
+    if (isSplit && (best === null || best.left > MOST_PARTS))
+      best = { depth, left: count - children.length + families.length };
   }
   if (best === null) return children;
-  return gathered(children, (child) => child.families?.[best.depth]?.key ?? child, (first) => first.families[best.depth].name);
+  return gathered(
+    children,
+    (child) => child.families?.[best.depth]?.key ?? child,
+    (first) => first.families[best.depth].name,
+  );
 }
 
 function withSharedEnds(parent) {
@@ -162,7 +176,8 @@ function arrange(parent) {
 }
 
 function portQuantity(data, box, port) {
-  const at = (start, k) => (start === null || start === undefined ? undefined : data.numbers[start + port.listedAt + k]);
+  const at = (start, k) =>
+    start === null || start === undefined ? undefined : data.numbers[start + port.listedAt + k];
   const titles = box.titles?.[data.shapes[box.shape].ports.indexOf(port)];
   const entries = port.entries.map((name, k) => ({
     name: titles?.[k] ?? name,
@@ -184,7 +199,11 @@ function boxItem(data, level, box, rank) {
   const scope = box.scopes.at(-1);
   item.title = scope && box.name.startsWith(`${scope}.`) ? box.name.slice(scope.length + 1) : box.name;
   item.quantities = () => data.shapes[box.shape].ports.map((port) => portQuantity(data, box, port));
-  item.shown = () => readFirst(item.quantities().filter((quantity) => quantity.role === "output"), item.read);
+  item.shown = () =>
+    readFirst(
+      item.quantities().filter((quantity) => quantity.role === "output"),
+      item.read,
+    );
   if (box.kind === "formula") {
     Object.assign(item, { title: box.type, subtitle: box.name, isCode: true });
     item.shown = () => [item.quantities().find((quantity) => quantity.role === "output")];
@@ -243,7 +262,10 @@ function formulaOf(node, nameOf) {
   if (Object.hasOwn(SIGNS, node.name) && args.length === 2) return `${args[0]} ${SIGNS[node.name]} ${args[1]}`;
   if (node.name === "negative") return `−${args[0]}`;
   if (node.name === "dot" && args.length <= 6) {
-    return args.slice(0, args.length / 2).map((factor, k) => `${factor} × ${args[k + args.length / 2]}`).join(" + ");
+    return args
+      .slice(0, args.length / 2)
+      .map((factor, k) => `${factor} × ${args[k + args.length / 2]}`)
+      .join(" + ");
   }
   const name = node.kind === "root" ? `unknown ${node.index + 1} of a root` : node.name;
   return args.length ? `${name}(${args.length > 4 ? `${args.slice(0, 3).join(", ")}, …` : args.join(", ")})` : name;
@@ -279,11 +301,13 @@ class TapeLevel {
   // Whether the tape, run here, gives the outputs that the plant has.
   get agrees() {
     if (!this.trace || this.isIntegrated || !this.tape.scalar) return true;
-    return this.shape.ports.filter((port) => port.role === "output").every((port) => {
-      const known = numbersAt(this.data, this.owner.box.values + port.listedAt, port.size);
-      const noise = 1e-6 * known.reduce((most, value) => Math.max(most, Math.abs(value) || 0), 1e-3);
-      return port.nodes.every((node, k) => !(Math.abs(this.trace.values[node][0] - known[k]) > noise));
-    });
+    return this.shape.ports
+      .filter((port) => port.role === "output")
+      .every((port) => {
+        const known = numbersAt(this.data, this.owner.box.values + port.listedAt, port.size);
+        const noise = 1e-6 * known.reduce((most, value) => Math.max(most, Math.abs(value) || 0), 1e-3);
+        return port.nodes.every((node, k) => !(Math.abs(this.trace.values[node][0] - known[k]) > noise));
+      });
   }
 
   entriesOf(node, name) {
@@ -319,7 +343,8 @@ class TapeLevel {
     const entries = nodes.flatMap((node) => this.entriesOf(node, "")).slice(0, port.entries.length);
     entries.forEach((entry, k) => {
       entry.name = port.entries[k];
-      if (port.column >= this.shape.arguments) entry.adjoint = this.trace?.seeds?.[port.column - this.shape.arguments + k];
+      if (port.column >= this.shape.arguments)
+        entry.adjoint = this.trace?.seeds?.[port.column - this.shape.arguments + k];
       if (port.role === "unknown") entry.adjoint = undefined;
       if (port.role === "equation") entry.value = undefined;
     });
@@ -334,7 +359,13 @@ class TapeLevel {
     this.count = (this.count ?? 0) + 1;
     const name = (this.names[k] = `v${this.count}`);
     const title = `${name} = ${formulaOf(node, (argument) => this.nameOf(argument))}`;
-    const item = (this.leaves[k] = new Item(this, "operation", name, { title, node, number: k, rank: k, isCode: true }));
+    const item = (this.leaves[k] = new Item(this, "operation", name, {
+      title,
+      node,
+      number: k,
+      rank: k,
+      isCode: true,
+    }));
     item.quantities = () => [this.quantityOf(k)];
     node.args.forEach((argument, place) => {
       if (this.leaves[argument]) this.edges.push(join(this.leaves[argument], item, { node: argument, place }));
@@ -348,13 +379,18 @@ class TapeLevel {
     item.subtitle = `${line.text ? `${line.name}, ` : ""}${counted(operations.length, "operation")}`;
     item.rank = operations.at(-1).rank;
     const file = line.name.split(":")[0];
-    item.families = [{ key: `${file} ${line.function}`, name: line.function ? `${line.function}()` : file }, { key: file, name: file }];
+    item.families = [
+      { key: `${file} ${line.function}`, name: line.function ? `${line.function}()` : file },
+      { key: file, name: file },
+    ];
     const readers = (each) => each.neighbours.filter((other) => other.rank > each.rank);
     const quantities = (test) => operations.filter(test).flatMap((each) => each.quantities());
     item.quantities = () => quantities((each) => readers(each).some((other) => !item.holds(other)));
     item.shown = () => {
       const results = quantities((each) => readers(each).every((other) => !item.holds(other)));
-      return [{ name: "", size: sum(results.map((each) => each.size)), entries: results.flatMap((each) => each.entries) }];
+      return [
+        { name: "", size: sum(results.map((each) => each.size)), entries: results.flatMap((each) => each.entries) },
+      ];
     };
     return item;
   }
@@ -363,7 +399,11 @@ class TapeLevel {
     const { trace, data } = this;
     if (!trace?.slopes || !trace.adjoints || this.isIntegrated) return null;
     const places = numbersAt(data, this.owner.box.tangents, this.shape.arguments);
-    const tangents = sweptForward(this.tape, trace.slopes, places.map((place) => data.numbers[followed.tangents + place]));
+    const tangents = sweptForward(
+      this.tape,
+      trace.slopes,
+      places.map((place) => data.numbers[followed.tangents + place]),
+    );
     return (edge) => {
       if (edge.seed !== undefined) return times(tangents[edge.node], trace.seeds[edge.seed]);
       const reading = edge.to.number;

@@ -88,7 +88,8 @@ function settle(row, width) {
     const pool = { cells: [cell], shift: cell.wanted - offset };
     while (pools.length && pools.at(-1).shift > pool.shift) {
       const last = pools.pop();
-      pool.shift = (last.shift * last.cells.length + pool.shift * pool.cells.length) / (last.cells.length + pool.cells.length);
+      pool.shift =
+        (last.shift * last.cells.length + pool.shift * pool.cells.length) / (last.cells.length + pool.cells.length);
       pool.cells = [...last.cells, ...pool.cells];
     }
     pools.push(pool);

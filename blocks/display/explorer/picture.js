@@ -1,7 +1,12 @@
 // One level of the graph as SVG: boxes with their figures, arrows, and a view that can be moved and zoomed.
 
 const FAMILY = 'Helvetica, Arial, "Liberation Sans", Arimo, sans-serif';
-const FONTS = { title: `bold 14px ${FAMILY}`, code: `13px ${FAMILY}`, subtitle: `12px ${FAMILY}`, figure: `12px ${FAMILY}` };
+const FONTS = {
+  title: `bold 14px ${FAMILY}`,
+  code: `13px ${FAMILY}`,
+  subtitle: `12px ${FAMILY}`,
+  figure: `12px ${FAMILY}`,
+};
 const LINE_HEIGHT = 16;
 const PADDING = 8;
 const OPENER = 14; // the room for the sign on a box that opens
@@ -20,7 +25,8 @@ function digits(value, count = 4) {
   if (Number.isNaN(value)) return "–";
   if (!Number.isFinite(value)) return value > 0 ? "∞" : "-∞";
   const size = Math.abs(value);
-  if (size !== 0 && (size < 1e-4 || size >= 1e7)) return Number(value.toPrecision(count)).toExponential().replace("e+", "e");
+  if (size !== 0 && (size < 1e-4 || size >= 1e7))
+    return Number(value.toPrecision(count)).toExponential().replace("e+", "e");
   const nines = size > 0.999 && size < 1 - 1e-9 ? 1 - Math.floor(Math.log10(1 - size)) : 0; // a purity is not 1
   return String(Number(value.toPrecision(Math.max(count, nines, Math.ceil(Math.log10(size))))));
 }
@@ -58,7 +64,10 @@ function figureText(lead, quantity, role, room) {
   const parts = known.map((entry) => measured(entry[role], entry.unit, role));
   const other = parts.findIndex((part) => part[1] !== parts[0][1]);
   for (let count = other < 0 ? parts.length : other; count > 0; count--) {
-    const numbers = parts.slice(0, count).map((part) => part[0]).join(", ");
+    const numbers = parts
+      .slice(0, count)
+      .map((part) => part[0])
+      .join(", ");
     const text = `${lead} ${numbers}${count < quantity.size ? ", …" : ""} ${parts[0][1]}`.trim();
     if (count === 1 || textWidth(text, "figure") <= room) return text;
   }
@@ -74,7 +83,9 @@ function figureLines(item, room) {
     const adjoint = figureText("∂", quantity, "adjoint", room);
     const both = `${value}   ${adjoint}`.trim();
     if (!both) return quantity.size > 1 && !isNamed ? [`${quantity.size.toLocaleString("en")} entries`] : [];
-    return textWidth(both, "figure") <= room ? [both] : [value, adjoint].flatMap((text) => wrapped(text, "figure", room, 2));
+    return textWidth(both, "figure") <= room
+      ? [both]
+      : [value, adjoint].flatMap((text) => wrapped(text, "figure", room, 2));
   });
   return lines.length && quantities.length > most ? [...lines, `and ${quantities.length - most} more`] : lines;
 }
@@ -85,7 +96,12 @@ function sizedNode(item, isOutside, widest) {
   const opener = item.opens && !isOutside ? OPENER : 0;
   const hasFigures = !isOutside || !["block", "unit", "group"].includes(item.kind);
   const lines = [
-    ...wrapped(isOutside && item.box && !item.isCode ? item.name : item.title, font, room - opener, isOutside ? 2 : 4).map((text) => [text, font, opener]),
+    ...wrapped(
+      isOutside && item.box && !item.isCode ? item.name : item.title,
+      font,
+      room - opener,
+      isOutside ? 2 : 4,
+    ).map((text) => [text, font, opener]),
     ...wrapped(item.subtitle, "subtitle", room, 2).map((text) => [text, "subtitle", 0]),
     ...(hasFigures ? figureLines(item, room) : []).map((text) => [text, "figure", 0]),
   ];
@@ -97,10 +113,19 @@ function boxElement(node) {
   const { item, width, height } = node;
   const opens = item.opens && !node.isOutside;
   const texts = node.lines.map(([text, font], k) =>
-    drawn("text", { x: PADDING, y: LINE_HEIGHT * (k + 1) + 2, class: `cg-${font}`, style: `font:${FONTS[font]}` }, text),
+    drawn(
+      "text",
+      { x: PADDING, y: LINE_HEIGHT * (k + 1) + 2, class: `cg-${font}`, style: `font:${FONTS[font]}` },
+      text,
+    ),
   );
   const sign = opens ? [drawn("path", { class: "cg-opener", d: `M${width - 16} 13h10m-5 -5v10` })] : [];
-  const attributes = { transform: `translate(${node.x} ${node.y})`, role: "button", tabindex: 0, "data-name": item.name };
+  const attributes = {
+    transform: `translate(${node.x} ${node.y})`,
+    role: "button",
+    tabindex: 0,
+    "data-name": item.name,
+  };
   attributes["aria-label"] = `${opens ? "Open " : ""}${item.kind} ${node.lines.map(([text]) => text).join(", ")}`;
   attributes.class = `cg-box cg-kind-${item.looks ?? item.kind}${node.isOutside ? " cg-outside" : ""}`;
   return drawn("g", attributes, drawn("rect", { width, height, rx: 6 }), ...texts, ...sign);
@@ -119,7 +144,11 @@ function arrowElement(arrow, thickness) {
   return drawn(
     "g",
     { class: "cg-arrow" },
-    drawn("path", { class: "cg-shaft", d: `M${first[0]} ${start}${curves.join("")}V${tip - head}`, "stroke-width": thickness }),
+    drawn("path", {
+      class: "cg-shaft",
+      d: `M${first[0]} ${start}${curves.join("")}V${tip - head}`,
+      "stroke-width": thickness,
+    }),
     drawn("path", { class: "cg-head", d: `M${last[0]} ${tip}l${wing} ${-head}h${-2 * wing}z` }),
   );
 }
@@ -136,7 +165,12 @@ function labelElement(arrow, text, taken, width) {
       if (taken.some((other) => Math.abs(other.x - x) < other.half + half && Math.abs(other.y - y) < 14)) continue;
       taken.push({ x, y, half });
       const ground = drawn("rect", { x: x - half + 1, y: y - 7, width: 2 * half - 2, height: 14, rx: 4 });
-      return drawn("g", { class: "cg-label" }, ground, drawn("text", { x, y: y + 4, style: `font:${FONTS.figure}` }, text));
+      return drawn(
+        "g",
+        { class: "cg-label" },
+        ground,
+        drawn("text", { x, y: y + 4, style: `font:${FONTS.figure}` }, text),
+      );
     }
   }
   return null;
@@ -152,7 +186,8 @@ class LevelPicture {
     const carried = followed && level.carried(followed);
     const edges = level.edges.filter((edge) => scope.childWith(edge.from) || scope.childWith(edge.to));
     const arrows = arrowsOf(edges, (leaf) => scope.standIn(leaf), carried);
-    const outside = (items) => [...new Set(items)].filter((item) => item.parent !== scope).sort((a, b) => a.rank - b.rank);
+    const outside = (items) =>
+      [...new Set(items)].filter((item) => item.parent !== scope).sort((a, b) => a.rank - b.rank);
     const above = outside(arrows.map((arrow) => arrow.from));
     const below = outside(arrows.map((arrow) => arrow.to)).filter((item) => !above.includes(item));
     const widest = room < 500 ? 0.66 * room : 250;
@@ -249,7 +284,11 @@ class LevelPicture {
   reveal(node) {
     const { x, y, zoom } = this.view;
     const nearest = (start, first, length, seen) => Math.min(first, Math.max(start, first + length - seen));
-    this.look(nearest(x, node.x, node.width, this.frame.width / zoom), nearest(y, node.y, node.height, this.frame.height / zoom), zoom);
+    this.look(
+      nearest(x, node.x, node.width, this.frame.width / zoom),
+      nearest(y, node.y, node.height, this.frame.height / zoom),
+      zoom,
+    );
   }
 
   // For paper: the whole picture in strips, so that a page can end between any two rows.

@@ -54,7 +54,11 @@ function solvedRoot(data, rule, parameters, take) {
   const inverse = unknowns.map(() => take(count));
   const { slopes } = linearised(data, rule, [...unknowns, ...parameters], take);
   return unknowns.map((unknown, k) => {
-    const adjoints = sweptBack(rule, slopes, inverse[k].map((entry) => -entry));
+    const adjoints = sweptBack(
+      rule,
+      slopes,
+      inverse[k].map((entry) => -entry),
+    );
     return [unknown, adjoints.slice(count, count + parameters.length)];
   });
 }
