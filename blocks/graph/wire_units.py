@@ -67,8 +67,9 @@ class WireUnits:
         self._certain = dict(self._found)
         # A goal that is declared in K may turn out to be a difference of two declared temperatures.
         goals = {CRITERION, *graph.constraints, *graph.specifications}
-        for names in (described - goals, described & goals):
-            self._spread(pair for name in sorted(names) for pair in self._declared(name))
+        self._spread(pair for name in sorted(described - goals) for pair in self._declared(name))
+        self._sums.clear()  # a goal's terms may hide a weight of 1, as in `volume + 0.1 * duty` for dollars
+        self._spread(pair for name in sorted(described & goals) for pair in self._declared(name))
 
     def _fixed(self, owner: str, ports: Mapping[str, Wires]) -> dict[str, list[str]]:
         """The units of the ports whose kind or role leaves no choice."""
