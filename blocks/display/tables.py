@@ -97,6 +97,13 @@ def _indexed(name: str, form: Form) -> list[str]:
     return [Phrase(label, *rest) for label in form.labels(str(stem))] if form.shape else [name]
 
 
+def _heading(text: str, system: str) -> str:
+    """Converted, with its stem still apart from its unit for `_indexed`."""
+    if not isinstance(text, Phrase):
+        return text
+    return Phrase(*(str(converted(Phrase(part), system)) for part in text.parts))
+
+
 def _below_each_other(row: Sequence[object]) -> list[Sequence[object]]:
     """A row for each entry of the arrays in a row. Its texts are repeated."""
     arrays = [cell for cell in row if isinstance(cell, np.ndarray) and cell.ndim]
@@ -159,9 +166,8 @@ class Table:
         return self if system == DECLARED else self.named()._converted(system)
 
     def _converted(self, system: str) -> Self:
-        title, note, *columns = (
-            str(converted(text, system)) for text in (self.title, self.note, *self.columns)
-        )
+        title, note = (str(converted(text, system)) for text in (self.title, self.note))
+        columns = [_heading(heading, system) for heading in self.columns]
         rows = [tuple(converted(cell, system) for cell in row) for row in self.rows]
         return replace(self, title=title, columns=columns, rows=rows, note=note)
 
@@ -275,7 +281,7 @@ class Table:
                 "`to_pandas` needs pandas. Install it with `pip install pandas`, or use `csv()`."
             ) from None
         plain = self._converted(DECLARED)
-        return pandas.DataFrame([list(row) for row in plain.rows], columns=list(plain.columns))
+        return pandas.DataFrame([list(row) for row in plain.rows], columns=[*map(str, plain.columns)])
 
     def _repr_html_(self) -> str:
         return self.html()

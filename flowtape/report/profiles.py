@@ -5,6 +5,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adjoint import State
 from blocks.declare.dynamics import InitialValueProblem
@@ -19,7 +20,7 @@ MOST_PLOTS = 72
 MOST_LINES = len(COLOURS)  # in one plot
 MOST_TRAJECTORIES = 9  # plots of one block
 TRACE = 1e-4  # a mole fraction that never passes this would lie on the axis
-PINCHED = 0.01  # K: how close to the least approach a point must come to be marked too
+PINCHED = 0.05  # of the least approach: how close to it another minimum must come to be marked too
 SIDE_COLOURS = {"hot": RED, "cold": BLUE}
 
 
@@ -130,6 +131,13 @@ def _other_profiles(state: State) -> Iterator[Plot]:
             )
 
 
+def _pinches(gap: Floats) -> NDArray[np.bool_]:
+    around = np.pad(gap, 1, constant_values=np.inf)
+    is_minimum = (gap <= around[:-2]) & (gap <= around[2:])
+    is_near: NDArray[np.bool_] = gap <= gap.min() + PINCHED * abs(gap.min())
+    return is_minimum & is_near
+
+
 def _heat_curves(state: State) -> Iterator[Plot]:
     along = PlotAxis("heat from the cold end", "kW")
     for name, equipment in state.equipment().items():
@@ -141,7 +149,9 @@ def _heat_curves(state: State) -> Iterator[Plot]:
         if len(curves) == 2 and np.array_equal(curves[0][0], curves[1][0]):  # two sides that face each other
             (heat, colder), (_, warmer) = sorted(curves, key=lambda curve: curve[1].mean())
             gap = warmer - colder
-            pinched, label = gap <= gap.min() + PINCHED, Phrase("pinch, ", quantity(gap.min(), "ΔK", 4))
+            pinched = _pinches(gap)
+            least = np.min(equipment.details.get("approach", gap))  # it may lie between the curves' points
+            label = Phrase("pinch, ", quantity(least, "ΔK", 4))
             lines.append(Line(heat[pinched], (colder + gap / 2)[pinched], label, "points", BLACK))
             yield Plot(f"Temperatures in {name}", along, PlotAxis("T", "K"), lines)
             gaps = [Line(heat, gap), Line(heat[pinched], gap[pinched], label, "points", BLACK)]

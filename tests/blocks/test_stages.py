@@ -58,7 +58,7 @@ def test_trays_find_their_two_liquids():
 
 
 def test_a_column_that_is_told_of_one_liquid_refuses_two():
-    with pytest.raises(RequirementError, match=r"stage \d+ would split.*liquids=2"):
+    with pytest.raises(RequirementError, match=r"tray \d+ would split.*liquids=2"):
         wet_column(reflux_ratio=3, distillate_rate=29, liquids=1).simulate()
 
 

@@ -86,6 +86,7 @@ def test_units_come_from_ports_and_never_from_names(alkanes):
     fs.constrain("rise", warm.out.T - feed.T, upper=50, unit="K")
     fs.constrain("celsius", warm.out.T - 273.15, upper=90)
     fs.constrain("moving", warm.out.T, upper=fs.parameter("limit", 400))
+    fs.constrain("cost", fs.decision("size", 1.0) + c * c, upper=200, unit="$")
     fs.constrain("total", warm.out.total, upper=200)
     fs.minimize(warm.out.flows[0] - 0.02 * warm.duty + own.duty)
     glossary = Glossary(graph_of(fs))
@@ -94,7 +95,7 @@ def test_units_come_from_ports_and_never_from_names(alkanes):
         dict.fromkeys(("a", "d", "limit"), "K"),
         dict.fromkeys(("b", "rise", "moving"), "ΔK"),
     )
-    assert found == levels | differences | {"total": "mol/s"}
+    assert found == levels | differences | {"total": "mol/s", "cost": "$"}
     assert glossary.criterion.unit == glossary.terms("own.duty")[0].unit == ""
 
 
@@ -170,6 +171,7 @@ def test_a_sweep_saves_an_array_as_columns(model):
     headings, _, second = csv.reader(io.StringIO(table.csv()))
     assert headings == ["'@goal", "criterion", "T", "q[0]", "q[1]"]
     assert [*map(float, second)] == pytest.approx([2, -640, 320, 2, 0.3])
+    assert '"q[1], lb/h"' in table.in_units("US").csv()
     assert table.in_units("US").rows[1][0] == pytest.approx(3.6) and "T, K" in repr(table)
 
 

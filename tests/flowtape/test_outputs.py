@@ -24,6 +24,7 @@ COMMANDS = {
     "out.dot": "graph plant.py --output out.dot",
     "plant.svg": "graph plant.py",
     "fit.csv": "fit birch --channels 1 --csv fit.csv",
+    "tables.xlsx": "simulate plant.py --workbook tables.xlsx",
     "pinene.py": "examples pinene",
 }
 

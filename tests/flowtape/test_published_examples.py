@@ -136,8 +136,12 @@ def test_the_report_plots_the_composite_curves(liquefier):
     state = liquefier.simulate({"flows": [280, 600, 1200, 10, 980], "high_P": 1.4e6, "low_P": 2.7e5})
     curves, gaps = profile_plots(state)
     hot, cold, _ = (line.y for line in curves.lines)
+    (box,) = (row for row in state.equipment_table().rows if row[0] == "cold box")
+    assert box[4] == pytest.approx(state["cold box.duty"] / 1e3)
     pinch = gaps.lines[1]
-    assert pinch.label.startswith("pinch") and min(pinch.y) == pytest.approx(state["cold box.approach"])
+    assert pinch.label == f"pinch, {state['cold box.approach']:.4g} K" and min(pinch.y) == min(
+        gaps.lines[0].y
+    )
     assert [hot[0], hot[-1], cold[-1]] == close([prico.COLD, prico.WARM, 291.6523702])
 
 

@@ -15,10 +15,12 @@ from adjoint import Model
 from blocks import Flowsheet, Stream, block, unit, units
 from blocks.display.tables import cell_text
 from blocks.thermo import Component, Raoult
+from blocks.units.distillation.arrangement import layout_of
 from flowtape.__main__ import main
 from flowtape.output.outcome import Outcome
 from flowtape.output.ranking import parameter_ranking
 from flowtape.report.page import write_report
+from flowtape.report.profiles import _trays
 from optimize import solve
 
 ODD = '</script></template><img src=x onerror="window.ran=1"> & \\N "Δ" <g id="n0"'
@@ -306,3 +308,10 @@ def test_parameters_are_ranked_by_their_effect_on_the_optimum():
     first, second = parameter_ranking(state).rows
     assert (first[0], second[0]) == ("b", "a")
     assert (*first[2:4], *second[2:4]) == pytest.approx((12, 0.24, 4, 0.12))
+
+
+@pytest.mark.parametrize("has_condenser", [False, True])
+def test_a_plot_numbers_trays_as_the_table_does(has_condenser):
+    layout = layout_of(5, "total" if has_condenser else None, "partial", 1, None, None, {"feed": [1, 1]})
+    numbers, axis = _trays(layout)
+    assert numbers[layout.titles.index("tray 4")] == 4 and "6: reboiler" in axis.title
