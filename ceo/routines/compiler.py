@@ -228,6 +228,9 @@ class _Compiler:
 
     def count(self, name: str, limits: list[Value | int], body: list[ast.stmt]) -> None:
         """`for name in range(*limits)`. A step that is not a constant must be positive."""
+        for node in ast.walk(ast.Module(body, [])):
+            if isinstance(node, ast.Name) and node.id == name and isinstance(node.ctx, ast.Store):
+                raise TypeError(f"`{name}` counts this loop, so its body cannot set it")
         start, stop = limits[:2] if len(limits) > 1 else (0, limits[0])
         step = limits[2] if len(limits) > 2 else 1
         self.assign(ast.Name(name), start)

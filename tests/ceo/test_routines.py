@@ -108,6 +108,20 @@ def truncates(x: float) -> int:
     return count
 
 
+@routine
+def twice_counted(count: int) -> int:
+    total = 0
+    for _ in range(count):
+        for _ in range(count):
+            total += 1
+    return total
+
+
+def test_nested_loops_cannot_share_a_counter():
+    with pytest.raises(SyntaxError, match="counts this loop"):
+        compiled(twice_counted)
+
+
 def test_a_change_of_type_is_refused_with_its_line():
     with pytest.raises(SyntaxError, match="truncates, line"):
         compiled(truncates)
