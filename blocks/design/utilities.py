@@ -42,6 +42,7 @@ class Utility(NamedTuple):
 # The prices are those of Turton's 5th edition, but for fired heat. That is assumed, and dearer than steam, so
 # that a furnace is built only where steam is too cold. The coefficients are typical ones, from memory.
 UTILITIES = (
+    Utility("warming water", True, 303.15, 0.378, T_out=293.15),  # cooling water, as a source of heat
     Utility("LP steam", True, 433.15, 4.54, U=4000.0),
     Utility("MP steam", True, 457.15, 4.77, U=4000.0),
     Utility("HP steam", True, 527.15, 5.66, U=4000.0),

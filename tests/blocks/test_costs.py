@@ -125,6 +125,7 @@ def test_an_item_with_nothing_to_do_costs_nothing(plant, lone_heater):
 @pytest.mark.parametrize(
     ("T_in", "T", "utility"),
     [
+        (280, 290, "warming water"),
         (300, 420, "LP steam"),
         (300, 440, "MP steam"),
         (300, 500, "HP steam"),
