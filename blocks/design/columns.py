@@ -89,7 +89,7 @@ def rigorous_column(fs: Flowsheet, piece: PlantPiece, basis: CostBasis) -> list[
     layout, profiles, name = piece.declared.layout, piece.declared.profiles, piece.name
     assert layout is not None
     count = len(layout.titles)
-    trays = range(layout.heated[0], count - layout.heated[1])
+    trays = layout.tray_stages
     sized = trays or [count - 1]  # with no tray, the reboiler's vapour sets the diameter
     existence = profiles.get("existence", np.ones(count))
     options = {"spacing": basis.spacing, "flooding": basis.flooding, "thermo": piece.thermo}

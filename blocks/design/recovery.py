@@ -21,6 +21,7 @@ from blocks.graph.errors import FlowsheetError
 from blocks.graph.ports import PortValues, nodes_of
 from blocks.graph.wiring import Wires
 from blocks.units.common.checks import AtOnce
+from blocks.units.heat_exchange.profile import check_zones
 from ceo import where
 from ceo.aliases import Matrix, Scalar, Vector
 from ceo.arrays.long_array import holds_variables
@@ -201,8 +202,7 @@ def pinch(
     """
     rows, dT_min = _checked(streams), _scalar("dT_min", dT_min, "delta_degC")
     exclude = [exclude] if isinstance(exclude, str) else list(exclude)
-    if not isinstance(zones, int | np.integer) or not 1 <= zones <= MOST_ZONES:
-        raise FlowsheetError(f"zones = {zones!r}, but must be a whole number from 1 to {MOST_ZONES}.")
+    check_zones(zones, MOST_ZONES)
 
     def add() -> HeatTargets:
         curved, straight, names = [], _stream_segments(fs, rows), []

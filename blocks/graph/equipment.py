@@ -67,6 +67,12 @@ class ColumnLayout(NamedTuple):
         """The stages but for the condenser and the reboiler."""
         return len(self.titles) - sum(self.heated)
 
+    @property
+    def tray_stages(self) -> range:
+        """Their places among the stages."""
+        first = 0 if self.condenser is None else 1
+        return range(first, first + self.trays)
+
 
 @runtime_checkable
 class Declarable(Protocol):

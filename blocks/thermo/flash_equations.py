@@ -79,6 +79,14 @@ class Phases(NamedTuple):
         return sum(liquid.fraction for liquid in self.liquids)
 
     @property
+    def second_share(self) -> Scalar:
+        """The second liquid's share of both liquids."""
+        if len(self.liquids) == 1:
+            return 0.0
+        second = self.liquids[1].fraction
+        return second / where(second > 0, self.liquid_fraction, 1.0)
+
+    @property
     def y(self) -> Vector:
         """The vapour's mole fractions."""
         return self.vapor.x
@@ -89,7 +97,7 @@ class Phases(NamedTuple):
         first, second = self.liquids[0], self.liquids[-1]
         if len(self.liquids) == 1:
             return first.x
-        share = second.fraction / where(second.fraction > 0, self.liquid_fraction, 1.0)
+        share = self.second_share
         return (1 - share) * first.x + share * second.x
 
     def molar(self, quantity: Property) -> Scalar:

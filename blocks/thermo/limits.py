@@ -90,6 +90,17 @@ class Limited:
                 "extrapolation", (low / _FAR <= T) & (high * _FAR >= T), f"{message} {remedy}", **values
             )
 
+    def check_third_liquid(self, T: Scalar, P: Scalar, forms: Scalar) -> None:
+        """Inside a block, refuse a state in which one `forms`."""
+        message = "At {T:.6g} K and {P:.6g} Pa a third liquid would form, and only two are modelled."
+        self.limit("third liquid", np.logical_not(forms), message, T=T, P=P)
+
+    def check_fluids(self, T: Scalar, P: Scalar, x: Vector, liquid: Vector) -> None:
+        """Inside a block, run `check_range`, whose arguments these are, and the checks on the liquid."""
+        self.check_range(T, P, x, liquid)
+        self.check_liquid(T, liquid)
+        self.check_dissolved_gases(liquid)
+
     def check_range(self, T: Scalar, P: Scalar, x: Vector, liquid: Vector) -> None:
         """Inside a block, check the ranges of the correlations.
 

@@ -1,13 +1,12 @@
 """Units that bring a stream to a new state: flash drum, decanter, heater, valve, bubble and dew points."""
 
-from blocks.declare.declarations import require
 from blocks.declare.parts import Builder, block
 from blocks.graph.equipment import Equipment, Kind
 from blocks.graph.ports import PortValues
 from blocks.graph.stream import Stream
 from blocks.thermo import PropertyModel
 from blocks.thermo.quantities import need
-from blocks.units.common.checks import specified, unit_operation
+from blocks.units.common.checks import require_no_rise, specified, unit_operation
 from blocks.units.common.outlet import add_outlet, picked
 from blocks.units.common.phase_blocks import phases_at_fraction
 from ceo.aliases import Scalar
@@ -80,12 +79,7 @@ def heater(
 
 @block
 def _letdown(feed: Stream, P: Scalar) -> PortValues:
-    require(
-        (P <= feed.P * (1 + 1e-9)) | (feed.total <= 0),
-        "A valve cannot raise the pressure from {before:.6g} Pa to {P:.6g} Pa. Use a pump or a compressor.",
-        before=feed.P,
-        P=P,
-    )
+    require_no_rise("valve", feed, P)
     return {"P": P}
 
 

@@ -11,7 +11,7 @@ from blocks.graph.stream import NO_FLOW, Stream
 from blocks.thermo import PropertyModel
 from blocks.thermo.flash import flash_ps
 from blocks.thermo.quantities import need
-from blocks.units.common.checks import composition, unit_operation
+from blocks.units.common.checks import composition, require_no_rise, unit_operation
 from blocks.units.common.outlet import picked
 from blocks.units.common.phase_blocks import phases, phases_at_enthalpy
 from ceo import where
@@ -81,12 +81,7 @@ def _compression(
 @block
 def _expansion(feed: Stream, work: Scalar, P: Scalar, efficiency: Scalar) -> PortValues:
     _require_efficiency(efficiency)
-    require(
-        (P <= feed.P * (1 + 1e-9)) | (feed.total <= 0),
-        "A turbine cannot raise the pressure from {before:.6g} Pa to {P:.6g} Pa. Use a compressor or a pump.",
-        before=feed.P,
-        P=P,
-    )
+    require_no_rise("turbine", feed, P)
     return {"power": work * efficiency}
 
 

@@ -92,6 +92,14 @@ def check_model(model: object, setting: str) -> PropertyModel:
     return model
 
 
+def component_of(thermo: PropertyModel, component: str | int, where: str) -> int:
+    """The place of a component that a setting names. `where` leads the error if there is none."""
+    try:
+        return thermo.index(component)
+    except ceo.InputError as error:
+        raise FlowsheetError(f"{where}: {error}") from None
+
+
 def check_scalar(value: Vector, port: str) -> None:
     """Refuse a stream or an array. None leaves the port open."""
     if isinstance(value, Stream | str) or np.ndim(value):
@@ -138,6 +146,22 @@ def require_conditions(T: Scalar = None, P: Scalar = None) -> None:
         require(T > 0, "T = {T:.6g} is not above zero. Give temperatures in K.", T=T)
     if P is not None:
         require(P > 0, "P = {P:.6g} is not above zero. Give absolute pressures in Pa.", P=P)
+
+
+def require_volume(volume: Scalar) -> None:
+    """Refuse a solution at which a vessel's volume is negative."""
+    require(volume >= 0, "volume = {volume:.6g} is negative. Give it in m3.", volume=volume)
+
+
+def require_no_rise(machine: str, feed: Stream, P: Scalar) -> None:
+    """Refuse a valve or a turbine that raises the pressure."""
+    require(
+        (P <= feed.P * (1 + 1e-9)) | (feed.total <= 0),
+        f"A {machine} cannot raise the pressure from {{before:.6g}} Pa to {{P:.6g}} Pa. Use a pump or a "
+        "compressor.",
+        before=feed.P,
+        P=P,
+    )
 
 
 def require_heatable(flowing: Scalar, enthalpy: Scalar) -> None:

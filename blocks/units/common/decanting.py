@@ -12,12 +12,12 @@ import numpy as np
 
 import ceo
 from blocks.declare.declarations import checking_only_if, require
-from blocks.graph.errors import FlowsheetError
 from blocks.graph.ports import PortValues
 from blocks.thermo import PropertyModel
 from blocks.thermo.data.group_kij import WATER
 from blocks.thermo.flash_equations import Phases
 from blocks.thermo.model import vector
+from blocks.units.common.checks import component_of
 from ceo import where
 from ceo.aliases import Scalar, Vector
 from ceo.tape.products import dot
@@ -69,10 +69,7 @@ def _by_key(
     thermo: PropertyModel, found: Phases, two: Scalar, flowing: Scalar, heavy_key: str | int
 ) -> Scalar:
     """Whether the first liquid is the heavy one."""
-    try:
-        key = thermo.index(heavy_key)
-    except ceo.InputError as error:
-        raise FlowsheetError(f"heavy_key: {error}") from None
+    key = component_of(thermo, heavy_key, "heavy_key")
     first, second = found.liquids[0].x, found.liquids[-1].x
     require(
         np.logical_not(two & flowing) | (first[key] + second[key] > 0),

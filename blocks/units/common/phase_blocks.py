@@ -12,7 +12,7 @@ from blocks.graph.ports import PortValues
 from blocks.graph.recording import StreamRole
 from blocks.graph.stream import NO_FLOW, Stream
 from blocks.thermo import PropertyModel
-from blocks.thermo.data.standard_state import T_STANDARD
+from blocks.thermo.data.standard_state import P_STANDARD, T_STANDARD
 from blocks.thermo.flash import flash_ph, flash_tp, flash_vf
 from blocks.thermo.flash_equations import Phase, Phases
 from blocks.thermo.handover import received
@@ -41,6 +41,19 @@ def _positive(value: Scalar, fallback: float) -> Scalar:
     return where(value > 0, value, fallback)
 
 
+def flashed(thermo: PropertyModel, flows: Vector, T: Scalar, P: Scalar) -> tuple[Phases, Scalar]:
+    """Inside a block, the phases of some flows, and whether there is any flow. No limit is checked."""
+    z, flowing = composition(flows)
+    found = flash_tp(thermo, z, _positive(T, T_STANDARD), _positive(P, P_STANDARD))
+    require(
+        where(flowing, found.converged, 1.0),
+        "The phases at {T:.6g} K and {P:.6g} Pa were not found. Check the conditions and the property model.",
+        T=T,
+        P=P,
+    )
+    return found, flowing
+
+
 def _any_phase(thermo: PropertyModel, found: Phases) -> tuple[Vector, Vector]:
     """The mole fractions and ln(fugacity coefficient) of a phase that is present: all have one fugacity."""
     (share, x, _), log_phi = found.liquids[0], partial(thermo.log_fugacity_coefficients, found.T, found.P)
@@ -50,21 +63,12 @@ def _any_phase(thermo: PropertyModel, found: Phases) -> tuple[Vector, Vector]:
 def check_limits(thermo: PropertyModel, found: Phases, flows: Vector, flowing: Scalar) -> None:
     """Refuse a third liquid, a solid, and correlations far out of their range."""
     z = where(flowing, composition(flows)[0], 0.0)
-    thermo.limit(
-        "third liquid",
-        np.logical_not(found.demixes & flowing),
-        "At {T:.6g} K and {P:.6g} Pa a third liquid would form, and only two are modelled.",
-        T=found.T,
-        P=found.P,
-    )
+    thermo.check_third_liquid(found.T, found.P, found.demixes & flowing)
     check_solids(thermo, found.T, found.P, z, *_any_phase(thermo, found))
     first, *others = found.liquids
     present = [where(flowing & ((first.fraction > 0) | found.paired), first.x, 0.0)]  # if only a first drop
     present += [where(flowing & (liquid.fraction > 0), liquid.x, 0.0) for liquid in others]
-    richest = reduce(maximum, present)
-    thermo.check_range(found.T, found.P, z, richest)
-    thermo.check_liquid(found.T, richest)
-    thermo.check_dissolved_gases(richest)
+    thermo.check_fluids(found.T, found.P, z, reduce(maximum, present))
 
 
 def _outputs(
@@ -121,15 +125,7 @@ def phases(
     feed = received(feed, thermo)
     require_flows(feed.flows)
     require_conditions(feed.T, feed.P)
-    z, flowing = composition(feed.flows)
-    T, P = _positive(feed.T, T_STANDARD), _positive(feed.P, 1e5)
-    found = flash_tp(thermo, z, T, P)
-    require(
-        where(flowing, found.converged, 1.0),
-        "The phases at {T:.6g} K and {P:.6g} Pa were not found. Check the conditions and the property model.",
-        T=feed.T,
-        P=feed.P,
-    )
+    found, flowing = flashed(thermo, feed.flows, feed.T, feed.P)
     return _outputs(thermo, found, feed.flows, flowing, decants, heavy_key)
 
 
@@ -137,7 +133,7 @@ def phases(
 def one_phase(feed: Stream, *, thermo: PropertyModel, phase: PhaseName) -> PortValues:
     """The outputs of `phases`, for a stream that is known to be all vapour, or all one liquid."""
     z, flowing = composition(feed.flows)
-    T, P = _positive(feed.T, T_STANDARD), _positive(feed.P, 1e5)
+    T, P = _positive(feed.T, T_STANDARD), _positive(feed.P, P_STANDARD)
     share, ones = float(not is_liquid(phase)), np.ones(len(z))
     found = Phases(T, P, Phase(share, z, ones), (Phase(1 - share, z, ones),), 0 * ones, paired=False)
     check_limits(thermo, found, feed.flows, flowing)
@@ -166,7 +162,7 @@ def phases_at_enthalpy(
     require_flows(feed.flows)
     require_conditions(P=feed.P)
     z, flowing = composition(feed.flows)
-    T, P = _positive(feed.T, T_STANDARD), _positive(feed.P, 1e5)
+    T, P = _positive(feed.T, T_STANDARD), _positive(feed.P, P_STANDARD)
     molar = enthalpy / where(flowing, feed.total, 1.0)
     found = flash_ph(thermo, z, P, guess=T, enthalpy=molar, skip=np.logical_not(flowing))
     require(
@@ -190,9 +186,10 @@ def phases_at_fraction(
     require_fraction("vapor_fraction", vapor_fraction)
     z, flowing = composition(flows)
     share = where(vapor_fraction < 0, 0.0, where(vapor_fraction > 1, 1.0, vapor_fraction))
-    given = (None, _positive(P, 1e5)) if T is None else (_positive(T, T_STANDARD), None)
-    place = "P = {given:.6g} Pa" if T is None else "T = {given:.6g} K"
-    found = flash_vf(thermo, z, share, T=given[0], P=given[1])
+    if T is None:
+        found, place = flash_vf(thermo, z, share, P=_positive(P, P_STANDARD)), "P = {given:.6g} Pa"
+    else:
+        found, place = flash_vf(thermo, z, share, T=_positive(T, T_STANDARD)), "T = {given:.6g} K"
     require(
         where(flowing, found.converged, 1.0),
         f"No state with vapour fraction {{share:.6g}} was found at {place}. The mixture may be above its "

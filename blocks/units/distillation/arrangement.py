@@ -17,15 +17,8 @@ Place = TypeVar("Place")
 
 MOST_TRAYS = 5000
 _INPUTS = (
-    "P",
-    "efficiency",
-    "existence",
-    "pressure_drop",
-    "holdup",
-    "constants",
-    "condenser_T",
-    "subcooling",
-)
+    "P", "efficiency", "existence", "pressure_drop", "holdup", "constants", "condenser_T", "subcooling",
+)  # fmt: skip
 _SETTINGS = (
     "feed_tray", "condenser", "reboiler", "draws", "heat", "light_key", "heavy_key", "reflux_key", "vent",
     "liquids", "reactions", "rate", "basis",
@@ -67,23 +60,23 @@ def layout_of(
             raise FlowsheetError(
                 f"The tray of {name!r} is {tray!r}. Give a whole number from 1, the top tray, to {trays}."
             )
-        return int(tray) - 1 + heated[0]
+        return int(tray) - 1 if condenser is None else int(tray)
 
     streams = [name for name, value in given.items() if isinstance(value, Stream) or np.ndim(value)]
-    lone = (
-        streams[0] if len(streams) == 1 and streams[0] not in QUANTITIES and "feed" not in given else "feed"
-    )
-    places = feed_tray if isinstance(feed_tray, Mapping) else {lone: feed_tray}
+    is_renamed = len(streams) == 1 and streams[0] not in QUANTITIES and "feed" not in given
+    lone_feed = streams[0] if is_renamed else "feed"
+    places = feed_tray if isinstance(feed_tray, Mapping) else {lone_feed: feed_tray}
     sides = _mapping(draws, "draws", "{'side': (12, 'liquid')}")
     for name, place in sides.items():
         if not isinstance(place, list | tuple) or len(place) != 2 or place[1] not in ("liquid", "vapor"):
             raise FlowsheetError(f"The draw {name!r} is {place!r}. Give its tray, and 'liquid' or 'vapor'.")
+    titles = [f"tray {k}" for k in range(1, int(trays) + 1)]
+    if condenser is not None:
+        titles.insert(0, "condenser")
+    if reboiler is not None:
+        titles.append("reboiler")
     layout = ColumnLayout(
-        (
-            *["condenser"] * heated[0],
-            *(f"tray {k}" for k in range(1, int(trays) + 1)),
-            *["reboiler"] * heated[1],
-        ),
+        tuple(titles),
         condenser,
         heated,
         {name: stage(name, tray) for name, tray in places.items()},

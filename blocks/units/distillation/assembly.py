@@ -27,10 +27,10 @@ from blocks.units.distillation.ports import (
     add_vapor_product,
 )
 from blocks.units.distillation.properties import recorded
-from blocks.units.distillation.reacting import TrayKinetics
 from blocks.units.distillation.relaxed_start import start_by_relaxation
 from blocks.units.distillation.stage import specifications, stage
 from blocks.units.distillation.whole_trays import TrayMasks
+from blocks.units.reactors.kinetics import Kinetics
 from ceo.aliases import Matrix, Scalar, Vector
 
 
@@ -44,7 +44,7 @@ class Cooling(NamedTuple):
 class Reacting(NamedTuple):
     """The reactions of a column. The `holdups` are for one mole of feed, and 0 where a stage `holds` none."""
 
-    kinetics: TrayKinetics
+    kinetics: Kinetics
     holdups: Vector
     constants: Vector
     holds: list[bool]
@@ -163,7 +163,7 @@ class ColumnBuilder:
             data[end] = data[end]._replace(heat=data[end].heat + duty)
         shares = [share for each in data for share in (each.efficiency, each.existence)]
         ideal = all(not isinstance(share, ceo.Var) and share == 1 for share in shares)
-        first = int(self.cooling is not None)  # a drum is no stage
+        first = 0 if self.cooling is None else 1  # a drum is no stage
         vapor_P = _vapor_pressures(data)
 
         def add_stage(place: int, above: Vector, below: Vector) -> Outputs:

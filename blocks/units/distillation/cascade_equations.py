@@ -13,7 +13,8 @@ from blocks.thermo import PropertyModel
 from blocks.units.distillation.drum import Drum
 from blocks.units.distillation.mesh import StageData, StageState, mesh
 from blocks.units.distillation.phase_models import Contact, phase_model
-from blocks.units.distillation.reacting import TrayKinetics
+from blocks.units.distillation.reacting import tray_rates
+from blocks.units.reactors.kinetics import Kinetics
 from ceo.aliases import Floats, Vector
 from ceo.bytecode.virtual_machine import Caller, run
 from ceo.host.cache import Level, remembered
@@ -65,7 +66,7 @@ class CascadeEquations:
         self,
         thermo: PropertyModel,
         contact: Contact,
-        kinetics: TrayKinetics | None,
+        kinetics: Kinetics | None,
         constant_shape: tuple[int, ...] | None,
         drum: Drum | None,
     ) -> None:
@@ -79,7 +80,7 @@ class CascadeEquations:
             own, given, phases = StageState.unpacked(flat), StageData(*data), phase_model(model, contact)
             if kinetics is not None:
                 constants = None if constant_shape is None else rest.reshape(constant_shape)[()]
-                rates = kinetics.rates(phases, own.T, given.P, own.x, own.y_equilibrium, constants)
+                rates = tray_rates(kinetics, phases, own.T, given.P, own.x, own.y_equilibrium, constants)
                 feed = feed + ceo.where(holdup > 0, holdup * rates, 0.0) @ kinetics.reactions.coefficients
             sides = mesh(own, above, below, feed, given, phases.k_values, phases.enthalpy)
             return np.hstack([left - right for left, right in sides.values()])
@@ -116,7 +117,7 @@ class CascadeEquations:
 def cascade_equations(
     thermo: PropertyModel,
     contact: Contact,
-    kinetics: TrayKinetics | None = None,
+    kinetics: Kinetics | None = None,
     constant_shape: tuple[int, ...] | None = None,
     drum: Drum | None = None,
 ) -> CascadeEquations:

@@ -96,7 +96,11 @@ def _rank(miss: float) -> float:
 def _reach_goal(m: ColumnWork, column: Floats, least_way: float, steps: int) -> bool:
     """Follow a saved column to the specifications. Where it ends becomes the `nearest`, if none is nearer."""
     reached = _follow(m, column, m.wanted, least_way, steps)
-    outcome = REACHED if reached else OTHER if column[KIND] == GIVEN else SHORT
+    outcome = SHORT
+    if reached:
+        outcome = REACHED
+    elif column[KIND] == GIVEN:
+        outcome = OTHER
     column[RANK] = _rank(measure_afresh(m, m.wanted)) if outcome == OTHER else 0.0
     if outcome > m.outcome or (outcome == m.outcome and column[RANK] <= m.nearest[RANK]):
         m.outcome = outcome
@@ -127,9 +131,8 @@ def _list_distillates(m: ColumnWork) -> None:
 @routine
 def _survey_one(m: ColumnWork, top: float, more: float, kind_count: int, is_new: bool) -> None:
     """Add a short column to the survey, if its distillate `is_new`; and the same with all its trays."""
-    if m.steps_left <= (_KEPT_STEPS if m.long_count > 0 else 0) or not _short_column(
-        m, top, more, kind_count
-    ):
+    kept = _KEPT_STEPS if m.long_count > 0 else 0
+    if m.steps_left <= kept or not _short_column(m, top, more, kind_count):
         return
     short, long = m.short[m.short_count * m.saved_length :], m.long[m.long_count * m.saved_length :]
     if is_new:

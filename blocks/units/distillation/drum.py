@@ -10,16 +10,16 @@ from blocks.declare.parts import block
 from blocks.graph.errors import FlowsheetError
 from blocks.graph.ports import PortValues
 from blocks.thermo import PropertyModel
+from blocks.thermo.data.standard_state import T_STANDARD
 from blocks.thermo.flash import flash_tp, flash_vf
 from blocks.thermo.flash_equations import Phases
-from blocks.units.common.checks import composition
+from blocks.units.common.checks import component_of, composition
 from blocks.units.common.decanting import decanted
 from blocks.units.common.phase_blocks import check_limits
 from ceo.aliases import Scalar, Vector
 from ceo.tape.products import total
 
 _LEAST_SUBCOOLING = 1e-7  # of T; nearer to the bubble point, the flash might find a first bubble
-_STAND_IN_T = 298.15  # K, in place of one that is refused
 
 
 class DrumState(NamedTuple):
@@ -48,7 +48,8 @@ class Drum(NamedTuple):
     ) -> tuple[DrumState, Phases]:
         """From the `StageState.vapor` of the top tray. A decanter has no use for `reflux_share`."""
         y, V, H = vapor[:-3], vapor[-3], vapor[-2]
-        (z, flowing), T, boils = composition(V * y), ceo.where(cooling > 0, cooling, _STAND_IN_T), True
+        z, flowing = composition(V * y)
+        T, boils = ceo.where(cooling > 0, cooling, T_STANDARD), True  # a T that is refused gets a stand-in
         if self.subcooled:
             bubble = flash_vf(thermo, z, 0.0, P=P)
             T, boils = bubble.T - ceo.maximum(cooling, _LEAST_SUBCOOLING * bubble.T), bubble.converged
@@ -73,14 +74,7 @@ class Drum(NamedTuple):
 def _liquid_enthalpy(thermo: PropertyModel, found: Phases) -> Scalar:
     """Per mole of both liquids together."""
     first, *second = (thermo.enthalpy(found.T, found.P, each.x, "liquid") for each in found.liquids)
-    return first + _second_share(found) * (second[0] - first) if second else first
-
-
-def _second_share(found: Phases) -> Scalar:
-    if len(found.liquids) == 1:
-        return 0.0
-    second = found.liquids[1].fraction
-    return second / ceo.where(second > 0, found.liquid_fraction, 1.0)
+    return first + found.second_share * (second[0] - first) if second else first
 
 
 def drum_of(
@@ -120,10 +114,7 @@ def drum_of(
             f"{type(thermo).__name__} has one liquid only, so a decanter has nothing to part. Use an "
             "activity model, such as NRTL."
         )
-    try:
-        key = None if reflux_key is None else thermo.index(reflux_key)
-    except ceo.InputError as error:
-        raise FlowsheetError(f"reflux_key: {error}") from None
+    key = None if reflux_key is None else component_of(thermo, reflux_key, "reflux_key")
     return Drum(subcooling is not None, vent, key)
 
 
@@ -160,7 +151,7 @@ def reflux_drum(
             share=state.vapor_fraction,
             **place,
         )
-    share = _second_share(found)
+    share = found.second_share
     if drum.reflux_key is not None:
         require(
             ceo.where(running, share > 0, 1.0),
@@ -172,9 +163,8 @@ def reflux_drum(
     vent_T, liquid_T = found.parted_temperatures(thermo, composition(vapor[:-3])[0])
     return {
         "liquid": np.hstack([state.x, state.L, state.h]),
-        "vapor": np.hstack(
-            [composition(state.distillate)[0], state.V, 0.0, state.T]
-        ),  # as a total condenser's
+        # As with a total condenser, the distillate has the place of the vapour.
+        "vapor": np.hstack([composition(state.distillate)[0], state.V, 0.0, state.T]),
         "distillate": state.distillate,
         "vent": state.vent,
         "duty": state.duty,

@@ -26,7 +26,7 @@ from blocks.units.distillation.cascade_equations import CascadeEquations, cascad
 from blocks.units.distillation.mesh import StageData, StageState
 from blocks.units.distillation.ports import add_feed
 from blocks.units.distillation.relaxation import NO_GOAL, Load, Profile, Relaxation, StagedUnit
-from blocks.units.distillation.stage import IDLE_T, stage
+from blocks.units.distillation.stage import IDLE_T, idle_stages, stage
 from ceo.aliases import Floats, Matrix, Scalar, Vector
 
 _MOST_STEPS = 600  # of Newton's method, in a start
@@ -138,8 +138,8 @@ def _places(
     example = f"feed_stage={{'feed': 1, 'solvent': {stages}}}"
     if not isinstance(feed_stage, Mapping):
         raise FlowsheetError(f"feed_stage is {feed_stage!r}, but must be a dict by names: {example}.")
-    for name in given.keys() - feed_stage.keys():
-        raise FlowsheetError(f"The input {name!r} has no stage. Name each feed, as in {example}.")
+    if unplaced := given.keys() - feed_stage.keys():
+        raise FlowsheetError(f"The input {min(unplaced)!r} has no stage. Name each feed, as in {example}.")
     for name, place in feed_stage.items():
         if name in _TAKEN:
             raise FlowsheetError(
@@ -193,10 +193,8 @@ def _intake(
     # The raffinate is the liquid that is more like the feed of stage 1 than like that of the last.
     top, bottom = (composition(flows[side].sum(axis=0))[0] for side in (order == 0, rises))
     swapped = (liquids.second - liquids.first) @ (top - bottom) > 0
-    x, y = (
-        ceo.where(swapped, liquids.second, liquids.first),
-        ceo.where(swapped, liquids.first, liquids.second),
-    )
+    x = ceo.where(swapped, liquids.second, liquids.first)
+    y = ceo.where(swapped, liquids.first, liquids.second)
     V = ceo.where(swapped, 1 - liquids.share, liquids.share)
     h, H = (thermo.enthalpy(mean_T, P, each, "liquid") for each in (x, y))
     amounts = [totals[side].sum() for side in (falls, rises)]
@@ -229,7 +227,7 @@ def _start(
     """At first the two liquids of all the feeds are fed at the ends, and pass each other unchanged."""
     count, size = feeds.shape
     if not running:
-        return {"stages": np.tile([*np.full(3 * size, 1 / size), IDLE_T, IDLE_T, 1, 1, 0, 0], (count, 1))}
+        return {"stages": idle_stages(count, size)}
     both, first = StageState.unpacked(mixed), Load(np.zeros_like(feeds), np.array(data))
     heat = StageData(*first.data.T).heat
     heat[:] = 0.0

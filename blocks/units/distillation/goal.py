@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from blocks.units.distillation.specifications import PRODUCT_RATES, QUANTITIES, Ends, Keys
+from blocks.units.distillation.specifications import PRODUCT_RATES, QUANTITIES, TEMPERATURE_WEIGHT, Ends, Keys
 from blocks.units.distillation.work import (
     CUT,
     DUTY,
@@ -24,7 +24,6 @@ from ceo.routines.language import routine
 from ceo.routines.short_arrays import dot
 
 _KINDS = {"share": SHARE, "ratio": RATIO, "duty": DUTY, "temperature": TEMPERATURE}
-_TEMPERATURE_WEIGHT = 100.0  # one per cent of a temperature counts as much as a factor of e in a ratio
 _ASINH_OF_ONE = math.asinh(1)
 
 
@@ -79,7 +78,7 @@ def measure(m: ColumnWork, goal: list[LinearSpecification]) -> float:
             level = math.copysign(math.log(abs(ratio) + root), ratio) - _ASINH_OF_ONE
             each.by_a, each.by_b = 1 / (b * each.target * root), -ratio / (b * root)
         else:
-            weight = _TEMPERATURE_WEIGHT if each.kind == TEMPERATURE else 1.0
+            weight = TEMPERATURE_WEIGHT if each.kind == TEMPERATURE else 1.0
             level = weight * math.log(ratio * (1 - each.target) if each.kind == SHARE else ratio)
             each.by_a, each.by_b = weight / a, -weight / b
         each.miss = level - each.aim

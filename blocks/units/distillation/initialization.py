@@ -1,7 +1,6 @@
 """The starter block of a rigorous column: from its ports to the routine `find_column`, and back."""
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,8 @@ from blocks.units.distillation.continuation import OTHER, REACHED, find_column
 from blocks.units.distillation.goal import specification, unpacked_ends
 from blocks.units.distillation.mesh import StageData
 from blocks.units.distillation.properties import RecordedModel, slope_places
-from blocks.units.distillation.specifications import QUANTITIES, Cut, Keys, distillate_fraction
-from blocks.units.distillation.stage import IDLE_T
+from blocks.units.distillation.specifications import QUANTITIES, Cut, Keys, distillate_fraction, quoted
+from blocks.units.distillation.stage import idle_stages
 from blocks.units.distillation.stage_newton import find_moves
 from blocks.units.distillation.work import ColumnWork, column_memory
 from ceo.aliases import Floats
@@ -68,8 +67,7 @@ def start_column(
     """Guesses for every stage and for the duties. It never raises, since a feed may still be rough."""
     count, size = len(data), feeds.shape[1]
     if not running:
-        row = [*np.full(3 * size, 1 / size), IDLE_T, IDLE_T, 1, 1, 0, 0]
-        return {"stages": np.tile(row, (count, 1)), "duties": np.zeros(2)}
+        return {"stages": idle_stages(count, size), "duties": np.zeros(2)}
     memory = column_memory(count, size, len(constants))
     m, goal = memory.allocate(ColumnWork), _Goal(names, targets, Keys(*keys), Cut.unpacked(cut))
     m.constants[:], m.given_data[:] = constants, data.T.ravel()
@@ -147,34 +145,26 @@ def _remark(
 ) -> str:
     """Why the column could not be started, for the error that follows if Newton's method fails too."""
     names, targets, ends = goal.names, goal.targets, unpacked_ends(m.ends)
-
-    def quoted(values: Iterable[float]) -> str:
-        scaled = (
-            v * rate if QUANTITIES[name].extensive else v for name, v in zip(names, values, strict=True)
-        )
-        return (
-            " and ".join(f"{name} = {value:.8g}" for name, value in zip(names, scaled, strict=True))
-            or "these feeds"
-        )
-
+    wanted = quoted(names, targets, rate)
     if outcome == REACHED and min(m.L.min(), m.V.min()) > _ALL_BUT_DRY:
         return (
-            f"Many columns have {quoted(targets)}: the trays pinch, so that more or less reflux or boil-up "
+            f"Many columns have {wanted}: the trays pinch, so that more or less reflux or boil-up "
             "changes nothing that is specified. Specify a ratio or a duty instead, or use fewer trays."
         )
     for name, (k, phase) in layout.draws.items():
-        draw, onward = (
-            (given.liquid_draw[k], m.L[k:]) if phase == "liquid" else (given.vapor_draw[k], m.V[: k + 1])
-        )
+        if phase == "liquid":
+            draw, onward = given.liquid_draw[k], m.L[k:]
+        else:
+            draw, onward = given.vapor_draw[k], m.V[: k + 1]
         if onward.min() < _DRY * draw:
             return (
                 f"The draw {name!r} of {draw * rate:.6g} mol/s leaves no {phase} to go on from "
-                f"{layout.titles[k]}, with {quoted(targets)}. Lower {name}_rate, or raise the "
+                f"{layout.titles[k]}, with {wanted}. Lower {name}_rate, or raise the "
                 f"{'reflux' if phase == 'liquid' else 'boilup'} or the feed."
             )
     if outcome != OTHER:
         advice = _TOO_LIGHT if all(layout.heated) else _ONE_PHASE
-        return f"No column was found with {quoted(targets)} at P = {given.P[0]:g} Pa. {advice}"
+        return f"No column was found with {wanted} at P = {given.P[0]:g} Pa. {advice}"
     nearest = [QUANTITIES[name].value(ends, goal.keys) for name in names]
     short = [
         found < target
@@ -191,7 +181,7 @@ def _remark(
         advice = "Choose values that leave liquid and vapour on every tray."
     trays = given.existence.sum() - sum(layout.heated)
     return (
-        f"No column of {trays:.4g} trays was found with {quoted(targets)}. The nearest has "
-        f"{quoted(nearest)}, with {ends.reflux * rate:.4g} mol/s of liquid from its top stage and "
-        f"{ends.boilup * rate:.4g} mol/s of vapour from its last. {advice}"
+        f"No column of {trays:.4g} trays was found with {wanted}. The nearest has "
+        f"{quoted(names, nearest, rate)}, with {ends.reflux * rate:.4g} mol/s of liquid from its top stage "
+        f"and {ends.boilup * rate:.4g} mol/s of vapour from its last. {advice}"
     )

@@ -76,9 +76,7 @@ class OneLiquid(PropertyModel):
         thermo, richest = self.thermo, running * reduce(ceo.maximum, liquids)
         log_phi = thermo.log_fugacity_coefficients(T, P, liquids[0], "liquid")
         check_solids(thermo, T, P, z, liquids[0], log_phi)
-        thermo.check_range(T, P, z, richest)
-        thermo.check_liquid(T, richest)
-        thermo.check_dissolved_gases(richest)
+        thermo.check_fluids(T, P, z, richest)
 
 
 class TwoLiquids(OneLiquid):
@@ -115,13 +113,7 @@ class TwoLiquids(OneLiquid):
             T=T,
             P=P,
         )
-        self.thermo.limit(
-            "third liquid",
-            ceo.where(running, np.logical_not(found.demixes), 1.0),
-            "At {T:.6g} K and {P:.6g} Pa a third liquid would form, and only two are modelled.",
-            T=T,
-            P=P,
-        )
+        self.thermo.check_third_liquid(T, P, ceo.where(running, found.demixes, 0.0))
         self._check_limits(T, P, running * x, [found.first, found.second], running)
 
 

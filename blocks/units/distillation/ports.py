@@ -15,7 +15,7 @@ from blocks.graph.recording import StreamRole
 from blocks.graph.stream import Stream
 from blocks.thermo import PropertyModel
 from blocks.thermo.quantities import need
-from blocks.units.common.checks import composition
+from blocks.units.common.checks import component_of, composition
 from blocks.units.common.phase_blocks import phases, phases_at_enthalpy, phases_at_fraction
 from ceo.aliases import Matrix, Scalar, Vector
 
@@ -116,10 +116,7 @@ def key_weights(thermo: PropertyModel, key: Key | None, name: str) -> Vector:
     weights = np.zeros(size)
     if key is not None:
         members = key if isinstance(key, list | tuple) else np.atleast_1d(key).tolist()
-        try:
-            weights[[thermo.index(member) for member in members]] = 1
-        except ceo.InputError as error:
-            raise FlowsheetError(f"{name}: {error}") from None
+        weights[[component_of(thermo, member, name) for member in members]] = 1
     return weights
 
 

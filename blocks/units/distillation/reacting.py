@@ -1,7 +1,5 @@
 """Reactions in the liquid of a tray."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 import ceo
@@ -11,38 +9,27 @@ from blocks.graph.errors import FlowsheetError
 from blocks.graph.ports import PortValues
 from blocks.thermo import PropertyModel
 from blocks.units.distillation.phase_models import OneLiquid, TwoLiquids
-from blocks.units.reactors.kinetics import Basis, RateLaw, check_kinetics, on_basis, reaction_rates
-from blocks.units.reactors.stoichiometry import ReactionList, Reactions, reacting_constants, read_reactions
+from blocks.units.reactors.kinetics import Basis, Kinetics, RateLaw, read_kinetics
+from blocks.units.reactors.stoichiometry import ReactionList, Reactions, reacting_constants
 from ceo.aliases import Scalar, Vector
 
 
-class TrayKinetics(NamedTuple):
-    """Some reactions, and their rate law."""
-
-    reactions: Reactions
-    rate: RateLaw
-    basis: Basis
-
-    def rates(
-        self, model: OneLiquid, T: Scalar, P: Scalar, x: Vector, y: Vector, constants: Vector
-    ) -> Vector:
-        """For one unit of holdup, in the liquid x. The vapour y is at equilibrium with it."""
-        thermo = model.thermo
-
-        def at(amounts: Vector) -> Vector:
-            return reaction_rates(self.rate, self.reactions, T, amounts, constants)
-
-        if self.basis == "pressure":
-            return at(on_basis(self.basis, thermo, T, P, y, "vapor"))
-        liquids = model.liquids(T, P, x)
-        first = at(on_basis(self.basis, thermo, T, P, liquids.first, "liquid"))
-        if self.basis == "activity" or not isinstance(model, TwoLiquids):  # two liquids have one activity
-            return first
-        # Each has its own concentrations, and its share of the volume.
-        second = at(on_basis(self.basis, thermo, T, P, liquids.second, "liquid"))
-        volumes = [thermo.volume(T, P, each, "liquid") for each in (liquids.first, liquids.second)]
-        share = liquids.share * volumes[1] / (volumes[0] + liquids.share * (volumes[1] - volumes[0]))
-        return first + share * (second - first)
+def tray_rates(
+    kinetics: Kinetics, model: OneLiquid, T: Scalar, P: Scalar, x: Vector, y: Vector, constants: Vector
+) -> Vector:
+    """For one unit of holdup, in the liquid x. The vapour y is at equilibrium with it."""
+    thermo = model.thermo
+    if kinetics.basis == "pressure":
+        return kinetics.rates(thermo, T, P, y, "vapor", constants)
+    liquids = model.liquids(T, P, x)
+    first = kinetics.rates(thermo, T, P, liquids.first, "liquid", constants)
+    if kinetics.basis == "activity" or not isinstance(model, TwoLiquids):  # two liquids have one activity
+        return first
+    # Each has its own concentrations, and its share of the volume.
+    second = kinetics.rates(thermo, T, P, liquids.second, "liquid", constants)
+    volumes = [thermo.volume(T, P, each, "liquid") for each in (liquids.first, liquids.second)]
+    share = liquids.share * volumes[1] / (volumes[0] + liquids.share * (volumes[1] - volumes[0]))
+    return first + share * (second - first)
 
 
 def kinetics_of(
@@ -52,7 +39,7 @@ def kinetics_of(
     holdup: Vector,
     constants: Vector,
     thermo: PropertyModel,
-) -> TrayKinetics | None:
+) -> Kinetics | None:
     """Check a column's settings for reactions. None if it has no reaction."""
     given = {"reactions": reactions, "rate": rate, "holdup": holdup}
     missing = [name for name, value in given.items() if value is None]
@@ -63,10 +50,9 @@ def kinetics_of(
             f"A column with reactions needs `reactions`, `rate` and `holdup`. "
             f"Give {' and '.join(missing)} too."
         )
-    check_kinetics(rate, basis, "liquid")
-    read = read_reactions(reactions, thermo)
-    reacting_constants(read, thermo, "formation_enthalpy", "a heat of reaction")
-    return TrayKinetics(read, rate, basis)
+    kinetics = read_kinetics(reactions, rate, basis, "liquid", thermo)
+    reacting_constants(kinetics.reactions, thermo, "formation_enthalpy", "a heat of reaction")
+    return kinetics
 
 
 def reach_of(reactions: Reactions | None) -> tuple[float, Vector]:

@@ -22,14 +22,8 @@ _ON_THE_WAY, _AT_THE_END = 1e-2, 1e-8  # the tolerances, of a step's length
 _T_REACH, _FRACTION_REACH = 12.0, 0.25  # K, and of a mole fraction: a step of length 1, which is the longest
 _HOPELESS = 30.0  # the length of a step
 _MOST_NEWTON_STEPS = 10
-_EASE = {
-    1: 4.0,
-    2: 3.0,
-    3: 2.2,
-    4: 1.6,
-    5: 1.3,
-    6: 1.1,
-}  # by the steps that it took: how much more to try next
+# The factor on the next stride, by the Newton steps that the last one took.
+_EASE = {1: 4.0, 2: 3.0, 3: 2.2, 4: 1.6, 5: 1.3, 6: 1.1}
 _LEAST_KEPT, _LEAST_FLOW_KEPT = 0.01, 0.2  # of a mole fraction and of a flow, in one step
 _TRACE = 1e-14
 # Holdups over the time step, in feed rates: the least that is worth a step, the first, and the most.
@@ -95,7 +89,7 @@ class StagedUnit:
         given.append(np.zeros((count, 1)) if self.holdups is None else reacting * self.holdups[:, None])
         if self.rate_constants is not None:
             given.append(np.tile(self.rate_constants.ravel(), (count, 1)))
-        first = int(self.cooling is not None)
+        first = 0 if self.cooling is None else 1  # a drum is no stage
         residuals, slopes = np.zeros((count, width)), np.zeros((count, width, 3 * width))
         found = self.equations.evaluate(STAGE, np.hstack(given)[first:], self.constants)
         residuals[first:], slopes[first:, :, places] = found

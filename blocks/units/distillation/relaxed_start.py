@@ -16,17 +16,18 @@ from blocks.units.distillation.relaxation import Goal, Load, Profile, Relaxation
 from blocks.units.distillation.specifications import (
     PRODUCT_RATES,
     QUANTITIES,
+    TEMPERATURE_WEIGHT,
     Cut,
     Ends,
     Keys,
     distillate_fraction,
+    quoted,
 )
 from ceo.aliases import Floats
 
 _MOST_STEPS, _ONE_TRY = 700, 200  # of Newton's method
 _MOST_DEAD_ENDS = 2
 _USUAL_REFLUX_RATIO = 3.0
-_TEMPERATURE_WEIGHT = 100.0
 
 
 class _Plain(NamedTuple):
@@ -80,7 +81,7 @@ class _Start:
             if quantity.key is not None:
                 return np.log(a / b * (1 - target) / target)
             miss = a / (a + b if quantity.kind == "share" else b) / target - 1
-            return miss * _TEMPERATURE_WEIGHT if quantity.kind == "temperature" else miss
+            return miss * TEMPERATURE_WEIGHT if quantity.kind == "temperature" else miss
 
         def levels(profile: Profile) -> Any:
             ends = self.ends(profile)
@@ -176,10 +177,10 @@ class _Start:
             choices = [["distillate_fraction"], ["boilup"]] if self.layout.heated[1] else []
         elif all(self.layout.heated):
             choices = [["reflux_ratio", "distillate_fraction"], ["reflux_ratio", "boilup_ratio"]]
+        elif any(self.layout.heated):
+            choices = [["reflux_ratio" if self.layout.heated[0] else "boilup_ratio"]]
         else:
-            choices = [["reflux_ratio" if self.layout.heated[0] else "boilup_ratio"]] * any(
-                self.layout.heated
-            )
+            choices = []
         return [self.values(start, names) for names in choices]
 
     def search(self) -> Profile | None:
@@ -191,9 +192,8 @@ class _Start:
             if (solved := self.solve_plain(column)) is None:
                 continue
             (start, load), held = solved, self._held(solved[0])
-            if (column.specified is self.wanted or not held) and (
-                found := self.relax(start, load, self.wanted)
-            ):
+            goes_straight = column.specified is self.wanted or not held
+            if goes_straight and (found := self.relax(start, load, self.wanted)):
                 return found
             on_the_way = next(filter(None, (self.relax(start, load, each) for each in held)), None)
             if on_the_way is not None:
@@ -204,20 +204,17 @@ class _Start:
 
     def remark(self) -> str:
         """Why no column was found."""
-
-        def quoted(values: dict[str, float]) -> str:
-            rate = self.plain["rate"]
-            terms = (f"{n} = {v * rate if QUANTITIES[n].extensive else v:.8g}" for n, v in values.items())
-            return " and ".join(terms) or "these feeds"
-
         if self.decants:
             advice = "The overhead must split in two liquids: feed more entrainer, or take less distillate."
         elif self.cascade.holdups is not None:
             advice = "Check the rate, which must vanish with each reactant, and the holdup. Or ask for less."
         else:
             advice = "Enough of the overhead must condense: lower condenser_T, or take less distillate."
-        nearest = self.nearest and f" The nearest has {quoted(self.values(self.nearest, list(self.wanted)))}."
-        return f"No column was found with {quoted(self.wanted)}.{nearest or ''} {advice}"
+        names, rate = list(self.wanted), self.plain["rate"]
+        remark = f"No column was found with {quoted(names, self.wanted.values(), rate)}."
+        if self.nearest is not None:
+            remark += f" The nearest has {quoted(names, self.values(self.nearest, names).values(), rate)}."
+        return f"{remark} {advice}"
 
 
 def start_by_relaxation(

@@ -26,11 +26,11 @@ from blocks.units.distillation.ports import (
     add_feed,
     key_pair,
 )
-from blocks.units.distillation.reacting import TrayKinetics, holdups, kinetics_of
+from blocks.units.distillation.reacting import holdups, kinetics_of
 from blocks.units.distillation.specifications import QUANTITIES, Keys, available, check_specifications
 from blocks.units.distillation.stage import intake, miscibility
 from blocks.units.distillation.whole_trays import TrayChoice
-from blocks.units.reactors.kinetics import Basis, RateLaw
+from blocks.units.reactors.kinetics import Basis, Kinetics, RateLaw
 from blocks.units.reactors.stoichiometry import ReactionList, add_association_check
 from ceo.aliases import Scalar, Vector
 
@@ -156,7 +156,7 @@ def column(
     ends = builder.add_specifications(stages, start.duties)
     fs.connect(ends.duties, duties)
     if splits == Splitting.POSSIBLY:
-        first = int(drum is not None)  # a drum finds its own liquids
+        first = 0 if drum is None else 1  # a drum finds its own liquids
         rows = {"T": stages.T[first:], "P": pressures[first:], "x": stages.x[first:]}
         numbers = {"first_tray": first + 1 - layout.heated[0], "trays": layout.trays}
         fs.add("miscibility", miscibility, **rows, running=inputs.running, thermo=thermo, **numbers)
@@ -181,7 +181,7 @@ def column(
         equipment.profiles["minor_liquid"] = "minor_liquid"
     if stages.extent is not None:
         equipment.reacts, equipment.profiles["extent"] = True, inputs.rate * inputs.running * stages.extent
-        profiles["extent"] = equipment.profiles["extent"][layout.heated[0] :][: layout.trays]
+        profiles["extent"] = equipment.profiles["extent"][list(layout.tray_stages)]
     fs.declare(choice.declared(equipment, existences))
     return products | quantities | profiles
 
@@ -206,13 +206,14 @@ def _add_holdups(
     fs: Flowsheet,
     layout: ColumnLayout,
     inputs: Outputs,
-    kinetics: TrayKinetics,
+    kinetics: Kinetics,
     holdup: Vector,
     existences: list[Scalar],
     constants: Vector,
 ) -> Reacting:
     """A condenser and a reboiler hold nothing."""
-    each = [*[0.0] * layout.heated[0], *_each_tray(layout, holdup, "holdup"), *[0.0] * layout.heated[1]]
+    on_trays = dict(zip(layout.tray_stages, _each_tray(layout, holdup, "holdup"), strict=True))
+    each = [on_trays.get(k, 0.0) for k in range(len(layout.titles))]
     feed = {"rate": inputs.rate, "running": inputs.running}
     shares = fs.add("holdups", holdups, holdup=each, existence=existences, **feed).shares
     return Reacting(kinetics, shares, constants, [isinstance(own, ceo.Var) or own != 0 for own in each])

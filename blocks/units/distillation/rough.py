@@ -202,12 +202,8 @@ def first_flows(m: ColumnWork, top: float) -> None:
     count = _flow_residuals(m, 0.0, 0.0, base)
     _flow_residuals(m, 1.0, 0.0, by_condensed)
     _flow_residuals(m, 0.0, 1.0, by_top)
-    a, b, c, d = (
-        by_condensed[0] - base[0],
-        by_top[0] - base[0],
-        by_condensed[1] - base[1],
-        by_top[1] - base[1],
-    )
+    a, b = by_condensed[0] - base[0], by_top[0] - base[0]
+    c, d = by_condensed[1] - base[1], by_top[1] - base[1]
     if not math.isfinite(top):
         most, made = 1 - m.drawn, clip(sum_of(m.made, m.count), 0.0, 1.0)
         if count == 2 and abs(a * d - b * c) > 1e-6 * (abs(a) + abs(b)) * (abs(c) + abs(d)):
@@ -270,7 +266,10 @@ def _shift_to_distillate(m: ColumnWork) -> None:
             break
         if steps > 0:
             slope = (miss - miss_before) / (shift - before)
-        low, high = shift if miss < 0 else low, high if miss < 0 else shift
+        if miss < 0:
+            low = shift
+        else:
+            high = shift
         before, miss_before, shift = shift, miss, shift - miss / slope
         if not (low < shift and shift < high):
             shift = (low + high) / 2

@@ -1,6 +1,6 @@
 """What can be specified of a column. The blocks, the starter and the outputs all read this one table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple
 
 import ceo
@@ -8,6 +8,7 @@ from blocks.graph.errors import FlowsheetError
 from ceo.aliases import Scalar, Vector
 
 SHARPEST = 1e-10  # the least impurity that a product rate can fix, as a share of the smaller product
+TEMPERATURE_WEIGHT = 100.0  # to a starter, one per cent of a temperature is like a factor of e in a ratio
 
 
 class Ends(NamedTuple):
@@ -159,6 +160,15 @@ def distillate_fraction(names: tuple[str, ...], targets: Vector, drawn: Scalar) 
     return None
 
 
+def quoted(names: Iterable[str], values: Iterable[float], rate: float) -> str:
+    """Specifications as the user would give them, from their values for one mole of a feed of this `rate`."""
+    terms = [
+        f"{name} = {value * rate if QUANTITIES[name].extensive else value:.8g}"
+        for name, value in zip(names, values, strict=True)
+    ]
+    return " and ".join(terms) or "these feeds"
+
+
 def available(heated: tuple[bool, bool]) -> list[str]:
     """The quantities of a column that has, or has not, a condenser and a reboiler."""
     has = {None: True, "condenser": heated[0], "reboiler": heated[1]}
@@ -183,11 +193,9 @@ def check_specifications(
             if any(free)
             else "Vary a feed instead"
         )
-        raise FlowsheetError(
-            f"A column {f'with {lacks} ' * bool(lacks)}takes {count}, but is given {len(names)}"
-            + (f" ({', '.join(names)})" if names else "")
-            + f". {remedy}."
-        )
+        column = f"A column with {lacks}" if lacks else "A column"
+        given = f"{len(names)} ({', '.join(names)})" if names else "0"
+        raise FlowsheetError(f"{column} takes {count}, but is given {given}. {remedy}.")
     if len(names) == 2 and all(name in PRODUCT_RATES for name in names):
         raise FlowsheetError(
             f"{names[0]} and {names[1]} say the same thing, since the products add up to the feed. "

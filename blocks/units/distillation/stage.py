@@ -14,12 +14,13 @@ from blocks.declare.parts import block
 from blocks.graph.ports import PortValues
 from blocks.graph.stream import NO_FLOW
 from blocks.thermo import PropertyModel
+from blocks.thermo.data.standard_state import T_STANDARD
 from blocks.thermo.flash import first_unstable_liquid
 from blocks.thermo.model import Phase
 from blocks.units.common.checks import NEGATIVE_FLOW_TOLERANCE
 from blocks.units.distillation.mesh import StageData, StageState, mesh
 from blocks.units.distillation.phase_models import Contact, phase_model
-from blocks.units.distillation.reacting import TrayKinetics, reach_of
+from blocks.units.distillation.reacting import reach_of, tray_rates
 from blocks.units.distillation.specifications import (
     PRODUCT_RATES,
     QUANTITIES,
@@ -29,12 +30,19 @@ from blocks.units.distillation.specifications import (
     Keys,
     distillate_fraction,
 )
+from blocks.units.reactors.kinetics import Kinetics
 from blocks.units.reactors.stoichiometry import Reactions
-from ceo.aliases import Matrix, Scalar, Vector
+from ceo.aliases import Floats, Matrix, Scalar, Vector
 
-IDLE_T = 298.15  # K
+IDLE_T = T_STANDARD
 MADE_UP = 1.03  # times the flows that are taken off: what a column runs on while it is short of feed
 SHARE_TOLERANCE = 1e-9  # how far outside [0, 1] a search may leave an efficiency or an existence
+
+
+def idle_stages(count: int, size: int) -> Floats:
+    """The flat `StageState` at which each stage of an idle cascade rests."""
+    even = np.full(size, 1 / size)
+    return np.tile(np.hstack(StageState(even, even, even, IDLE_T, IDLE_T, 1, 1, 0, 0)), (count, 1))
 
 
 @block
@@ -53,7 +61,7 @@ def stage(
     thermo: PropertyModel,
     ideal: bool,
     contact: Contact,
-    kinetics: TrayKinetics | None = None,
+    kinetics: Kinetics | None = None,
 ) -> PortValues:
     """A tray, a reboiler or a condenser: what tells them apart is `StageData`, so all share one kernel.
 
@@ -65,7 +73,7 @@ def stage(
     model = phase_model(thermo, contact)
     implied = {"y": "efficiency", "T_vapor": "vapour temperature"} if ideal else {}
     unknowns = {
-        name: unknown(name, value, lower=None if name in "hH" else 0)
+        name: unknown(name, value, lower=None if name in ("h", "H") else 0)
         for name, value in guess._asdict().items()
         if name not in implied
     }
@@ -81,26 +89,17 @@ def stage(
 
     outputs = {}
     if kinetics is not None:
-        outputs["extent"] = holdup * kinetics.rates(
-            model, own.T, given.P, own.x, own.y_equilibrium, constants
-        )
+        rates = tray_rates(kinetics, model, own.T, given.P, own.x, own.y_equilibrium, constants)
+        outputs["extent"] = holdup * rates
         feed = feed + outputs["extent"] @ kinetics.reactions.coefficients
     equations = mesh(own, above, below, feed, given, model.k_values, enthalpy)
     if held_T is not None:
         entering, leaving = equations.pop("heat balance")
         outputs["duty"], equations["temperature"] = leaving - entering, (own.T, held_T)
     x, y, y_star, T, T_vapor, L, V, h, H = own
-    resting = (
-        x - 1 / size,
-        y - 1 / size,
-        y_star - 1 / size,
-        T - IDLE_T,
-        L - 1,
-        T_vapor - IDLE_T,
-        h,
-        H,
-        V - 1,
-    )
+    even = 1 / size
+    # In the order of the equations, each with an unknown that it reads.
+    resting = x - even, y - even, y_star - even, T - IDLE_T, L - 1, T_vapor - IDLE_T, h, H, V - 1
     for (name, (left, right)), idle in zip(equations.items(), resting, strict=True):
         if name not in implied.values():
             equation(name, ceo.where(running, left - right, idle))

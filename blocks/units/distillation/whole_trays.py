@@ -94,9 +94,9 @@ class TrayChoice:
     def _whole(self, value: Scalar, what: str) -> Floats:
         """The values that a count can take."""
         (found,) = at_every_design(self._fs.declared, [value], what)
-        for number in found[found % 1 != 0]:
+        if (broken := found[found % 1 != 0]).size:
             raise FlowsheetError(
-                f"{what} can be {number:g}, but must be whole. To halve a count, use `// 2`."
+                f"{what} can be {broken[0]:g}, but must be whole. To halve a count, use `// 2`."
             )
         return found
 
@@ -114,7 +114,8 @@ class TrayChoice:
 
     def masks(self, layout: ColumnLayout) -> TrayMasks:
         """Add the blocks and the constraints that the decisions call for."""
-        offset, absent = layout.heated[0] - 1, dict[int, Scalar]()  # the offset is from a tray to its stage
+        offset = -1 if layout.condenser is None else 0  # from a tray's number to its stage's
+        absent: dict[int, Scalar] = {}
         if isinstance(self._trays, Var):
             # With no reboiler the last stage is the last tray, and the absent ones lie above it.
             shift = offset if self._has_reboiler else offset - 1

@@ -10,19 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 import ceo
-from blocks.declare.declarations import require
 from blocks.declare.parts import Builder, block
 from blocks.graph.ports import PortValues
 from blocks.graph.stream import Stream
 from blocks.thermo import PropertyModel
-from blocks.thermo.data.standard_state import P_STANDARD, T_STANDARD
-from blocks.thermo.flash import flash_tp, flash_vf
+from blocks.thermo.flash import flash_vf
 from blocks.thermo.quantities import need
 from blocks.units.common.checks import composition
 from blocks.units.common.outlet import inlet_enthalpy
-from blocks.units.common.phase_blocks import phases, phases_at_enthalpy
+from blocks.units.common.phase_blocks import flashed, phases, phases_at_enthalpy
 from ceo import where
 from ceo.aliases import Scalar, Vector
+
+_PRESSURE_ATTEMPTS = 4  # for a corner's place, where its pressure depends on that place
 
 
 class CurvePoint(NamedTuple):
@@ -50,14 +50,7 @@ def add_end(fs: Builder, name: str, stream: Stream, thermo: PropertyModel) -> En
 
 @block
 def _supposed(flows: Vector, T: Scalar, P: Scalar, *, thermo: PropertyModel) -> PortValues:
-    z, flowing = composition(flows)
-    found = flash_tp(thermo, z, where(T > 0, T, T_STANDARD), where(P > 0, P, P_STANDARD))
-    require(
-        where(flowing, found.converged, 1.0),
-        "The phases at {T:.6g} K and {P:.6g} Pa were not found. Check the conditions and the property model.",
-        T=T,
-        P=P,
-    )
+    found, _ = flashed(thermo, flows, T, P)
     return {"enthalpy": flows.sum() * found.molar(thermo.enthalpy), "vapor_fraction": found.vapor_fraction}
 
 
@@ -117,14 +110,12 @@ class StreamCurve(NamedTuple):
 
     def corners(self) -> list[CurvePoint]:
         """The bubble point and the dew point."""
-        points = []
+        points, ends = [], {"cold": list(self.cold), "warm": list(self.warm)}
+        attempts = 1 if self.cold.P is self.warm.P else _PRESSURE_ATTEMPTS
         for share, title in enumerate(("bubble", "dew")):
             part: Scalar = 0.5
-            for attempt in range(1 if self.cold.P is self.warm.P else 4):  # the pressure depends on the place
-                P, ends = (
-                    _between(self.cold.P, self.warm.P, part),
-                    {"cold": list(self.cold), "warm": list(self.warm)},
-                )
+            for attempt in range(attempts):
+                P = _between(self.cold.P, self.warm.P, part)
                 name = f"{self.name}_{title}_{attempt + 1}"
                 found = self.fs.add(
                     name, _boundary, flows=self.flows, P=P, share=share, thermo=self.thermo, **ends

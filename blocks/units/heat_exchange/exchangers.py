@@ -89,7 +89,7 @@ def exchanger(
     hot_in = add_end(fs, "hot_inlet", Stream(hot.flows, hot.T, hot.P), hot_thermo)
     cold_in = add_end(fs, "cold_inlet", Stream(cold.flows, cold.T, cold.P), cold_thermo)
     hot_out = cold_out = None
-    both_flow, even = ceo.minimum(hot.total, cold.total), np.linspace(0, 1, zones + 1 + _CORNERS)
+    both_flow = ceo.minimum(hot.total, cold.total)
     if hot_T is not None:
         hot_out = add_end(fs, "hot_outlet", Stream(hot.flows, hot_T, hot_P), hot_thermo)
         duty = hot_in.enthalpy - hot_out.enthalpy
@@ -126,13 +126,10 @@ def exchanger(
     hot_T, cold_T = hot_out.T, cold_out.T
     if UA is not None:
         # Rating needs no profile while a side is empty, and that side leaves as its first drop would.
-        places, gaps = (
-            where(both_flow > 0, ordered.places, even),
-            where(both_flow > 0, ordered.differences, 1.0),
-        )
-        fs.connect(
-            fs.add("transfer", transfer, duty=duty, places=places, differences=gaps, **rated).balance, balance
-        )
+        places = where(both_flow > 0, ordered.places, np.linspace(0, 1, zones + 1 + _CORNERS))
+        gaps = where(both_flow > 0, ordered.differences, 1.0)
+        carried = fs.add("transfer", transfer, duty=duty, places=places, differences=gaps, **rated)
+        fs.connect(carried.balance, balance)
         hot_T = where((UA > 0) & (hot.total <= 0) & (cold.total > 0), cold.T, hot_T)
         cold_T = where((UA > 0) & (cold.total <= 0) & (hot.total > 0), hot.T, cold_T)
     known = add_dips(fs, *sides, profile, zones)
@@ -165,8 +162,10 @@ def _check_names(hot: Sequence[str], cold: Sequence[str], given: dict[str, Vecto
             raise FlowsheetError(
                 f"List {name!r} once, as hot or as cold, and give its stream as `{name}=...`."
             )
-    for key in sorted(given.keys() - {*names, *(f"{name}_T" for name in names)}):
-        raise FlowsheetError(f"{key!r} is neither one of the streams {listing(names)} nor the `_T` of one.")
+    if strays := given.keys() - {*names, *(f"{name}_T" for name in names)}:
+        raise FlowsheetError(
+            f"{min(strays)!r} is neither one of the streams {listing(names)} nor the `_T` of one."
+        )
     free = [name for name in names if given.get(f"{name}_T") is None]
     if len(free) != 1:
         raise FlowsheetError(

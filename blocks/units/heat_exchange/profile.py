@@ -40,10 +40,10 @@ class Temperatures(NamedTuple):
         return [hot - cold for hot, cold in zip(self.hot, self.cold, strict=True)]
 
 
-def check_zones(zones: int) -> None:
+def check_zones(zones: int, most: int = MOST_ZONES) -> None:
     """Refuse a number of zones that makes no sense."""
-    if not isinstance(zones, int | np.integer) or not 1 <= zones <= MOST_ZONES:
-        raise FlowsheetError(f"zones = {zones!r}, but must be a whole number from 1 to {MOST_ZONES}.")
+    if not isinstance(zones, int | np.integer) or not 1 <= zones <= most:
+        raise FlowsheetError(f"zones = {zones!r}, but must be a whole number from 1 to {most}.")
 
 
 def add_profile(hot: Side, cold: Side, zones: int) -> Temperatures:

@@ -10,6 +10,7 @@ from blocks.graph.errors import FlowsheetError
 from blocks.graph.ports import PortValues
 from blocks.graph.stream import Stream
 from blocks.thermo import PropertyModel
+from blocks.thermo.limits import literal
 from blocks.thermo.model import vector
 from blocks.units.common.checks import (
     NEGATIVE_FLOW_TOLERANCE,
@@ -39,7 +40,7 @@ def _conversion(feed: Stream, conversion: Vector, *, reactions: Reactions, names
         extents.append(share * flows[key] / -row[key])
         flows = flows + extents[-1] * row
         for k in np.flatnonzero(row < 0):
-            name = names[k].replace("{", "{{").replace("}", "}}")
+            name = literal(names[k])
             require(
                 flows[k] >= -NEGATIVE_FLOW_TOLERANCE * abs(feed.total) - 1e-20,
                 f"A conversion of {{share:.6g}} needs {{short:.6g}} mol/s more {name} than there is. "
@@ -74,16 +75,14 @@ def conversion_reactor(
         raise FlowsheetError(
             f"There are {len(parsed.keys)} reactions but {np.size(conversion)} conversions. Give one each."
         )
-    ports = (
-        ("out", "vapor_fraction", "duty")
-        if balances_heat(parsed, thermo, duty)
-        else ("out", "vapor_fraction")
-    )
+    has_duty = balances_heat(parsed, thermo, duty)
     made = fs.add(
         "reaction", _conversion, feed=feed, conversion=conversion, reactions=parsed, names=thermo.names
     )
     P = feed.P if P is None else P
     results = add_outlet(fs, feed, made.flows, thermo, T=T, P=P, duty=duty)
-    if "duty" in ports:
+    ports = ["out", "vapor_fraction"]
+    if has_duty:
         add_association_check(fs, parsed, thermo, results["vapor_fraction"])
+        ports.append("duty")
     return picked(results, *ports) | {"extent": made.extent}

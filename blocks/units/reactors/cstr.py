@@ -1,7 +1,7 @@
 """The continuous stirred tank reactor (CSTR)."""
 
 import ceo
-from blocks.declare.declarations import equation, require, unknown
+from blocks.declare.declarations import equation, unknown
 from blocks.declare.parts import Builder, block
 from blocks.graph.equipment import Equipment, Kind
 from blocks.graph.ports import PortValues
@@ -13,11 +13,12 @@ from blocks.units.common.checks import (
     require_conditions,
     require_flows,
     require_heatable,
+    require_volume,
     unit_operation,
 )
-from blocks.units.reactors.kinetics import Basis, RateLaw, check_kinetics, on_basis, reaction_rates
+from blocks.units.reactors.kinetics import Basis, Kinetics, RateLaw, read_kinetics
 from blocks.units.reactors.single_phase import react_in_one_phase
-from blocks.units.reactors.stoichiometry import ReactionList, Reactions
+from blocks.units.reactors.stoichiometry import ReactionList
 from ceo.aliases import Scalar, Vector
 from ceo.tape.functions import stop_gradient
 
@@ -32,15 +33,13 @@ def _tank(
     constants: Vector = None,
     guess: Scalar = None,
     *,
-    reactions: Reactions,
-    rate: RateLaw,
-    basis: Basis,
+    kinetics: Kinetics,
     phase: Phase,
     thermo: PropertyModel,
 ) -> PortValues:
     require_flows(feed.flows)
     require_conditions(T, P)
-    require(volume >= 0, "volume = {volume:.6g} is negative. Give it in m3.", volume=volume)
+    require_volume(volume)
     flowing = composition(feed.flows)[1]
 
     def held(amounts: Vector, T: Scalar) -> Scalar:
@@ -50,9 +49,9 @@ def _tank(
     heated = T is None
     if heated:
         T = unknown("T", feed.T if guess is None else guess, lower=1.0)
-    amounts = on_basis(basis, thermo, T, P, composition(flows)[0], phase)
-    extent = ceo.where(flowing, volume * reaction_rates(rate, reactions, T, amounts, constants), 0.0)
-    gained = feed.flows + extent @ reactions.coefficients - flows
+    rates = kinetics.rates(thermo, T, P, composition(flows)[0], phase, constants)
+    extent = ceo.where(flowing, volume * rates, 0.0)
+    gained = feed.flows + extent @ kinetics.reactions.coefficients - flows
     equation("balance", gained, rate_of=flows)
     if heated:
         require_heatable(flowing, enthalpy)
@@ -93,8 +92,8 @@ def stirred_tank(
     decisions, it is `rate(T, c, constants)`. With a duty there may be several steady states: `guess` is the
     T to start from. Outputs: `out`, `duty` and `extent` in mol/s.
     """
-    check_kinetics(rate, basis, phase)
-    own = {"volume": volume, "constants": constants, "guess": guess, "rate": rate, "basis": basis}
+    kinetics = read_kinetics(reactions, rate, basis, phase, thermo)
+    own = {"volume": volume, "constants": constants, "guess": guess, "kinetics": kinetics}
     return react_in_one_phase(
-        fs, _tank, feed, T, P, duty, reactions=reactions, phase=phase, thermo=thermo, **own
+        fs, _tank, kinetics.reactions, feed, T, P, duty, phase=phase, thermo=thermo, **own
     )

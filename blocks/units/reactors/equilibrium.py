@@ -1,6 +1,7 @@
 """Reactors whose outlet is at chemical equilibrium: of given reactions, or of all that are possible."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ from blocks.units.reactors.stoichiometry import (
     independent_rows,
     possible_reactions,
     reacting_constants,
+    read_reactions,
 )
 from ceo import where
 from ceo.aliases import Floats, Scalar, Vector
@@ -115,9 +117,8 @@ class _Mixture:
             )
         if not is_liquid(self.phase):
             return given
-        pure = np.eye(
-            len(self.z)
-        )  # a liquid's constant is on activities, which are relative to the pure liquids
+        # A liquid's constant is on activities, which are relative to the pure liquids.
+        pure = np.eye(len(self.z))
         own = vector(
             self.thermo.log_fugacity_coefficients(T, self.P, pure[k], "liquid")[k] for k in self.reacting
         )
@@ -241,18 +242,9 @@ def equilibrium_reactor(
     not resolved, so a slope by a feed of exactly zero is the one at that trace.
     Outputs: `out`, `duty` and `extent` in mol/s.
     """
-    return react_in_one_phase(
-        fs,
-        _equilibrium,
-        feed,
-        T,
-        P,
-        duty,
-        reactions=reactions,
-        phase=phase,
-        thermo=thermo,
-        log_constant=log_constant,
-    )
+    read = read_reactions(reactions, thermo)
+    own: dict[str, Any] = {"reactions": read, "log_constant": log_constant}
+    return react_in_one_phase(fs, _equilibrium, read, feed, T, P, duty, phase=phase, thermo=thermo, **own)
 
 
 @unit_operation(Equipment(Kind.REACTOR, inlets=["feed"], outlets=["out"], duties=["duty"]))
@@ -272,8 +264,7 @@ def gibbs_reactor(
     Any component may form that the feed has the elements for. The `inerts` pass through unchanged. Traces
     are as in `equilibrium_reactor`. Outputs: `out` and `duty`.
     """
-    reactions = possible_reactions(thermo, inerts)
-    results = react_in_one_phase(
-        fs, _equilibrium, feed, T, P, duty, reactions=reactions, phase=phase, thermo=thermo, log_constant=None
-    )
+    read = read_reactions(possible_reactions(thermo, inerts), thermo)
+    own: dict[str, Any] = {"reactions": read, "log_constant": None}
+    results = react_in_one_phase(fs, _equilibrium, read, feed, T, P, duty, phase=phase, thermo=thermo, **own)
     return picked(results, "out", "duty")

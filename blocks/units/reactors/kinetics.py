@@ -1,7 +1,7 @@
 """Calling a user's rate law, on the basis that it is written for."""
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -9,7 +9,7 @@ import ceo
 from blocks.graph.errors import FlowsheetError
 from blocks.thermo import PropertyModel
 from blocks.thermo.model import Phase, is_liquid
-from blocks.units.reactors.stoichiometry import Reactions
+from blocks.units.reactors.stoichiometry import ReactionList, Reactions, read_reactions
 from ceo.aliases import Scalar, Vector
 from ceo.errors import suggestion
 
@@ -17,8 +17,29 @@ RateLaw: TypeAlias = Callable[..., Vector]  # of T, the amounts on its basis, an
 Basis: TypeAlias = Literal["concentration", "activity", "pressure"]
 
 
-def check_kinetics(rate: object, basis: object, phase: Phase) -> None:
-    """Refuse settings that make no rate law in this phase."""
+class Kinetics(NamedTuple):
+    """Some reactions, and their rate law."""
+
+    reactions: Reactions
+    rate: RateLaw
+    basis: Basis
+
+    def rates(
+        self, thermo: PropertyModel, T: Scalar, P: Scalar, x: Vector, phase: Phase, constants: Vector
+    ) -> Vector:
+        """That of each reaction, in a phase with the mole fractions x."""
+        amounts, count = on_basis(self.basis, thermo, T, P, x, phase), len(self.reactions.keys)
+        found = self.rate(T, amounts) if constants is None else self.rate(T, amounts, constants)
+        rates = ceo.array(np.atleast_1d(found))
+        if rates.shape != (count,):
+            raise FlowsheetError(f"`rate` returned shape {rates.shape}, but there are {count} reactions.")
+        return rates
+
+
+def read_kinetics(
+    reactions: ReactionList, rate: RateLaw, basis: Basis, phase: Phase, thermo: PropertyModel
+) -> Kinetics:
+    """A user's settings, if they make a rate law in this phase."""
     if not callable(rate):
         raise FlowsheetError(f"rate is {rate!r}, but must be a function such as `lambda T, c: 0.1 * c[0]`.")
     if not isinstance(basis, str) or basis not in get_args(Basis):
@@ -28,6 +49,7 @@ def check_kinetics(rate: object, basis: object, phase: Phase) -> None:
             "basis='activity' is for a liquid, but the phase is 'vapor'. Write the rate on partial pressures "
             "in Pa, with basis='pressure'."
         )
+    return Kinetics(read_reactions(reactions, thermo), rate, basis)
 
 
 def on_basis(basis: Basis, thermo: PropertyModel, T: Scalar, P: Scalar, x: Vector, phase: Phase) -> Vector:
@@ -42,16 +64,3 @@ def on_basis(basis: Basis, thermo: PropertyModel, T: Scalar, P: Scalar, x: Vecto
     if is_liquid(phase):
         return x * P * ceo.exp(thermo.log_fugacity_coefficients(T, P, x, phase))
     return x * P
-
-
-def reaction_rates(
-    rate: RateLaw, reactions: Reactions, T: Scalar, amounts: Vector, constants: Vector = None
-) -> Vector:
-    """The rate of each reaction. The `amounts` are from `on_basis`."""
-    found = rate(T, amounts) if constants is None else rate(T, amounts, constants)
-    rates = ceo.array(np.atleast_1d(found))
-    if rates.shape != (len(reactions.keys),):
-        raise FlowsheetError(
-            f"`rate` returned shape {rates.shape}, but there are {len(reactions.keys)} reactions."
-        )
-    return rates

@@ -18,13 +18,14 @@ from blocks.units.common.checks import (
     require_conditions,
     require_flows,
     require_heatable,
+    require_volume,
     specified,
     unit_operation,
 )
 from blocks.units.reactors.coolant import counter_flow, wall
-from blocks.units.reactors.kinetics import Basis, RateLaw, check_kinetics
+from blocks.units.reactors.kinetics import Basis, Kinetics, RateLaw, read_kinetics
 from blocks.units.reactors.single_phase import react_in_one_phase
-from blocks.units.reactors.stoichiometry import ReactionList, Reactions
+from blocks.units.reactors.stoichiometry import ReactionList
 from blocks.units.reactors.tube import HOT, RTOL, inspection, tube
 from ceo.aliases import Scalar, Vector
 
@@ -45,7 +46,7 @@ def _inlet(
 ) -> PortValues:
     require_flows(feed.flows)
     require_conditions(T, P)
-    require(volume >= 0, "volume = {volume:.6g} is negative. Give it in m3.", volume=volume)
+    require_volume(volume)
     if pressure_drop is not None:
         require(
             (pressure_drop >= 0) & (pressure_drop < P),
@@ -107,16 +108,14 @@ def _contents(
     cooled_at: Scalar = None,
     coolant: Stream | None = None,
     *,
-    reactions: Reactions,
-    rate: RateLaw,
-    basis: Basis,
+    kinetics: Kinetics,
     phase: Phase,
     thermo: PropertyModel,
     coolant_phase: Phase,
     coolant_thermo: PropertyModel | None,
     counter_current: bool,
 ) -> PortValues:
-    fluid, count = {"P": P, "phase": phase, "thermo": thermo}, len(reactions.keys)
+    fluid, count = {"P": P, "phase": phase, "thermo": thermo}, len(kinetics.reactions.keys)
     given = {"T": T, "enthalpy": enthalpy, "added": added, "pressure_drop": pressure_drop}
     inlet = fs.add("inlet", _inlet, feed=feed, volume=volume, count=count, **given, **fluid)
     start = [inlet.start]
@@ -137,7 +136,7 @@ def _contents(
         start.append(first_T / HOT)
 
     run = {port: value for port, value in ports.items() if value is not None} | fluid
-    run |= {"y0": np.hstack(start), "reactions": reactions, "rate": rate, "basis": basis}
+    run |= {"y0": np.hstack(start), "kinetics": kinetics}
     run |= {"coolant_phase": coolant_phase, "coolant_thermo": coolant_thermo}
     states = fs.add("tube", tube, **run).y
     last_P = P if pressure_drop is None else P - pressure_drop
@@ -206,7 +205,7 @@ def plug_flow_reactor(
         raise FlowsheetError(
             "A plug-flow reactor must be integrated. Add it to a Flowsheet and simulate that."
         )
-    check_kinetics(rate, basis, phase)
+    kinetics = read_kinetics(reactions, rate, basis, phase, thermo)
     specified(1, T=T, duty=duty, UA=UA)
     ports = []
     if UA is not None:
@@ -217,10 +216,10 @@ def plug_flow_reactor(
     if coolant is not None:
         fs.declare(_WITH_STREAM)
         ports.append("coolant_out")
-    own = {"volume": volume, "constants": constants, "added": duty, "rate": rate, "basis": basis}
+    own = {"volume": volume, "constants": constants, "added": duty, "kinetics": kinetics}
     own |= {"pressure_drop": pressure_drop, "UA": UA, "cooled_at": coolant_T, "coolant": coolant}
     own |= {"coolant_phase": coolant_phase, "counter_current": counter_current}
     own["coolant_thermo"] = None if coolant is None else coolant_thermo or thermo
     return react_in_one_phase(
-        fs, _contents, feed, T, P, duty, reactions=reactions, phase=phase, thermo=thermo, ports=ports, **own
+        fs, _contents, kinetics.reactions, feed, T, P, duty, phase=phase, thermo=thermo, ports=ports, **own
     )

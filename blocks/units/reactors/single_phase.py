@@ -13,12 +13,7 @@ from blocks.thermo.model import Phase, is_liquid
 from blocks.units.common.checks import composition, specified
 from blocks.units.common.outlet import inlet_enthalpy
 from blocks.units.common.phase_blocks import phases
-from blocks.units.reactors.stoichiometry import (
-    ReactionList,
-    add_association_check,
-    balances_heat,
-    read_reactions,
-)
+from blocks.units.reactors.stoichiometry import Reactions, add_association_check, balances_heat
 from ceo.aliases import Scalar
 
 OTHER_PHASE = 1e-6  # the share of another phase that a saturated fluid may show by rounding
@@ -64,12 +59,13 @@ def _one_phase(vapor_fraction: Scalar, out: Stream, *, phase: Phase, thermo: Pro
 def react_in_one_phase(
     fs: Builder,
     contents: Part,
+    reactions: Reactions,
+    /,
     feed: Stream,
     T: Scalar,
     P: Scalar,
     duty: Scalar,
     *,
-    reactions: ReactionList,
     phase: Phase,
     thermo: PropertyModel,
     ports: Sequence[str] = (),
@@ -77,12 +73,11 @@ def react_in_one_phase(
 ) -> PortValues:
     """Add the block `contents`, with the blocks that balance its heat and confirm its phase.
 
-    Its further `ports` are handed on.
+    It is given `more` too, and its further `ports` are handed on.
     """
     specified(1, T=T, duty=duty)
-    is_liquid(phase)
-    parsed = read_reactions(reactions, thermo)
-    entering = inlet_enthalpy(fs, feed, thermo) if balances_heat(parsed, thermo, duty) else None
+    is_liquid(phase)  # refuses any other name
+    entering = inlet_enthalpy(fs, feed, thermo) if balances_heat(reactions, thermo, duty) else None
     made = fs.add(
         "reaction",
         contents,
@@ -90,14 +85,13 @@ def react_in_one_phase(
         P=feed.P if P is None else P,
         T=T,
         enthalpy=None if duty is None else entering + duty,
-        reactions=parsed,
         phase=phase,
         thermo=thermo,
         **more,
     )
     leaving = fs.add("outlet", phases, feed=made.out, thermo=thermo)
     if entering is not None:
-        add_association_check(fs, parsed, thermo, leaving.vapor_fraction)
+        add_association_check(fs, reactions, thermo, leaving.vapor_fraction)
     fs.add(
         "phase", _one_phase, vapor_fraction=leaving.vapor_fraction, out=made.out, phase=phase, thermo=thermo
     )

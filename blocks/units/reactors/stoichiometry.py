@@ -12,6 +12,7 @@ from blocks.thermo import PropertyModel
 from blocks.thermo.component import Component, MissingProperty
 from blocks.thermo.limits import literal
 from blocks.thermo.quantities import has
+from blocks.units.common.checks import component_of
 from ceo.aliases import Floats, Scalar
 from ceo.errors import listing
 
@@ -41,10 +42,7 @@ def read_reactions(reactions: ReactionList, thermo: PropertyModel) -> Reactions:
         for name, coefficient in reaction.items():
             if not isinstance(coefficient, int | float | np.number) or not np.isfinite(coefficient):
                 raise FlowsheetError(f"The coefficient of {name!r} is {coefficient!r}. {_FORM}")
-            try:
-                row[thermo.index(name)] += coefficient
-            except ValueError as error:
-                raise FlowsheetError(f"In the reaction {reaction}: {error}") from None
+            row[component_of(thermo, name, f"In the reaction {reaction}")] += coefficient
         if not row.min() < 0 < row.max():
             raise FlowsheetError(f"The reaction {reaction} needs a reactant, below 0, and a product. {_FORM}")
         _check_atoms(reaction, row, thermo)
@@ -94,10 +92,7 @@ def possible_reactions(thermo: PropertyModel, inerts: Sequence[str]) -> list[Rea
     """
     if not isinstance(inerts, list | tuple | set):
         raise FlowsheetError(f"inerts is {inerts!r}, but must be a list of names, such as ['nitrogen'].")
-    try:
-        idle = {thermo.index(name) for name in inerts}
-    except ValueError as error:
-        raise FlowsheetError(f"In `inerts`: {error}") from None
+    idle = {component_of(thermo, name, "In `inerts`") for name in inerts}
     components = [component for k, component in enumerate(thermo.components) if k not in idle]
     for component in components:
         if component.atoms() is None:

@@ -18,9 +18,8 @@ from blocks.thermo.flash import flash_tp
 from blocks.thermo.model import Phase, is_liquid
 from blocks.units.common.checks import composition
 from blocks.units.common.phase_blocks import check_limits
-from blocks.units.reactors.kinetics import Basis, RateLaw, on_basis, reaction_rates
+from blocks.units.reactors.kinetics import Kinetics
 from blocks.units.reactors.single_phase import OTHER_PHASE, check_one_phase, second_liquid
-from blocks.units.reactors.stoichiometry import Reactions
 from ceo.aliases import Scalar, Vector
 from ceo.loops.implicit import linearize
 
@@ -35,9 +34,7 @@ def _along(
     share: Scalar,
     states: Vector,
     *,
-    reactions: Reactions,
-    rate: RateLaw,
-    basis: Basis,
+    kinetics: Kinetics,
     phase: Phase,
     thermo: PropertyModel,
     coolant_phase: Phase,
@@ -46,11 +43,10 @@ def _along(
 ) -> Vector:
     """The slopes of the states. Of the `ports`, only `space` and `P` are always there."""
     size = len(thermo.components)
-    flows, T = states[:size], HOT * states[size + len(reactions.keys)]
+    flows, T = states[:size], HOT * states[size + len(kinetics.reactions.keys)]
     P, x = _pressure(share, ports), composition(flows)[0]
-    amounts = on_basis(basis, thermo, T, P, x, phase)
-    rates = ports["space"] * reaction_rates(rate, reactions, T, amounts, ports.get("constants"))
-    made = rates @ reactions.coefficients
+    rates = ports["space"] * kinetics.rates(thermo, T, P, x, phase, ports.get("constants"))
+    made = rates @ kinetics.reactions.coefficients
     if "heat" not in ports:
         return np.hstack([made, rates, 0.0])
 
@@ -96,9 +92,7 @@ def _inspected(
     states: Vector,
     total: Scalar,
     *,
-    reactions: Reactions,
-    rate: RateLaw,
-    basis: Basis,
+    kinetics: Kinetics,
     phase: Phase,
     thermo: PropertyModel,
     coolant_phase: Phase,
@@ -107,7 +101,7 @@ def _inspected(
 ) -> Vector:
     """The same slopes, with the checks on the phases. `total` is the feed in mol/s."""
     size, P = len(thermo.components), _pressure(share, ports)
-    x, T = composition(states[:size])[0], HOT * states[size + len(reactions.keys)]
+    x, T = composition(states[:size])[0], HOT * states[size + len(kinetics.reactions.keys)]
     check_one_phase(
         thermo, phase, Stream(total * x, T, P), *_found_shares(thermo, phase, x, T, P, total > NO_FLOW)
     )
@@ -124,14 +118,8 @@ def _inspected(
             P=P,
             vapor=vapor,
         )
-    kinetics: dict[str, Any] = {"reactions": reactions, "rate": rate, "basis": basis}
-    fluids: dict[str, Any] = {
-        "phase": phase,
-        "thermo": thermo,
-        "coolant_phase": coolant_phase,
-        "coolant_thermo": coolant_thermo,
-    }
-    return _along(share, states, **kinetics, **fluids, **ports)
+    coolant: dict[str, Any] = {"coolant_phase": coolant_phase, "coolant_thermo": coolant_thermo}
+    return _along(share, states, kinetics=kinetics, phase=phase, thermo=thermo, **coolant, **ports)
 
 
 tube = ode(_along, SHARES, rtol=RTOL)
