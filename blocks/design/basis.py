@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import ceo
-from blocks.design.guards import number
+from blocks.design.guards import one_number
 from blocks.design.modules import MODULES, CostModule
 from blocks.design.utilities import UTILITIES, Utility, checked_utilities
 from ceo.aliases import Scalar
@@ -80,9 +80,7 @@ class CostBasis:
 
 def positive(name: str, value: object, unit: str = "dimensionless", *, may_be_zero: bool = False) -> Scalar:
     """One variable, or one number in SI units that is above zero."""
-    found = number(name, value, unit)
-    if getattr(found, "ndim", 0):
-        raise InputError(f"{name} is {value!r}. Give one number or variable.")
+    found = one_number(name, value, unit)
     if not isinstance(found, ceo.Var) and (found < 0 or (found == 0 and not may_be_zero)):
         raise InputError(f"{name} = {found:g} must be {'zero or more' if may_be_zero else 'above zero'}.")
     return found

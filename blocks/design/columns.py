@@ -11,12 +11,12 @@ from blocks.design.basis import CostBasis
 from blocks.design.contents import mass_and_volume
 from blocks.design.guards import ramp
 from blocks.design.items import SizedItem
-from blocks.design.modules import ATMOSPHERE
 from blocks.design.plant import PlantPiece
 from blocks.design.sizing import flooding_diameter
 from blocks.flowsheet import Flowsheet
 from blocks.graph.ports import PortValues
 from blocks.thermo import PropertyModel
+from blocks.thermo.data.standard_state import ATMOSPHERE
 from blocks.units.common.phase_blocks import phases_at_fraction
 from ceo.aliases import Scalar, Vector
 

@@ -35,6 +35,7 @@ from ceo.aliases import Scalar, Vector
 from ceo.errors import InputError, listing, suggestion
 from ceo.tape.variable import node_on
 
+_LEAP_YEAR = 8784  # h
 _SMALL_EXCHANGER = "double pipe"
 _FILMS = ("gas_film", "liquid_film", "boiling_film")
 _TERM_UNITS = {"electricity": "$/GJ", "hours": "h/y", "years": "y"}
@@ -66,7 +67,7 @@ class PlantCosts:
 
 @block
 def _terms(interest: Scalar, years: Scalar, hours: Scalar) -> PortValues:
-    require(hours <= 8784, "hours = {hours:g} is more than a year has.", hours=hours)
+    require(hours <= _LEAP_YEAR, "hours = {hours:g} is more than a year has.", hours=hours)
     return {"repayment": capital_recovery_factor(interest, years)}
 
 
@@ -222,7 +223,8 @@ class _Estimate:
     def result(self) -> PlantCosts:
         """The totals."""
         fs, terms = self.fs, self.terms
-        for name in self.items.keys() - self.known.keys():
+        if strangers := [name for name in self.items if name not in self.known]:
+            name = strangers[0]
             raise InputError(
                 f"`items` names {name!r}, but there is no such item. {suggestion(name, self.known)}"
             )
@@ -271,7 +273,8 @@ def costs(
     terms |= {"years": positive("years", years)}
     others = {"electricity": electricity, "interest": interest, "fees": fees, "site": site}
     terms |= {name: positive(name, value, may_be_zero=True) for name, value in others.items()}
-    for name in options.keys() & {"kind", "capital"}:
+    if of_one_item := options.keys() & {"kind", "capital"}:
+        name = min(of_one_item)
         raise InputError(f"`{name}` describes one item. Give it as `items={{'name': {{{name!r}: ...}}}}`.")
     basis = CostBasis().changed(options, "`costs`")
     if items is not None and not isinstance(items, Mapping):

@@ -29,6 +29,14 @@ def number(name: str, value: object, unit: str = "dimensionless") -> Vector:
     raise InputError(f"{name} is {value!r}. Give a finite number or a variable.")
 
 
+def one_number(name: str, value: object, unit: str = "dimensionless") -> Scalar:
+    """As `number`, but an array is refused too."""
+    found = number(name, value, unit)
+    if np.ndim(found):
+        raise InputError(f"{name} is {value!r}. Give one number or variable.")
+    return found if isinstance(found, ceo.Var) else float(found)
+
+
 @block
 def _argument_check(holds: Vector, *, message: str, **values: Vector) -> PortValues:
     require(holds, message, **values)

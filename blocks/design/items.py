@@ -8,7 +8,6 @@ from blocks.declare.parts import block
 from blocks.design.basis import CostBasis
 from blocks.design.guards import Guard, ramp
 from blocks.design.modules import (
-    ATMOSPHERE,
     NO_LIMIT,
     CostModule,
     check_pressure,
@@ -20,6 +19,7 @@ from blocks.design.modules import (
 )
 from blocks.flowsheet import Flowsheet
 from blocks.graph.ports import PortValues
+from blocks.thermo.data.standard_state import ATMOSPHERE
 from ceo.aliases import Scalar, Vector
 from ceo.errors import InputError
 

@@ -11,10 +11,10 @@ import numpy as np
 
 import ceo
 from blocks.design.guards import Guard, number, ramp
+from blocks.thermo.data.standard_state import ATMOSPHERE
 from ceo.aliases import Scalar, Vector
 from ceo.errors import InputError, listing, suggestion
 
-ATMOSPHERE = 101325.0  # Pa
 _BAR = 1e5  # Pa
 NO_LIMIT = 1e30  # barg: a port cannot carry an infinity
 _BASE_INDEX = 397.0  # of the constants: the middle of 2001

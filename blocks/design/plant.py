@@ -6,7 +6,6 @@ from typing import NamedTuple, TypeVar
 
 import ceo
 from blocks.declare.parts import Unit
-from blocks.design.modules import ATMOSPHERE
 from blocks.flowsheet import Flowsheet
 from blocks.graph.equipment import Equipment, Kind
 from blocks.graph.errors import FlowsheetError
@@ -15,6 +14,7 @@ from blocks.graph.stream import Stream
 from blocks.graph.wiring import Graph, Wires
 from blocks.process.piping import process_of
 from blocks.thermo import PropertyModel
+from blocks.thermo.data.standard_state import ATMOSPHERE
 from blocks.units.common.phase_blocks import phases
 from ceo.aliases import Scalar, Vector
 from ceo.tape.operations import COPY

@@ -10,7 +10,7 @@ import ceo
 from blocks.declare.declarations import require
 from blocks.declare.parts import Builder, block
 from blocks.design.duties import Duty, duties_of
-from blocks.design.guards import number
+from blocks.design.guards import one_number
 from blocks.design.heat_cascade import TIE, Cascade, Segment
 from blocks.design.pinch_curves import PinchCurves
 from blocks.design.plant import PlantPiece, analysis, pieces_of
@@ -43,7 +43,7 @@ class HeatTargets:
 
     def cheapest(self, utilities: Sequence[Utility] = UTILITIES, hours: Scalar = HOURS) -> UtilityUse:
         """The `loads` of utilities that meet the targets, each as large as it can be from the cheapest on."""
-        utilities, hours = checked_utilities(utilities), _scalar("hours", hours, "h")
+        utilities, hours = checked_utilities(utilities), one_number("hours", hours, "h")
         numbers = [value for each in utilities for value in (each.T, each.T_out, each.price)]
         fs = flowsheet_of([self.heating, hours, *numbers])
         if fs is None:
@@ -59,13 +59,6 @@ class HeatTargets:
         return PinchCurves("streams", np.array(self._cascade.segments, float), self._cascade.dT_min)
 
 
-def _scalar(name: str, value: object, unit: str) -> Scalar:
-    found = number(name, value, unit)
-    if np.ndim(found):
-        raise InputError(f"{name} is {value!r}. Give one number or variable.")
-    return found if isinstance(found, ceo.Var) else float(found)
-
-
 def _checked(streams: Iterable[HeatStream]) -> list[HeatStream]:
     rows = []
     for k, row in enumerate(streams if np.iterable(streams) else [streams], start=1):
@@ -76,9 +69,9 @@ def _checked(streams: Iterable[HeatStream]) -> list[HeatStream]:
         what, (T_in, T_out, duty) = f"of stream {k}", row
         rows.append(
             (
-                _scalar(f"T in {what}", T_in, "K"),
-                _scalar(f"T out {what}", T_out, "K"),
-                _scalar(f"The duty {what}", duty, "W"),
+                one_number(f"T in {what}", T_in, "K"),
+                one_number(f"T out {what}", T_out, "K"),
+                one_number(f"The duty {what}", duty, "W"),
             )
         )
     return rows
@@ -166,7 +159,7 @@ def heat_targets(streams: Iterable[HeatStream], dT_min: Scalar) -> HeatTargets:
     Each stream is (T in, T out, duty), with the duty in W and negative for a hot one. One that boils or
     condenses has T out equal to T in, and one whose heat capacity changes is given in several pieces.
     """
-    rows, dT_min = _checked(streams), _scalar("dT_min", dT_min, "delta_degC")
+    rows, dT_min = _checked(streams), one_number("dT_min", dT_min, "delta_degC")
 
     def add(fs: Builder) -> HeatTargets:
         return _targets(Cascade(fs, _matrix(_stream_segments(fs, rows)), dT_min))
@@ -200,7 +193,7 @@ def pinch(
     `streams` are further ones, as in `heat_targets`. Between its ends and its bubble and dew points, each
     curve is followed by so many `zones`, each a parabola through three flashes.
     """
-    rows, dT_min = _checked(streams), _scalar("dT_min", dT_min, "delta_degC")
+    rows, dT_min = _checked(streams), one_number("dT_min", dT_min, "delta_degC")
     exclude = [exclude] if isinstance(exclude, str) else list(exclude)
     check_zones(zones, MOST_ZONES)
 

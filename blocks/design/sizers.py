@@ -85,19 +85,24 @@ def _extractor(fs: Flowsheet, piece: PlantPiece, basis: CostBasis) -> list[Sized
     return tower(piece.name, diameter, piece.declared.details["stages"], piece.outlet_pressure, basis)
 
 
+def _overall_resistance(fs: Flowsheet, piece: PlantPiece, basis: CostBasis) -> Scalar:
+    """1 / U in m2 K/W: twice the mean of its streams' films."""
+    resistances = []
+    sides = zip(piece.streams_in.items(), piece.streams_out.items(), strict=False)
+    for (inlet, feed), (outlet, out) in sides:
+        thermo, ends = out.maker or piece.models.get(outlet), {inlet: feed, outlet: out}
+        shares = [vapor_fraction_of(fs, f"{piece.name} {port}", each, thermo) for port, each in ends.items()]
+        resistances.append(add_film(fs, f"{piece.name} {inlet}", shares, [feed.T, out.T], basis))
+    return 2 * sum(resistances) / len(resistances) if resistances else 2 / basis.liquid_film
+
+
 def _exchanger(
     fs: Flowsheet, piece: PlantPiece, basis: CostBasis, suffix: str = ""
 ) -> list[SizedItem] | None:
     if "UA" not in piece.declared.details:
         return None
-    resistances = []
-    sides = zip(piece.streams_in.items(), piece.streams_out.items(), strict=False) if basis.U is None else ()
-    for (inlet, feed), (outlet, out) in sides:
-        thermo, ends = out.maker or piece.models.get(outlet), {inlet: feed, outlet: out}
-        shares = [vapor_fraction_of(fs, f"{piece.name} {port}", each, thermo) for port, each in ends.items()]
-        resistances.append(add_film(fs, f"{piece.name} {inlet}", shares, [feed.T, out.T], basis))
-    overall = 2 * sum(resistances) / len(resistances) if resistances else 2 / basis.liquid_film
-    area = piece.declared.details["UA"] * (overall if basis.U is None else 1 / basis.U)
+    resistance = _overall_resistance(fs, piece, basis) if basis.U is None else 1 / basis.U
+    area = piece.declared.details["UA"] * resistance
     return [SizedItem(piece.name + suffix, EXCHANGER, area, piece.highest_pressure)]
 
 

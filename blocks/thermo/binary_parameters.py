@@ -1,12 +1,14 @@
 """A parameter for every pair of components: as it is given, or from a table."""
 
 from collections.abc import Mapping, Sequence
+from itertools import permutations
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 import ceo
 from blocks.declare.declarations import caution, require
+from blocks.thermo.component import is_constant
 from blocks.thermo.data.pairs import binary_parameter
 from blocks.thermo.limits import literal
 from blocks.thermo.model import PropertyModel, vector
@@ -62,7 +64,7 @@ def pair_matrix(
     size, components = len(model.components), model.components
     entries = given_entries(model, name, given, symmetric)
     matrix, sources = as_ndarray(ceo.zeros((size, size))), dict[Pair, str | None]()
-    for i, j in ((i, j) for i in range(size) for j in range(size) if i != j):
+    for i, j in permutations(range(size), 2):
         listed = None
         if table is not None and (i, j) not in entries:
             listed = binary_parameter(*table, components[i].cas, components[j].cas)
@@ -71,18 +73,11 @@ def pair_matrix(
         sources[pair] = None if value is None else sources.get(pair, source)
         if value is None:
             continue
-        if not isinstance(value, Var) and not (
-            isinstance(value, int | float | np.number) and np.isfinite(value)
-        ):
+        if not is_constant(value):
             raise InputError(f"{name} of {model.pair_name(pair)} is {value!r}. Give a finite number.")
         matrix[i, j], mirror = value, matrix[j, i]
-        if (
-            symmetric
-            and i > j
-            and not isinstance(value, Var)
-            and not isinstance(mirror, Var)
-            and mirror != value
-        ):
+        are_numbers = not isinstance(value, Var) and not isinstance(mirror, Var)
+        if symmetric and i > j and are_numbers and mirror != value:
             raise InputError(
                 f"{name} of {model.pair_name(pair)} is both {mirror} and {value}. It must be symmetric."
             )

@@ -32,6 +32,7 @@ _GOES_WITH = {
 }
 # K. Ethane and hydrogen sulfide are light gases, and propane is not.
 _LIGHT_HYDROCARBON_TC, _LIGHT_GAS_TC = 310.0, 380.0
+_DIMERS_LATENT_HEAT = 0.87  # of Clapeyron's: a tabulated one that is lower leads to a vapour of dimers
 
 
 class MissingProperty(InputError):
@@ -87,10 +88,7 @@ class Component:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise InputError(f"A component's name must be a text, not {self.name!r}.")
-        counts = self.groups.items() if isinstance(self.groups, Mapping) else [(None, None)]
-        if self.groups is not None and not (
-            counts and all(isinstance(k, Integral) and _usable(n, 0.0) for k, n in counts)
-        ):
+        if self.groups is not None and not _are_counts(self.groups):
             raise InputError(
                 f"Component {self.name!r} has groups = {self.groups!r}. Give the count of each subgroup "
                 "by its number, as in {1: 1, 2: 1, 14: 1} for ethanol."
@@ -103,23 +101,24 @@ class Component:
             scalar = key in _POSITIVE or key in _SIGNED
             count = 1 if scalar else _LENGTHS.get(key, max(len(entries), 1))
             least = 0.0 if key in _POSITIVE else -math.inf
-            if len(entries) != count or not all(_usable(entry, least) for entry in entries):
+            if len(entries) != count or not all(is_constant(entry, least) for entry in entries):
                 wanted = "positive" if key in _POSITIVE else "finite"
+                numbers = "numbers" if count > 1 else "number"
                 raise InputError(
                     f"Component {self.name!r} has {key} = {given!r}. Give {count} {wanted} "
-                    f"number{'s' * (count > 1)}, in SI units."
+                    f"{numbers}, in SI units."
                 )
             entries = tuple(entry if isinstance(entry, ceo.Var) else float(entry) for entry in entries)
             object.__setattr__(self, key, entries[0] if scalar else entries)
         for key in ("liquid_viscosity", "gas_viscosity", "surface_tension"):
-            if getattr(self, key) is not None and not _usable(getattr(self, key), 0.0):
+            if getattr(self, key) is not None and not is_constant(getattr(self, key), above=0.0):
                 object.__setattr__(self, key, self._points(key))
 
     def _points(self, key: str) -> tuple[tuple[float, float], ...]:
         given = getattr(self, key)
         with suppress(TypeError, ValueError, ceo.Error):
             points = tuple(sorted((float(T), float(value)) for T, value in dict(given).items()))
-            if len(points) > 1 and all(_usable(each, 0.0) for point in points for each in point):
+            if len(points) > 1 and all(is_constant(each, above=0.0) for point in points for each in point):
                 return points
         raise InputError(
             f"Component {self.name!r} has {key} = {given!r}. Give a positive number in SI units, or two or "
@@ -132,7 +131,8 @@ class Component:
 
         Estimates that can be far off, such as a heat of formation from groups, need `estimate=True`.
         """
-        for key in changes.keys() - cls.__dataclass_fields__.keys():
+        if unknown := changes.keys() - cls.__dataclass_fields__.keys():
+            key = min(unknown)
             raise InputError(f"A component has no {key!r}. {suggestion(key, cls.__dataclass_fields__)}")
         if not isinstance(name, str):
             raise InputError(f"A component is a name, a CAS number or a Component, not {name!r}.")
@@ -203,7 +203,7 @@ class Component:
             return False
         own = Component.lookup(self.cas)  # some constants of this one may be decisions
         T = 0.65 * own.Tc  # near the boiling point
-        return bool(own.gas_enthalpy(T) - own.liquid_enthalpy(T) < 0.87 * own.saturation(T)[1])
+        return bool(own.gas_enthalpy(T) - own.liquid_enthalpy(T) < _DIMERS_LATENT_HEAT * own.saturation(T)[1])
 
     @property
     def listed_cas(self) -> str | None:
@@ -254,10 +254,17 @@ class Component:
         return self.saturation(T)[0]
 
 
-def _usable(entry: object, least: float) -> bool:
+def is_constant(entry: object, above: float = -math.inf) -> bool:
+    """Whether a model can take it as one of its constants: a variable, or a finite number `above` a limit."""
     if isinstance(entry, int | float | np.number):
-        return least < float(entry) < math.inf
+        return above < float(entry) < math.inf
     return isinstance(entry, ceo.Var)
+
+
+def _are_counts(groups: object) -> bool:
+    if not isinstance(groups, Mapping) or not groups:
+        return False
+    return all(isinstance(k, Integral) and is_constant(n, above=0.0) for k, n in groups.items())
 
 
 def _or_zero(reference: Scalar | None) -> Scalar:

@@ -5,7 +5,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import cheb2poly, chebfit, chebpts1
 from numpy.polynomial.polynomial import polyfit
 
 import ceo
@@ -18,20 +17,20 @@ from blocks.thermo.binary_parameters import (
     pair_matrix,
 )
 from blocks.thermo.component import Component
-from blocks.thermo.data.curves import polynomial
+from blocks.thermo.cubic_root import cubic_root
+from blocks.thermo.data.curves import differentiated, polynomial
 from blocks.thermo.data.dilute import PENG_ROBINSON, SOAVE, Equation
 from blocks.thermo.data.group_kij import WATER, is_hydrocarbon
 from blocks.thermo.data.kij import Kij, attraction_in_water, best_kij, warmth
 from blocks.thermo.data.standard_state import R
-from blocks.thermo.model import Phase, PropertyModel, is_liquid, vector
+from blocks.thermo.model import Phase, PropertyModel, is_liquid, vector, wilson_log_k
 from blocks.thermo.transport import check_liquid_curves
 from ceo.aliases import Scalar, Vector
-from ceo.loops.implicit import implicit_root
 from ceo.recording.recorder import once_on_a_tape
-from ceo.tape.functions import stop_gradient
 from ceo.tape.products import dot, total
 
 _TRACE_OF_LIQUID = 1e-6  # a mole fraction
+_LARGE_KIJ, _UNLIKE_PC = 0.08, 2.6  # a kij, and a ratio of two Pc, beyond which a boiling liquid may split
 
 
 class _Fluid(NamedTuple):
@@ -153,7 +152,9 @@ class Cubic(PropertyModel):
         extra, added = self._water_terms(T, P, x)
         A = A + extra
         u, w = d1 + d2, d1 * d2
-        Z = _root((u - 1) * B - 1, A + ((w - u) * B - u) * B, -(A + w * B * (1 + B)) * B, B, is_liquid(phase))
+        Z = cubic_root(
+            (u - 1) * B - 1, A + ((w - u) * B - u) * B, -(A + w * B * (1 + B)) * B, B, is_liquid(phase)
+        )
         log_ratio = ceo.log((Z + d1 * B) / (Z + d2 * B)) / ((d1 - d2) * B)
         return _Fluid(Z, A, B, own_B, root_A, pull, added, log_ratio)
 
@@ -162,7 +163,7 @@ class Cubic(PropertyModel):
         """Each solute's further attraction in water, reduced as A, and T times its slope before reducing."""
         s, scale = warmth(T), P / (T * T)
         curves = [self.in_water.get(k, ()) for k in range(len(self.components))]
-        slopes = vector(polynomial([n * c for n, c in enumerate(curve)][1:], s) for curve in curves)
+        slopes = vector(polynomial(differentiated(curve), s) for curve in curves)
         return vector(polynomial(curve, s) for curve in curves) * scale, slopes * (4 * s * (1 - s) * scale)
 
     @property
@@ -195,15 +196,14 @@ class Cubic(PropertyModel):
 
     def estimate_log_k(self, T: Scalar, P: Scalar) -> Vector:
         """Wilson's estimate."""
-        return ceo.log(self.Pc) - ceo.log(P) + 5.373 * (1 + self.omega) * (1 - self.Tc / T)
+        return wilson_log_k(T, P, self.Tc, self.Pc, self.omega)
 
     @once_on_a_tape
     def _departures(self, T: Scalar, P: Scalar, x: Vector, phase: Phase) -> tuple[Scalar, Scalar]:
         """H / RT and S / R, less those of the ideal gas at the same T and P."""
         f = self._fluid(T, P, x, phase)
-        warming = 2 * dot(
-            vector(x) * (self._soave(T)[1] * self._scale(T, P)), f.pull
-        )  # T da/dT, reduced as A
+        # T da/dT, reduced as A.
+        warming = 2 * dot(vector(x) * (self._soave(T)[1] * self._scale(T, P)), f.pull)
         if self.in_water:
             warming += dot(vector(x), self._is_water) ** 2 * dot(vector(x), self._water_attractions(T, P)[1])
         return f.Z - 1 + (warming - f.A) * f.log_ratio, ceo.log(f.Z - f.B) + warming * f.log_ratio
@@ -254,7 +254,7 @@ class Cubic(PropertyModel):
         """
         if self.variables_inside():
             return True
-        return bool(np.abs(self.kij).max() > 0.08 or self.Pc.max() > 2.6 * self.Pc.min())
+        return bool(np.abs(self.kij).max() > _LARGE_KIJ or self.Pc.max() > _UNLIKE_PC * self.Pc.min())
 
     def liquid_likeness(self, T: Scalar, P: Scalar, x: Vector) -> Scalar:
         """a / (bRT) over its critical value above the pseudo-critical density, and 0 below it."""
@@ -281,41 +281,6 @@ def _saturation_curve(d1: float, d2: float, critical: float) -> list[float]:
         gap = np.interp(B, isotherm[gas], gibbs[gas]) - np.interp(B, isotherm[liquid], gibbs[liquid])
         packings.append(np.interp(np.interp(0.0, gap, B), isotherm[liquid], packing[liquid]))
     return [*map(float, polyfit(packings, weakness, 6))]
-
-
-# cos(t / 3) as a polynomial in 2 cos(t / 2) - 1, in which it is smooth for t from 0 to pi. Good to 1e-13.
-_NODES = chebpts1(16)
-_TRISECTION = cheb2poly(chebfit(_NODES, np.cos(2 / 3 * np.arccos((_NODES + 1) / 2)), 15)).tolist()
-
-
-def _trisected(cosine: Scalar) -> Scalar:
-    """cos(acos(cosine) / 3), by Estrin's scheme."""
-    w, terms = ceo.sqrt(2 + 2 * cosine) - 1, _TRISECTION
-    while len(terms) > 1:
-        w, terms = w * w, [low + high * w for low, high in zip(terms[::2], terms[1::2], strict=True)]
-    return terms[0]
-
-
-def _root(c2: Scalar, c1: Scalar, c0: Scalar, least: Scalar, smallest: bool) -> Scalar:
-    """The largest root of Z^3 + c2 Z^2 + c1 Z + c0, or the smallest above `least`, with exact slopes."""
-    a, b, c = stop_gradient(c2), stop_gradient(c1), stop_gradient(c0)
-    p, q = b / 3 - a * a / 9, (a * b / 3 - c) / 2 - a * a * a / 27
-    gap = q * q + p * p * p
-    with np.errstate(all="ignore"):  # the branch that is not taken may have no value
-        # Unlike cbrt, acos and cos, these run in vector lanes.
-        cube = ceo.where(q < 0, -1.0, 1.0) * ceo.exp(ceo.log(abs(q) + ceo.sqrt(abs(gap))) * (1 / 3))
-        radius = ceo.sqrt(abs(p))
-        cosine = ceo.maximum(ceo.minimum(q / (radius * radius * radius), 1.0), -1.0)
-        Z = ceo.where(gap > 0, cube - p / cube, 2 * radius * _trisected(cosine)) - a / 3
-        if smallest:
-            # The closed form loses small roots at low pressure; their product and sum do not.
-            product = -c / Z
-            half_sum = (b - product) / (2 * Z)
-            spread = half_sum * half_sum - product
-            lowest = product / (half_sum + ceo.sqrt(abs(spread)))
-            Z = ceo.where((spread >= 0) & (lowest > stop_gradient(least)) & (lowest < Z), lowest, Z)
-    inverse_slope = stop_gradient(1 / ((3 * Z + 2 * a) * Z + b))
-    return implicit_root(lambda Z: ((Z + c2) * Z + c1) * Z + c0, Z, inverse_slope)
 
 
 class PengRobinson(Cubic):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from blocks.graph.stream import Stream
+from blocks.thermo.data.standard_state import ATMOSPHERE
 from blocks.thermo.flash import flash_tp, flash_vf
 from blocks.thermo.model import PropertyModel
 from ceo import InputError, where
@@ -42,11 +43,15 @@ def _axes(thermo: PropertyModel, title: str, **labels: object) -> tuple["Figure"
 
 
 def _check(thermo: PropertyModel) -> None:
-    if not isinstance(thermo, PropertyModel) or thermo.variables_inside():
-        raise InputError(
-            f"A diagram needs a property model whose constants are numbers, not {type(thermo).__name__}"
-            f"{' with decisions' * isinstance(thermo, PropertyModel)}. Make one with the values to draw."
-        )
+    given = type(thermo).__name__
+    if isinstance(thermo, PropertyModel):
+        if not thermo.variables_inside():
+            return
+        given += " with decisions"
+    raise InputError(
+        f"A diagram needs a property model whose constants are numbers, not {given}. Make one with the "
+        "values to draw."
+    )
 
 
 class _Binary:
@@ -54,11 +59,8 @@ class _Binary:
 
     def __init__(self, thermo: PropertyModel, first: str, second: str, P: float) -> None:
         _check(thermo)
-        self.thermo, self.P, places = (
-            thermo,
-            float(in_si(P, "Pa")),
-            [thermo.index(first), thermo.index(second)],
-        )
+        self.thermo, self.P = thermo, float(in_si(P, "Pa"))
+        places = [thermo.index(first), thermo.index(second)]
         if places[0] == places[1] or not 0 < self.P < np.inf:
             raise InputError(
                 f"{first!r} and {second!r} at P = {P} have no diagram. Give two components, and P in Pa."
@@ -66,9 +68,8 @@ class _Binary:
         self.place, self._ends = places[0], np.eye(len(thermo.components))[places]
         self.name = thermo.names[self.place]
         self.title = f"{self.name} and {thermo.names[places[1]]} at {self.P / 1e5:.4g} bar"
-        self.x = (
-            1 - np.cos(np.linspace(0, np.pi, 161))
-        ) / 2  # closer at the ends, where the curves are steep
+        # The points lie closer at the ends, where the curves are steep.
+        self.x = (1 - np.cos(np.linspace(0, np.pi, 161))) / 2
         self.saturated = at_many_points(self._saturated, 2)
         self.bubble, self.y, self.second_liquid = self.saturated(self.x, 0.0)
         if np.isnan(self.bubble).all():
@@ -79,7 +80,7 @@ class _Binary:
 
     def _saturated(self, share: Scalar, vapor: Scalar) -> Vector:
         found = flash_vf(self.thermo, self.mixture(share), vapor, P=self.P)
-        second = found.liquids[-1].fraction * (len(found.liquids) - 1)
+        second = found.liquids[1].fraction if len(found.liquids) > 1 else 0.0
         return where(found.converged, [found.T, found.y[self.place], second], np.nan)
 
     def liquids(self, share: Scalar, T: Scalar) -> Vector:
@@ -88,7 +89,7 @@ class _Binary:
         return where(both, [liquid.x[self.place] for liquid in found.liquids], np.nan)
 
 
-def plot_txy(thermo: PropertyModel, first: str, second: str, P: float = 101325.0) -> "Figure":
+def plot_txy(thermo: PropertyModel, first: str, second: str, P: float = ATMOSPHERE) -> "Figure":
     """The bubble and dew temperatures of a pair at P, with the range in which its liquid splits."""
     pair = _Binary(thermo, first, second, P)
     figure, axes = _axes(
@@ -107,7 +108,7 @@ def plot_txy(thermo: PropertyModel, first: str, second: str, P: float = 101325.0
     return figure
 
 
-def plot_xy(thermo: PropertyModel, first: str, second: str, P: float = 101325.0) -> "Figure":
+def plot_xy(thermo: PropertyModel, first: str, second: str, P: float = ATMOSPHERE) -> "Figure":
     """The vapour over each boiling liquid of a pair at P. It is level where the liquid is two."""
     pair = _Binary(thermo, first, second, P)
     labels = {"xlabel": f"{pair.name} in the liquid", "ylabel": f"{pair.name} in the vapour"}
@@ -125,11 +126,8 @@ def _upper_boundary(thermo: PropertyModel, z: Floats, T: Floats, dew: Floats) ->
         middle = np.sqrt(low * high)
         (share,) = fraction(T, middle)
         both = (share > 0) & (share < 1)
-        low, high, last = (
-            np.where(both, middle, low),
-            np.where(both, high, middle),
-            np.where(both, share, last),
-        )
+        low, high = np.where(both, middle, low), np.where(both, high, middle)
+        last = np.where(both, share, last)
     return np.where(high < _P_RANGE[1], low, np.nan), last
 
 
@@ -153,9 +151,10 @@ def plot_envelope(thermo: PropertyModel, flows: Vector) -> "Figure":
         coldest = next(compress(_COLD_STARTS, boils), _COLD_STARTS[-1])
     hottest, step = coldest, 64.0
     while step > 0.01 and hottest < 1500:  # up to the cricondentherm
-        hottest, step = (
-            (hottest + step, step) if dew_at(hottest + step)[0, 0] < highest else (hottest, step / 2)
-        )
+        if dew_at(hottest + step)[0, 0] < highest:
+            hottest += step
+        else:
+            step /= 2
     T = hottest - (hottest - coldest) * np.linspace(1, 0, 120) ** 1.5
     (dew,) = dew_at(T)
     if np.isnan(dew).all() or hottest == coldest:

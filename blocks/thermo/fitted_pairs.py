@@ -15,6 +15,7 @@ from blocks.thermo.component import Component, MissingProperty
 from blocks.thermo.data.installed import looked_up
 from blocks.thermo.data.pairs import TABLE, binary_parameter
 from blocks.thermo.data.ranking import ESTIMATED
+from blocks.thermo.data.standard_state import ATMOSPHERE
 from blocks.thermo.henry import Gases
 from blocks.thermo.miscibility import doubts_about, known_split
 from blocks.thermo.unifac import UNIFAC
@@ -22,9 +23,8 @@ from blocks.thermo.vetting import PREDICTION, LogGamma, Panel, sampled, wilson
 from ceo.aliases import Floats, Matrix, Scalar, Vector
 from ceo.errors import listing
 
-_FITTED_AT = [
-    np.array([x, 1 - x]) for x in (0.005, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.995)
-]  # mole fractions
+_FITTED_SHARES = (0.005, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.995)  # of the first component
+_FITTED_AT = [np.array([x, 1 - x]) for x in _FITTED_SHARES]
 _STABLE_AT = np.linspace(0.04, 0.96, 24)
 _LEAST_RISE, _STIFF = 0.015, 100.0  # a margin against a split between the probes, and the weight of a breach
 _NEAR_A_SPLIT = 0.5  # with larger rises a fit needs no guard
@@ -114,7 +114,7 @@ class FittedLiquid(Raoult):
     def _first_boiling_point(self, pair: Pair) -> float:
         """In K, within the range of most measurements."""
         T = np.arange(280.0, 421.0)
-        boils = np.max([self.components[k].log_vapor_pressure(T) for k in pair], axis=0) > np.log(101325)
+        boils = np.max([self.components[k].log_vapor_pressure(T) for k in pair], axis=0) > np.log(ATMOSPHERE)
         return float(T[boils.argmax()] if boils.any() else T[-1])
 
     def _fit(self, pair: Pair, when_boiling: LogGamma, when_cool: LogGamma) -> str:
@@ -201,9 +201,9 @@ def _candidates(
                 model._unsettled = [_BOTH]
             cool = opinions[PREDICTION] if is_predicted else partial(_held_at, row, boiling)
             model._fit(_BOTH, row, cool)
-            source = f"fitted to {TABLE}'s {table} row" + (
-                ", and to UNIFAC when cold" if is_predicted else ""
-            )
+            source = f"fitted to {TABLE}'s {table} row"
+            if is_predicted:
+                source += ", and to UNIFAC when cold"
             yield table, source, model
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import ceo
 from blocks.declare.recipes import recipe_for
 from blocks.thermo.data.standard_state import R
-from blocks.thermo.flash_equations import Phases, PhaseSet, log_k
+from blocks.thermo.flash_equations import LARGEST_LOG_K, Phases, PhaseSet, log_k
 from blocks.thermo.flashable import Flashable, vector
 from blocks.thermo.phase_split.search import first_to_demix
 from blocks.thermo.phase_split.warm import flash, notes_length
@@ -59,6 +59,11 @@ class _Flash(NamedTuple):
     def can_demix(self) -> bool:
         return self.thermo.can_demix and len(self.thermo.components) > 1
 
+    @property
+    def first_fraction(self) -> int:
+        """Its place among the unknowns. A T or P that is sought comes before it."""
+        return 1 if self.sought >= 0 else 0
+
     def memory(self, constant_count: int) -> Memory:
         return flash_memory(len(self.thermo.components), constant_count, self.can_demix, self.sought)
 
@@ -71,13 +76,13 @@ class _Flash(NamedTuple):
 
     def phases(self, split: PhaseSet, T: Scalar, P: Scalar, u: Vector) -> Phases:
         return split.phases(
-            u[0] if self.sought == 0 else T, u[0] if self.sought == 1 else P, u[self.sought >= 0 :]
+            u[0] if self.sought == 0 else T, u[0] if self.sought == 1 else P, u[self.first_fraction :]
         )
 
     def residuals(self, split: PhaseSet, T: Scalar, P: Scalar, aim: _Aim, u: Vector) -> Vector:
         """The specification, if there is one, and then the equations of equilibrium."""
         at = self.phases(split, T, P, u)
-        equilibrium = split.residuals(self.thermo, u[self.sought >= 0 :], at)
+        equilibrium = split.residuals(self.thermo, u[self.first_fraction :], at)
         if self.sought < 0:
             return equilibrium
         value = at.molar(getattr(self.thermo, self.quantity)) if self.quantity else at.vapor_fraction
@@ -110,7 +115,7 @@ class _Flash(NamedTuple):
 
         def estimate(flat: Vector) -> Vector:
             model, T, P, _, _ = ports(flat)
-            return clipped(vector(model.estimate_log_k(T, P)), 250.0)
+            return clipped(vector(model.estimate_log_k(T, P)), LARGEST_LOG_K)
 
         def equations(stop: int, flat: Vector) -> Vector:
             (model, T, P, _, _), row = ports(flat), flat[point]
@@ -165,7 +170,7 @@ class _Flash(NamedTuple):
 
     def _tidied(self, split: PhaseSet, u: Vector, found: Vector, aim: _Aim) -> Vector:
         """The unknowns, with those of absent phases exact, and no fraction rounded below zero."""
-        first, size = int(self.sought >= 0), len(split.z)
+        first, size = self.first_fraction, len(split.z)
         u[first + 1 : first + 2 + size] = where(
             split.paired, u[first + 1 : first + 2 + size], found[LIQUID + 1 : LOG_K + size]
         )
@@ -173,7 +178,10 @@ class _Flash(NamedTuple):
             met = aim.task == FOR_FRACTION
             u[first + 1] = where(met, aim.target, u[first + 1])
             u[first] = where(met & np.logical_not(split.two_liquids), 1 - aim.target, u[first])
-        for place in (first, first + 1, first + 2 + size)[: 2 + self.can_demix]:
+        fractions = [first, first + 1]
+        if self.can_demix:
+            fractions.append(first + 2 + size)
+        for place in fractions:
             u[place] -= stop_gradient(ceo.minimum(u[place], 0.0))  # its slope is kept
         return u
 

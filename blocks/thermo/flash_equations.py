@@ -22,12 +22,13 @@ from ceo.tape.functions import stop_gradient
 from ceo.tape.products import dot, total
 
 Property = Callable[[Scalar, Scalar, Vector, PhaseName], Scalar]  # such as a model's `enthalpy`
+LARGEST_LOG_K = 250.0  # its exponential can still be squared
 
 
 def log_k(thermo: Flashable, T: Scalar, P: Scalar, x: Vector, y: Vector) -> Vector:
-    """The model's ln K, kept where its exponential can be squared. A K of exactly 0 is then harmless."""
+    """The model's ln K, within `LARGEST_LOG_K`. A K of exactly 0 is then harmless."""
     with np.errstate(divide="ignore"):
-        return clipped(vector(thermo.log_k(T, P, x, y)), 250.0)
+        return clipped(vector(thermo.log_k(T, P, x, y)), LARGEST_LOG_K)
 
 
 def smoothing_width(z: Vector, log_k: Vector, log_ratio: Scalar) -> Scalar:

@@ -16,9 +16,9 @@ from blocks.declare.recipes import recipe_for
 from blocks.graph.ports import PortValues
 from blocks.graph.stream import NO_FLOW, Fluid, Stream, Substance
 from blocks.graph.substances import are_same, is_same
-from blocks.thermo.data.standard_state import T_STANDARD, R
+from blocks.thermo.data.standard_state import P_STANDARD, T_STANDARD, R
 from blocks.thermo.flash import flash_ph, flash_tp
-from blocks.thermo.model import Phase, PropertyModel, vector
+from blocks.thermo.model import Phase, PropertyModel, is_gas_only, vector
 from blocks.thermo.quantities import has
 from ceo import Var, where
 from ceo.aliases import Scalar, Vector
@@ -63,10 +63,10 @@ def handover(
     flowing = (total(present) > NO_FLOW) & (T > 0) & (P > 0)
     even = np.array([float(k in places) for k in range(len(flows))])
     z = where(flowing, present / where(flowing, total(present), 1.0), even / even.sum())
-    given, T, P = T, where(T > 0, T, T_STANDARD), where(P > 0, P, 1e5)
+    given, T, P = T, where(T > 0, T, T_STANDARD), where(P > 0, P, P_STANDARD)
     made = flash_tp(maker, z, T, P)
     # Above its critical point, a dense gas is a liquid only by name.
-    is_dense_gas = (abs(maker.log_density_ratio(T, P, z, z)) < 1e-9) & (maker.liquid_likeness(T, P, z) < 1)
+    is_dense_gas = is_gas_only(maker, T, P, z)
     is_gas = (made.liquid_fraction == 0) | (is_dense_gas & (made.vapor_fraction == 0))
 
     def enthalpy(T: Scalar, P: Scalar, x: Vector, phase: Phase) -> Scalar:

@@ -12,7 +12,7 @@ from blocks.thermo.component import Component
 from blocks.thermo.data.standard_state import R
 from blocks.thermo.density_root import density_root
 from blocks.thermo.isotherms import Landmarks, energy_of, isotherm, survey, tabulated_landmarks
-from blocks.thermo.model import Phase, PropertyModel, is_liquid, vector
+from blocks.thermo.model import Phase, PropertyModel, is_liquid, vector, wilson_log_k
 from ceo.aliases import Scalar, Vector
 from ceo.errors import InputError
 from ceo.host.cache import Level, remembered
@@ -127,7 +127,7 @@ class HelmholtzModel(PropertyModel, metaclass=_Surveyed):
     def estimate_log_k(self, T: Scalar, P: Scalar) -> Vector:
         """Wilson's estimate, from the critical points of the equation itself."""
         own = self._landmarks
-        return ceo.log(own.Pc) - ceo.log(P) + 5.373 * (1 + own.omega) * (1 - own.Tc / T)
+        return wilson_log_k(T, P, own.Tc, own.Pc, own.omega)
 
     def enthalpy(self, T: Scalar, P: Scalar, x: Vector, phase: Phase) -> Scalar:
         """The enthalpy in J/mol: the ideal gas's plus the departure."""

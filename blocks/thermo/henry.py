@@ -11,8 +11,8 @@ import numpy as np
 
 import ceo
 from blocks.thermo.binary_parameters import GIVEN, SOLVENT, TRACE_OF_GAS, Pair, check_unknown_pair
-from blocks.thermo.component import Component, MissingProperty
-from blocks.thermo.data.curves import polynomial
+from blocks.thermo.component import Component, MissingProperty, is_constant
+from blocks.thermo.data.curves import differentiated, polynomial
 from blocks.thermo.data.dilute import critical_constants
 from blocks.thermo.data.group_kij import WATER
 from blocks.thermo.data.heat_capacity import clipped
@@ -71,14 +71,11 @@ def _given(model: PropertyModel, henry: Gases) -> tuple[set[int], dict[Pair, Sol
 
 def _from_user(key: Any, value: Any) -> Solubility:
     H, slope = value if isinstance(value, tuple | list) and len(value) == 2 else (value, 0.0)
-    for number, least in ((H, 0.0), (slope, -math.inf)):
-        if not isinstance(number, ceo.Var) and not (
-            isinstance(number, int | float | np.number) and least < number < math.inf
-        ):
-            raise InputError(
-                f"henry of {key!r} is {value!r}. Give the positive constant p / x in Pa at 298.15 K, or that "
-                "and d ln H / d(1/T) in K, as in (1.6e8, -2400)."
-            )
+    if not (is_constant(H, above=0.0) and is_constant(slope)):
+        raise InputError(
+            f"henry of {key!r} is {value!r}. Give the positive constant p / x in Pa at 298.15 K, or that "
+            "and d ln H / d(1/T) in K, as in (1.6e8, -2400)."
+        )
     return Solubility(GIVEN, (ceo.log(H) - slope / T_STANDARD, slope / T_STANDARD), None)
 
 
@@ -153,9 +150,8 @@ def with_gases(
     """
     for gas, constants in gases.items():
         own = _solubilities(constants, T)
-        logs = logs + ratios[gas] * (
-            1 - vector(own.get(k, 0.0) + _INSOLUBLE for k in range(len(solvent))) / _mixed(own, solvent)
-        )
+        in_each = vector(own.get(k, 0.0) + _INSOLUBLE for k in range(len(solvent)))
+        logs = logs + ratios[gas] * (1 - in_each / _mixed(own, solvent))
     return ceo.where(np.isin(range(len(solvent)), list(gases)), log_constants(gases, T, solvent), logs)
 
 
@@ -163,7 +159,7 @@ def heat_of_solution(constants: Constants, T: Scalar, solvent: Vector) -> Scalar
     """The enthalpy of the dissolved gas less that of the ideal gas, in J/mol, by van 't Hoff's equation."""
     own, heat = _solubilities(constants, T), 0.0
     for k, each in constants.items():
-        slope = [n * c for n, c in enumerate(each.coefficients)][1:]
+        slope = differentiated(each.coefficients)
         heat += solvent[k] * own[k] * polynomial(slope, T_STANDARD / clipped(T, each.limits))
     return R * T_STANDARD * heat / _mixed(own, solvent)
 

@@ -29,6 +29,7 @@ LIMITS = {
 _FAR = 1.2  # the factor on T by which a correlation may be used beyond its range
 # Below and above the range. A heat capacity is held constant there, which errs little over such a span.
 _FAR_FOR_CP = (3.0, 1.5)
+_TOO_FAR = "That is too far. Keep T nearer, or give constants of your own."
 _INVOLATILE = 0.01  # a vapour pressure over P, below which its error hardly moves a flash
 _TRACE = 1e-3  # a mole fraction that has little effect on a liquid's heats
 
@@ -74,8 +75,7 @@ class Limited:
         caution(ceo.where(share > 0, (low <= T) & (high >= T), 1.0), message, T=T)
         if "extrapolation" not in self.accepted:
             near = (low / far[0] <= T) & (high * far[1] >= T)
-            remedy = "That is too far. Keep T nearer, or give constants of your own."
-            self.limit("extrapolation", ceo.where(share > _TRACE, near, 1.0), f"{message} {remedy}", T=T)
+            self.limit("extrapolation", ceo.where(share > _TRACE, near, 1.0), f"{message} {_TOO_FAR}", T=T)
 
     def check_mean_range(self, title: str, low: Scalar, high: Scalar, T: Scalar) -> None:
         """As `check_correlation`, for a mixture, whose limits depend on its composition."""
@@ -85,9 +85,8 @@ class Limited:
         values = {"T": T, "low": low, "high": high}
         caution((low <= T) & (high >= T), message, **values)
         if "extrapolation" not in self.accepted:
-            remedy = "That is too far. Keep T nearer, or give constants of your own."
             self.limit(
-                "extrapolation", (low / _FAR <= T) & (high * _FAR >= T), f"{message} {remedy}", **values
+                "extrapolation", (low / _FAR <= T) & (high * _FAR >= T), f"{message} {_TOO_FAR}", **values
             )
 
     def check_third_liquid(self, T: Scalar, P: Scalar, forms: Scalar) -> None:

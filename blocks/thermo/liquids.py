@@ -14,7 +14,7 @@ import ceo
 from blocks.declare.recipes import recipe_for
 from blocks.thermo.component import Component
 from blocks.thermo.flash import flash_tp
-from blocks.thermo.model import Phase, PropertyModel, vector
+from blocks.thermo.model import Phase, PropertyModel, is_gas_only, vector
 from ceo import Var, where
 from ceo.aliases import Floats, Scalar, Vector
 from ceo.host.cache import remembered
@@ -53,11 +53,6 @@ class Liquids(NamedTuple):
     demixes: Scalar = False  # a third would form
 
 
-def _is_gas(thermo: PropertyModel, T: Scalar, P: Scalar, x: Vector) -> Scalar:
-    """Whether an equation of state has no liquid of this composition, and gives a gas in its place."""
-    return (abs(thermo.log_density_ratio(T, P, x, x)) < 1e-9) & (thermo.liquid_likeness(T, P, x) < 1)
-
-
 @dataclass
 class _Unboiling:
     """A model's liquids, as a `Flashable` whose vapour never forms."""
@@ -70,7 +65,7 @@ class _Unboiling:
         return self.thermo.components
 
     def log_k(self, T: Scalar, P: Scalar, x: Vector, y: Vector) -> Vector:
-        shift = where(_is_gas(self.thermo, T, P, x), _GAS_PENALTY, 0.0) - _UNBOILING
+        shift = where(is_gas_only(self.thermo, T, P, x), _GAS_PENALTY, 0.0) - _UNBOILING
         return vector(self.thermo.log_fugacity_coefficients(T, P, x, "liquid")) + shift
 
     def estimate_log_k(self, T: Scalar, P: Scalar) -> Vector:
@@ -96,7 +91,7 @@ def liquids_of(thermo: PropertyModel, T: Scalar, P: Scalar, x: Vector) -> Liquid
     """The stable liquids of the mole fractions x, even above their bubble point."""
     found = flash_tp(_Unboiling(thermo), x / total(x), T, P)
     first, second = found.liquids
-    is_gas = _is_gas(thermo, T, P, x)
+    is_gas = is_gas_only(thermo, T, P, x)
     two = found.converged & (second.fraction > 0) & np.logical_not(is_gas)
     share = where(two, second.fraction, 0.0)
     ratios = where(two, second.ratios, 1.0)
@@ -117,7 +112,7 @@ def _least_slopes(thermo: PropertyModel, pairs: NDArray[np.int_], T: Floats, P: 
 
     def properties(T: Scalar, P: Scalar, x: Vector) -> Vector:
         logs = thermo.log_fugacity_coefficients(T, P, x, "liquid")
-        return ceo.array([*logs, where(_is_gas(thermo, T, P, x), 1.0, 0.0)])
+        return ceo.array([*logs, where(is_gas_only(thermo, T, P, x), 1.0, 0.0)])
 
     shares, pure = 1 / (1 + np.exp(-_LOG_ODDS)), np.eye(size)
     x = pure[:, pairs[:, 0], None] * shares + pure[:, pairs[:, 1], None] * (1 - shares)

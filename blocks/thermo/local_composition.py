@@ -7,7 +7,7 @@ import numpy as np
 import ceo
 from blocks.thermo.activity import Raoult
 from blocks.thermo.binary_parameters import Pair, PairValues, pair_matrix
-from blocks.thermo.component import Component, MissingProperty
+from blocks.thermo.component import Component, MissingProperty, is_constant
 from blocks.thermo.data.pairs import size_and_area
 from blocks.thermo.data.standard_state import R
 from blocks.thermo.fitted_pairs import FittedLiquid
@@ -93,6 +93,15 @@ class NRTL(FittedLiquid):
         return R * dot(slopes, x / S)
 
 
+def _tabulated_size(component: Component, name: str) -> float:
+    """UNIQUAC's "r" or "q"."""
+    if component.cas and (found := size_and_area(component.cas)):
+        return found[0] if name == "r" else found[1]
+    raise MissingProperty(
+        f"UNIQUAC has no {name} for {component.name!r}. Give {name}={{{component.name!r}: ...}}."
+    )
+
+
 class UNIQUAC(FittedLiquid):
     """Abrams and Prausnitz's liquid: tau = exp(a + b / T), with b in K, and a coordination number of 10.
 
@@ -126,20 +135,16 @@ class UNIQUAC(FittedLiquid):
             raise InputError(
                 f"{name} is {given!r}, but there are {size} components. Give one for each, or a dict."
             )
-        listed = {} if given is None else given if hasattr(given, "items") else dict(enumerate(given))
+        if hasattr(given, "items"):
+            listed = given
+        else:
+            listed = {} if given is None else dict(enumerate(given))
         values = dict.fromkeys(self.henry, 1.0) | {self.index(key): value for key, value in listed.items()}
         for k, component in enumerate(self.components):
-            if k not in values and not (component.cas and size_and_area(component.cas)):
-                raise MissingProperty(
-                    f"UNIQUAC has no {name} for {component.name!r}. Give {name}={{{component.name!r}: ...}}."
-                )
-            value = values[k] = (
-                values[k] if k in values else (size_and_area(str(component.cas)) or ())["rq".index(name)]
-            )
-            if not isinstance(value, ceo.Var) and not (
-                isinstance(value, int | float | np.number) and 0 < value < np.inf
-            ):
-                raise InputError(f"{name} of {component.name!r} is {value!r}. Give a positive number.")
+            if k not in values:
+                values[k] = _tabulated_size(component, name)
+            if not is_constant(values[k], above=0.0):
+                raise InputError(f"{name} of {component.name!r} is {values[k]!r}. Give a positive number.")
         return vector(values[k] for k in range(size))
 
     def _binary(self, pair: Pair, b: Floats) -> Raoult:

@@ -67,7 +67,8 @@ def known_split(numbers: Sequence[str | None]) -> tuple[float, Floats]:
     if WATER in numbers and solvent in SPLITS_FROM_WATER:
         shares = np.array(SPLITS_FROM_WATER[solvent])
         return _BOILED_OFF, 1 - shares[::-1] if numbers[0] == WATER else shares
-    return MIXES_WITH_WATER.get(solvent, 0.0) if WATER in numbers else 0.0, np.full(2, np.nan)
+    highest = MIXES_WITH_WATER.get(solvent, 0.0) if WATER in numbers else 0.0
+    return highest, np.full(2, np.nan)
 
 
 def doubts_about(numbers: Sequence[str | None], logs: Floats, predicted: Floats | None) -> list[Doubt]:

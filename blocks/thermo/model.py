@@ -20,6 +20,7 @@ from blocks.thermo.data.substance import constants_of
 from blocks.thermo.flashable import Phase as Phase
 from blocks.thermo.flashable import vector as vector
 from blocks.thermo.limits import Limited
+from blocks.thermo.phase_split.work import ONE_ROOT
 from blocks.thermo.saturated import saturated
 from ceo import Var
 from ceo.aliases import Scalar, Vector
@@ -78,9 +79,10 @@ class PropertyModel(Limited, Tabular):
             if component is not None and component in (k, candidate.name, candidate.cas):
                 return k
         numbers = [candidate.cas for candidate in self.components]
-        for key in _keys_for(component) if isinstance(component, str) and any(numbers) else ():
-            if key in numbers:
-                return numbers.index(key)
+        if isinstance(component, str) and any(numbers):
+            for key in _keys_for(component):
+                if key in numbers:
+                    return numbers.index(key)
         raise InputError(f"The model has no component {component!r}. {suggestion(component, self.names)}")
 
     def pair_name(self, pair: tuple[int, int]) -> str:
@@ -109,12 +111,10 @@ class PropertyModel(Limited, Tabular):
         for k, flow in given:
             if k in entries:
                 raise InputError(f"The flow of {self.names[k]!r} is given twice. Give it once.")
-            by_mass = is_quantity(flow) and flow.is_compatible_with("kg/s")
-            entries[k] = (
-                in_si(flow, "kg/s") / self.components[k].need("molar_mass", "a mass flow")
-                if by_mass
-                else flow
-            )
+            if is_quantity(flow) and flow.is_compatible_with("kg/s"):
+                entries[k] = in_si(flow, "kg/s") / self.components[k].need("molar_mass", "a mass flow")
+            else:
+                entries[k] = flow
         amounts = [entries.get(k, 0.0) for k in range(size)]
         if sum(each is None for each in (T, P, vapor_fraction)) != 1:
             raise InputError(
@@ -267,10 +267,10 @@ class PropertyModel(Limited, Tabular):
         for name, key, source in sources:
             grouped.setdefault((name, source), []).append(key)
         lines = [(name, ", ".join(keys), source) for (name, source), keys in grouped.items()]
-        return [
-            Table(type(self).__name__, headings, rows),
-            *[Table("Sources", ("of", "constants", "source"), lines)] * bool(lines),
-        ]
+        tables = [Table(type(self).__name__, headings, rows)]
+        if lines:
+            tables.append(Table("Sources", ("of", "constants", "source"), lines))
+        return tables
 
     def _undefined(self, method: str) -> MissingProperty:
         return MissingProperty(
@@ -283,6 +283,16 @@ def is_liquid(phase: str) -> bool:
     if phase not in ("liquid", "vapor"):
         raise InputError(f"There is no phase {phase!r}. {suggestion(phase, ('liquid', 'vapor'))}")
     return phase == "liquid"
+
+
+def is_gas_only(thermo: PropertyModel, T: Scalar, P: Scalar, x: Vector) -> Scalar:
+    """Whether an equation of state has no liquid of this composition, and gives a gas in its place."""
+    return (abs(thermo.log_density_ratio(T, P, x, x)) < ONE_ROOT) & (thermo.liquid_likeness(T, P, x) < 1)
+
+
+def wilson_log_k(T: Scalar, P: Scalar, Tc: Vector, Pc: Vector, omega: Vector) -> Vector:
+    """Wilson's estimate of ln K, from the critical points."""
+    return ceo.log(Pc) - ceo.log(P) + 5.373 * (1 + omega) * (1 - Tc / T)
 
 
 def mixing_entropy(x: Vector) -> Scalar:

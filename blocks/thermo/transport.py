@@ -14,7 +14,7 @@ import ceo
 from blocks.declare.declarations import caution
 from blocks.thermo.component import Component
 from blocks.thermo.data.group_kij import WATER
-from blocks.thermo.data.standard_state import T_STANDARD, R
+from blocks.thermo.data.standard_state import ATMOSPHERE, T_STANDARD, R
 from blocks.thermo.data.transport import (
     TransportCurve,
     TransportProperty,
@@ -27,7 +27,6 @@ from blocks.thermo.limits import Limited, literal
 from ceo.aliases import Scalar, Vector
 from ceo.tape.products import dot
 
-_ATMOSPHERE = 101325.0  # Pa
 # ln(viscosity) of water with an alcohol, a glycol or a ketone lies above the mean by this times the two mass
 # fractions at 25 °C, to about a fifth, and the excess fades with this power of T. From memory of such data.
 _AQUEOUS_EXCESS, _AQUEOUS_FADING = 3.0, 3.5
@@ -69,7 +68,7 @@ def _has_critical_point(component: Component) -> bool:
 
 def _viscosity_scale(Tc: Scalar, Pc: Scalar, molar_mass: Scalar) -> Scalar:
     """In Pa s: a micropoise over the usual group of critical constants."""
-    return 1e-7 * ceo.sqrt(1000 * molar_mass) * (Pc / _ATMOSPHERE) ** (2 / 3) / Tc ** (1 / 6)
+    return 1e-7 * ceo.sqrt(1000 * molar_mass) * (Pc / ATMOSPHERE) ** (2 / 3) / Tc ** (1 / 6)
 
 
 def _yoon_thodos(component: Component, T: Scalar) -> Scalar:

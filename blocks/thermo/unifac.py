@@ -26,7 +26,8 @@ def _groups(component: Component) -> dict[int, Any]:
             f"UNIFAC has no groups for {component.name!r}. Give them as `groups={{subgroup: count}}` of its "
             "Component, or name it in `henry` if it is a gas."
         )
-    for number in groups.keys() - subgroups().keys():
+    if unknown := groups.keys() - subgroups().keys():
+        number = min(unknown)
         raise InputError(
             f"{component.name!r} has the subgroup {number}, which modified UNIFAC lacks. Use DDBST's numbers."
         )
@@ -52,9 +53,8 @@ class UNIFAC(Raoult):
         )
         kinds = sorted(set(mains.tolist()))
         self.r, self.q = counts @ volumes, counts @ areas
-        self.areas = counts @ (
-            areas[:, None] * (mains[:, None] == kinds)
-        )  # of each main group in each molecule
+        # Of each main group in each molecule.
+        self.areas = counts @ (areas[:, None] * (mains[:, None] == kinds))
         self.interactions = np.array(
             [[self._interaction(m, n, own) for n in kinds] for m in kinds]
         ).transpose(2, 0, 1)

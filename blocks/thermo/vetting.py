@@ -11,7 +11,7 @@ import numpy as np
 import ceo
 from blocks.thermo.component import Component
 from blocks.thermo.data.pairs import binary_parameter
-from blocks.thermo.data.substance import ATMOSPHERE
+from blocks.thermo.data.standard_state import ATMOSPHERE
 from blocks.thermo.model import vector
 from ceo.aliases import Floats, Scalar, Vector
 from ceo.recording.interpreter import evaluate

@@ -5,6 +5,7 @@ import math
 from blocks.thermo.data.installed import chemsep, rows
 from blocks.thermo.data.ranking import ESTIMATED, REFERENCE, Figure
 
+WILSON, JOBACK = f"{ESTIMATED} by Wilson-Jasperson", f"{ESTIMATED} by Joback"
 _TABLES = {
     REFERENCE: "Misc/heos_constants.tsv",
     "IUPAC": "Critical Properties/IUPACOrganicCriticalProps.tsv",
@@ -29,11 +30,13 @@ _TABLES = {
     "JANAF": "Reactions/JANAF_1998.tsv",
     "Yaws": "Reactions/Yaws Hf S0 (g).tsv",
     "Poling": "Heat Capacity/PolingDatabank.tsv",
-    f"{ESTIMATED} by Wilson-Jasperson": "Critical Properties/wilson_jasperson_Tc_Pc_predictions.tsv",
-    f"{ESTIMATED} by Joback": "Misc/joback_predictions.tsv",
+    WILSON: "Critical Properties/wilson_jasperson_Tc_Pc_predictions.tsv",
+    JOBACK: "Misc/joback_predictions.tsv",
 }
-WILSON, JOBACK = list(_TABLES)[-2:]
-_CRITICAL = [*list(_TABLES)[:9], "ChemSep", WILSON, JOBACK]
+_CRITICAL = [
+    REFERENCE, "IUPAC", "Mathews", "CRC critical", "Passut-Danner", "NIST WebBook", "PSRK", "Pina-Martinez",
+    "Yaws critical", "ChemSep", WILSON, JOBACK,
+]  # fmt: skip
 
 # For each column: its sources, and ChemSep's tag with the factor to moles.
 _COLUMNS: dict[str, tuple[list[str], str, float]] = {

@@ -23,6 +23,11 @@ def polynomial(coefficients: Sequence[Scalar], T: Scalar) -> Scalar:
     return total
 
 
+def differentiated(coefficients: Sequence[Scalar]) -> list[Scalar]:
+    """The coefficients of a polynomial's slope."""
+    return [power * each for power, each in enumerate(coefficients)][1:]
+
+
 def below_critical(T: Scalar, Tc: float) -> Scalar:
     """The cube root of 1 - T / Tc, in which a liquid's density is nearly straight.
 
@@ -172,10 +177,9 @@ def gas_heat_capacities(cas: str) -> Iterator[Correlation]:
         yield Correlation("TRC", partial(_trc, c), c[8], c[9])
     yield from _reference(cas, "HeatCapacityGas")
     yield from _chemsep(cas, "IdealGasHeatCapacityCp")
-    for low, high, *c in (entry("chemicals/Heat Capacity/webbook_shomate_coefficients.json", cas) or [[]])[
-        -1
-    ] or ():
-        yield Correlation("NIST WebBook", partial(_shomate, c), low, high)
+    if by_phase := entry("chemicals/Heat Capacity/webbook_shomate_coefficients.json", cas):
+        for low, high, *c in by_phase[-1] or ():  # the gas comes last
+            yield Correlation("NIST WebBook", partial(_shomate, c), low, high)
     if janaf := entry("chemicals/Heat Capacity/JANAF_1998_gas_Cp.json", cas):
         T, values = janaf[0][1:], janaf[1][1:]  # its first row is at 0 K
         yield Correlation("JANAF", partial(np.interp, xp=T, fp=values), T[0], T[-1])

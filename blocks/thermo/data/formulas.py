@@ -58,6 +58,16 @@ class _Skeleton:
     def free(self, atom: int) -> int:
         return _VALENCES.get(self.elements[atom], 0) - self.hydrogens[atom] - len(self.neighbors[atom])
 
+    def takes_double_oxygen(self, atom: int, goes_on: bool) -> bool:
+        """The first O on an atom that has room for a double bond has one, unless a chain has just begun."""
+        has_room = self.free(atom) >= (3 if goes_on else 2)
+        has_begun = not self.neighbors[atom] and self.free(atom) != 3
+        has_one = any(
+            self.elements[k] == "O" and len(self.neighbors[k]) == 1 and not self.hydrogens[k]
+            for k in self.neighbors[atom]
+        )
+        return has_room and not has_begun and not has_one
+
     def key(self) -> list[int]:
         """Equal for equal molecules: each atom's label takes in its neighbours', again and again."""
         labels = [*map(hash, zip(self.elements, self.hydrogens, strict=True))]
@@ -75,7 +85,7 @@ def smiles_key(smiles: str) -> list[int]:
     last, extra, bracketed, multiple = None, 0, set(), Counter[int]()
     for token in re.findall(r"\[[^]]*]|Cl|Br|%\d\d|.", smiles):
         if token in "=#":
-            extra = 1 + (token == "#")
+            extra = 2 if token == "#" else 1
         elif token == "(":
             branches.append(last)
         elif token in ").":
@@ -88,8 +98,10 @@ def smiles_key(smiles: str) -> list[int]:
             extra = 0
         elif parts := re.match(r"\[?\d*([A-Za-z][a-z]?)@*(H?)(\d?)", token):
             atom = molecule.add(parts[1], int(parts[3] or 1) if parts[2] else 0, last)
-            multiple.update({} if last is None else dict.fromkeys((atom, last), extra))
-            bracketed |= {atom} if token[0] == "[" else set()
+            if last is not None:
+                multiple.update(dict.fromkeys((atom, last), extra))
+            if token[0] == "[":
+                bracketed.add(atom)
             last, extra = atom, 0
     for atom in set(range(len(molecule.elements))) - bracketed:
         molecule.hydrogens[atom] = max(molecule.free(atom) - multiple[atom], 0)
@@ -125,24 +137,8 @@ def _chain(molecule: _Skeleton, tokens: list[tuple[str, ...]], last: int | None)
                 molecule.bond(ring[0], ring[-1])
                 last = ring[0] if last is None else last
                 continue
-            # The first O on an atom that has room for a double bond is one, unless a chain has just begun.
             bare = element == "O" and not own and last is not None
-            double = (
-                bare
-                and last is not None
-                and molecule.free(last) >= 2 + bool(tokens)
-                and (bool(molecule.neighbors[last]) or molecule.free(last) == 3)
-            )
-            double = (
-                double
-                and last is not None
-                and not any(
-                    len(molecule.neighbors[k]) == 1
-                    and molecule.elements[k] == "O"
-                    and not molecule.hydrogens[k]
-                    for k in molecule.neighbors[last]
-                )
-            )
+            double = bare and last is not None and molecule.takes_double_oxygen(last, goes_on=bool(tokens))
             atom = molecule.add(element, own, last)
             ends = double or (bare and not tokens) or molecule.free(atom) <= 0
             last = last if ends and last is not None else atom

@@ -185,6 +185,15 @@ def _shorthand(typed: str, name: str) -> str | None:
     return ALIASES.get(name) or ALIASES.get(re.sub(r"^(i|neo)-(?=c\d)", r"\1", name))
 
 
+def _with_capitals(text: str) -> str | None:
+    """The formula that a text in the wrong case stands for, if its elements leave no doubt."""
+    if text.lower() in ("ar", "ne", "kr", "xe"):
+        return text.title()
+    if re.fullmatch(r"(cl|[chonsf])(cl|[chonsf\d()])*", text):
+        return text.upper().replace("CL", "Cl")
+    return None
+
+
 def _find(typed: str) -> Identity | None:
     text = " ".join(typed.translate(str.maketrans("₀₁₂₃₄₅₆₇₈₉–‐", "0123456789--")).split())
     name = text.lower()
@@ -204,9 +213,10 @@ def _find(typed: str) -> Identity | None:
             return None
     spellings = list(dict.fromkeys(_spellings(name)))
     symbol = text != text.upper() and text != name and atoms_of(text) and len(text) == 2  # Po is not PO
-    for spelling in spellings[: 0 if symbol else 2]:
-        if meant := _shorthand(typed, spelling):
-            return _by_number(meant) if meant[-1].isdigit() else _by_name(typed, meant, _COMMON)
+    if not symbol:
+        for spelling in spellings[:2]:
+            if meant := _shorthand(typed, spelling):
+                return _by_number(meant) if meant[-1].isdigit() else _by_name(typed, meant, _COMMON)
     if element := _element(0, name) or (_element(3, text) if symbol else None):
         return element
     if MIXTURE.search(name):
@@ -218,17 +228,12 @@ def _find(typed: str) -> Identity | None:
         alkane = int(match[3]) == 2 * int(match[2]) + 2
         return _find(f"{match[1].replace('iso', 'i')}C{match[2]}") if alkane else None
     formula = re.sub(r"(?<=[A-Za-z\d)])[-=≡](?=[A-Z(])", "", text)
-    small = (
-        name.upper().replace("CL", "Cl")
-        if re.fullmatch(r"(cl|[chonsf])(cl|[chonsf\d()])*", name)
-        else formula
-    )
-    if found := _by_formula(
-        typed, name.title() if name in ("ar", "ne", "kr", "xe") else small if text == name else formula
-    ):
+    if found := _by_formula(typed, _with_capitals(text) or formula):
         return found
+    if atoms_of(formula) is not None and not text.isalpha():
+        return None
     for tables in (_COMMON, _RARE):
-        for spelling in spellings if atoms_of(formula) is None or text.isalpha() else ():
+        for spelling in spellings:
             if found := _by_name(typed, spelling, tables):
                 return found
     return None

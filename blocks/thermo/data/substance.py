@@ -6,6 +6,7 @@ The estimates are from Poling, Prausnitz and O'Connell, The Properties of Gases 
 import math
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,8 @@ from blocks.thermo.data.heat_capacity import HOT_POWERS, HeatCapacity
 from blocks.thermo.data.installed import looked_up
 from blocks.thermo.data.names import Identity, identify
 from blocks.thermo.data.ranking import ESTIMATED, REFERENCE, Correlation, Figure, choose, stitched
-from blocks.thermo.data.standard_state import T_STANDARD, R
+from blocks.thermo.data.standard_state import ATMOSPHERE, T_STANDARD, R
 
-ATMOSPHERE = 101325.0  # Pa
 _MOLTEN = 30.0  # J/K for a mole of atoms: a rough figure for molten metals and salts
 # K. An inorganic substance whose melting or critical point is higher is held together by ions or as a metal.
 _REFRACTORY_TT, _REFRACTORY_TC = 600.0, 1100.0
@@ -130,15 +130,12 @@ class _Substance:
     def _vapor_pressure(self) -> Correlation | None:
         """The best curve that agrees with the others, and with the tabulated boiling points."""
         known = list(curves.log_vapor_pressures(self.cas))
-        T = self.Tb if not self.Tb < self.Tt else (self.Tt + self.Tc) / 2  # it may sublime at 1 atm
-        points = [
-            Figure(
-                f"{ESTIMATED} " * source.startswith(ESTIMATED), math.log(ATMOSPHERE) + _TROUTON * (1 - Tb / T)
-            )
-            for source, Tb in figures(self.cas, "Tb")
-            if self.Tb == T
-        ]
-        votes = [curve.at(T) for curve in known] + points
+        T = (self.Tt + self.Tc) / 2 if self.Tb < self.Tt else self.Tb  # it may sublime at 1 atm
+        votes = [curve.at(T) for curve in known]
+        if self.Tb == T:
+            for Tb in figures(self.cas, "Tb"):
+                source = ESTIMATED if Tb.is_estimate else "a boiling point"  # it must be no curve's name
+                votes.append(Figure(source, math.log(ATMOSPHERE) + _TROUTON * (1 - Tb.value / T)))
         if (best := choose(votes, absolute=0.02)) is None:
             return next(iter(known), None)
         near = [c for c in known if c.source == best.source or abs(c.at(T).value - best.value) < 0.03]
@@ -146,13 +143,13 @@ class _Substance:
         stretched = (
             c for c in known if abs(c._replace(low=0.0, high=math.inf).at(T).value - best.value) < 0.15
         )
-        return next((c for c in near if c.source == best.source), None) or next(
-            iter([*near, *stretched]), None
-        )
+        chosen = [c for c in near if c.source == best.source]
+        return next(chain(chosen, near, stretched), None)
 
     def _omega(self) -> float:
         """A tabulated value must fit the vapour pressure, with the critical point that was chosen."""
-        points = [(self.Tb, math.log(ATMOSPHERE))] * (not self.Tb < self.Tt)
+        sublimes = self.Tb < self.Tt
+        points = [] if sublimes else [(self.Tb, math.log(ATMOSPHERE))]
         if self.pressure is not None:
             T = min(max(0.7 * self.Tc, self.pressure.low), self.pressure.high)
             points.append((T, self.pressure.at(T).value))
@@ -185,10 +182,8 @@ class _Substance:
                 for E in (1, 2, 4, 6)
             ]
             ((A, B, C, D), *_), E = min(fits, key=lambda fit: fit[0][1].sum())
-            constants, curve = (
-                (A - C * math.log(T[-1]), B * T[-1], C, D / T[-1] ** E, E),
-                curve._replace(low=T[0]),
-            )
+            constants = A - C * math.log(T[-1]), B * T[-1], C, D / T[-1] ** E, E
+            curve = curve._replace(low=T[0])
         field = "antoine" if len(constants) == 3 else "dippr101"
         self.fields |= {field: constants, "vapor_pressure_range": (curve.low, curve.high)}
         self.sources[field] = curve.source
@@ -277,7 +272,9 @@ class _Substance:
             return
         low, high = self.Tt if self.Tt < 0.8 * self.Tc else 0.4 * self.Tc, _WARMEST_LIQUID * self.Tc
         low = min(max(low, 0.25 * self.Tc), T_STANDARD)
-        grid = sorted([*np.linspace(low, high, 30).tolist(), *[T_STANDARD] * 3 * (low <= T_STANDARD < high)])
+        grid = np.linspace(low, high, 30).tolist()
+        if low <= T_STANDARD < high:
+            grid = sorted(grid + [T_STANDARD] * 3)  # it is known best there, and counts three times
         T, values, source = stitched(self._liquid_heat_capacities(high), grid, 0.025)
         boiling = min(
             max(self.Tb if self.Tb > 0 else 0.7 * self.Tc, self.Tt if self.Tt < high else low), high
@@ -286,7 +283,8 @@ class _Substance:
         clapeyron = 0.95 * R * boiling**2 * (slope.at(boiling + 0.5).value - slope.at(boiling - 0.5).value)
         heats = list(curves.latent_heats(self.cas))
         votes = [curve.at(boiling) for curve in heats]
-        votes += figures(self.cas, "HvapTb") * (boiling == self.Tb)
+        if boiling == self.Tb:
+            votes += figures(self.cas, "HvapTb")
         latent = choose([*votes, Figure(f"{ESTIMATED} by Clapeyron", clapeyron)], 0.015)
         if latent is not None and T:
             cp, limits = _fitted(T, values, 4), (T[0], T[-1])
@@ -313,8 +311,10 @@ class _Substance:
             top = self.Tc if self.Tc > 0 else measured[0].high
             low = min(_COLD_SOLUTION, 0.42 * top, self.Tt)
             roots = np.linspace(below_critical(low, top), below_critical(top, top), 40)
-            grid = sorted([*(top * (1 - roots**3)).tolist(), *[T_STANDARD] * 10 * (top > T_STANDARD)])
-            T, values, source = stitched([*measured, rackett], grid, 0.01)
+            grid = (top * (1 - roots**3)).tolist()
+            if top > T_STANDARD:
+                grid += [T_STANDARD] * 10  # it is known best there, and counts ten times
+            T, values, source = stitched([*measured, rackett], sorted(grid), 0.01)
             if len(set(T)) > 2 * _EXPANSION_DEGREE:
                 curve = _fitted([below_critical(each, top) for each in T], values, _EXPANSION_DEGREE)
                 standard = polynomial(curve, below_critical(T_STANDARD, top))

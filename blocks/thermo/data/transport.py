@@ -8,7 +8,7 @@ import numpy as np
 
 import ceo
 from blocks.thermo.data import curves
-from blocks.thermo.data.curves import polynomial
+from blocks.thermo.data.curves import differentiated, polynomial
 from blocks.thermo.data.installed import looked_up
 from blocks.thermo.data.ranking import stitched
 from blocks.thermo.data.substance import constants_of
@@ -58,7 +58,7 @@ class TransportCurve(NamedTuple):
         """The logarithm of the value in SI units."""
         scaled = self.scaled(T)
         inside = ceo.where(scaled < -1, -1.0, ceo.where(scaled > 1, 1.0, scaled))
-        slopes = [power * each for power, each in enumerate(self.coefficients)][1:]
+        slopes = differentiated(self.coefficients)
         tangent = ceo.where(scaled < 0, polynomial(slopes, -1.0), polynomial(slopes, 1.0))
         return polynomial(self.coefficients, inside) + tangent * (scaled - inside)
 

@@ -52,8 +52,12 @@ def evaluate(m: FlashWork, split: Floats, equations: int) -> None:
 @routine
 def linearize(m: FlashWork, split: Floats) -> float:
     """Set the `inverse` and the `step` for the phases of a split. Returns the length of that step."""
-    equations = THREE if split[m.second] > 0 else PAIR if split[PAIRED] > 0 else SINGLE
-    order = (m.length if equations == THREE else m.second if equations == PAIR else LIQUID) - first_unknown(m)
+    equations, end = SINGLE, LIQUID
+    if split[m.second] > 0:
+        equations, end = THREE, m.length
+    elif split[PAIRED] > 0:
+        equations, end = PAIR, m.second
+    order = end - first_unknown(m)
     m.order, m.stride, length, miss = order, (order + LANES - 1) // LANES * LANES, 0.0, 0.0
     if order == 0:
         return 0.0
@@ -79,16 +83,18 @@ def newton(m: FlashWork, split: Floats, most_steps: int) -> bool:
     for _ in range(most_steps):
         length = linearize(m, split)
         spread = 0.0 if split[PAIRED] > 0 else 1.0
-        for i in range(m.size if split[m.second] == 0 else 0):
-            spread += m.z[i] * split[LOG_K + i] * split[LOG_K + i]
+        if split[m.second] == 0:
+            for i in range(m.size):
+                spread += m.z[i] * split[LOG_K + i] * split[LOG_K + i]
         # Where the mixture boils in a narrow range, the next flash magnifies any error in the slope of T.
         if not length > _SETTLED * min(spread, 1.0):
             return length == length
         share = 1 / max(length / 2, 1.0)
-        for k in range(3 if m.order > 1 else 0):
-            place = m.second if k == 2 else LIQUID + k
-            if place - first < m.order and split[place] + share * m.step[place - first] < -1e-9:
-                share, pressed = -0.9 * split[place] / m.step[place - first], pressed + 1
+        if m.order > 1:
+            for k in range(3):
+                place = m.second if k == 2 else LIQUID + k
+                if place - first < m.order and split[place] + share * m.step[place - first] < -1e-9:
+                    share, pressed = -0.9 * split[place] / m.step[place - first], pressed + 1
         if pressed > 1 or share <= 0:
             return False
         two_liquids = split[m.second] > 0

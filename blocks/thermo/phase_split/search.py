@@ -54,9 +54,11 @@ _MOST_PROPOSALS = 8  # points that Newton's method may choose; after them it wou
 def _miss(m: FlashWork, split: Floats) -> float:
     """By how much a split exceeds the specification. It rises with T, and falls with P."""
     aim = m.aim
-    if aim[TASK] == FOR_FRACTION:  # at a boundary, only the side is known
-        boiling = split[VAPOR] > 0 if aim[TARGET] == 0 else split[LIQUID] == 0
-        return float(split[VAPOR] - aim[TARGET] if aim[TARGET] > 0 and aim[TARGET] < 1 else 2.0 * boiling - 1)
+    if aim[TASK] == FOR_FRACTION:
+        if aim[TARGET] > 0 and aim[TARGET] < 1:
+            return float(split[VAPOR] - aim[TARGET])
+        is_past = split[VAPOR] > 0 if aim[TARGET] == 0 else split[LIQUID] == 0
+        return 1.0 if is_past else -1.0  # at a boundary, only the side is known
     evaluate(m, split, SINGLE)
     return float(m.residuals[0])
 

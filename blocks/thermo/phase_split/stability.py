@@ -19,6 +19,7 @@ from blocks.thermo.phase_split.work import (
     K_VALUES,
     LIQUID,
     LOG_K,
+    ONE_ROOT,
     PAIRED,
     SOUGHT,
     SURE_LIQUID,
@@ -41,6 +42,9 @@ _LEAST_ACTIVITY = 0.01  # a liquid rich in a component needs nearly 1; the estim
 _BEYOND_ESTIMATE = 100.0  # Pa; an estimated vapour pressure below this may be off by powers of ten
 _DENSE_GAS = -0.25  # ln of a fugacity coefficient: a saturated vapour's at 0.85 Tc. It is -0.44 at Tc
 _NEAR_BOILING = 0.6  # the mean size of the estimated ln K
+_CALLED_LIQUID = 0.7  # the `liquid_likeness` above which a fluid of one form has that name
+_ALL_THREE = 7  # the bits of `count_phases`
+_MOST_ADMISSIONS = 5  # of a new liquid, at one T and P
 _SHIFT = 0.45  # of ln K: about where the two halves of a vapour that splits are found to lie
 
 
@@ -192,25 +196,21 @@ def _name_phases(m: FlashWork, split: Floats) -> None:
     if amount[0] == 0:
         _exchange(m, 0, 2)
     for k in range(0, 3, 2):  # the vapour's place is for the loosest
-        if amount[k] > 0 and amount[1] + amount[2] > 0 and abs(_compare(m, k, k)) < 1e-9:
+        if amount[k] > 0 and amount[1] + amount[2] > 0 and abs(_compare(m, k, k)) < ONE_ROOT:
             other = 1 if amount[1] > 0 else 2 - k
-            movable = amount[other] > 0 and (other != 1 or abs(_compare(m, 1, 1)) < 1e-9)
+            movable = amount[other] > 0 and (other != 1 or abs(_compare(m, 1, 1)) < ONE_ROOT)
             if movable and _compare(m, other, k) > 0 and not is_liquid_like(m):
                 _exchange(m, k, 1)
     if amount[0] == 0:
         _exchange(m, 0, 2)
-    if amount[0] * amount[1] > 0 and amount[2] == 0 and abs(_compare(m, 1, 1)) < 1e-9:
+    if amount[0] * amount[1] > 0 and amount[2] == 0 and abs(_compare(m, 1, 1)) < ONE_ROOT:
         _compare(m, 0, 1)
         if is_liquid_like(m):
             _exchange(m, 1, 2)
     clear(split, m.length)
     normalize(amount, 3)
-    split[LIQUID], split[VAPOR], split[m.second], split[PAIRED] = (
-        amount[0],
-        amount[1],
-        amount[2],
-        amount[0] * amount[1] > 0,
-    )
+    split[LIQUID], split[VAPOR], split[m.second] = amount[0], amount[1], amount[2]
+    split[PAIRED] = amount[0] * amount[1] > 0
     for i in range(size):
         split[LOG_K + i] = m.logs[i] - m.logs[size + i] if split[PAIRED] > 0 else 0.0
         split[m.second + 1 + i] = m.logs[i] - m.logs[2 * size + i] if amount[2] > 0 else 0.0
@@ -225,8 +225,9 @@ def count_phases(m: FlashWork, split: Floats) -> int:
 @routine
 def _solve_together(m: FlashWork, result: Floats, new_vapor: bool) -> None:
     """From the `fractions` of three phases to a split. The vapour may start anew, from the estimated K."""
-    for i in range(m.size if new_vapor else 0):
-        m.fractions[m.size + i] = m.z[i] * m.volatility[i]
+    if new_vapor:
+        for i in range(m.size):
+            m.fractions[m.size + i] = m.z[i] * m.volatility[i]
     normalize(m.fractions[m.size :], m.size)
     converged = substitute_three(m)
     _name_phases(m, result)
@@ -242,7 +243,10 @@ def _admit(m: FlashWork, split: Floats, result: Floats) -> None:
             nearer += abs(m.x[i] - m.fractions[2 * size + i]) - abs(m.x[i] - m.fractions[i])
         copy(m.y, m.x, size)
         run(m, K_VALUES)
-        place = 1 if split[VAPOR] == 0 and abs(log_density_ratio(m)) < 1e-9 else 0 if nearer > 0 else 2
+        if split[VAPOR] == 0 and abs(log_density_ratio(m)) < ONE_ROOT:
+            place = 1
+        elif nearer > 0:
+            place = 0
     copy(m.fractions[place * size :], m.x, size)
     m.alive[0], m.alive[1], m.alive[2] = split[LIQUID] > 0, 1.0, 1.0
     _solve_together(m, result, split[VAPOR] == 0 and place != 1)
@@ -284,9 +288,9 @@ def find_phases(m: FlashWork, best: Floats, thorough: bool) -> None:
     copy(m.y, m.z, size)
     run(m, K_VALUES)
     gap = dot(m.z, m.log_k, size)  # (G of z as a liquid - G of z as a vapour) / RT
-    one_form, likeness = abs(log_density_ratio(m)) < 1e-9, liquid_likeness(m)
+    one_form, likeness = abs(log_density_ratio(m)) < ONE_ROOT, liquid_likeness(m)
     # Far from any phase boundary, the name of a supercritical fluid is a convention.
-    is_liquid = likeness > 0.7 if one_form else gap <= 0
+    is_liquid = likeness > _CALLED_LIQUID if one_form else gap <= 0
     clear(found, m.length)
     found[VAPOR], found[LIQUID], found[CONVERGED] = not is_liquid, is_liquid, math.isfinite(gap)
 
@@ -295,18 +299,21 @@ def find_phases(m: FlashWork, best: Floats, thorough: bool) -> None:
     _vapor_and_liquid(m, BUBBLE if one_form or gap <= 0 else DROP, one_form, likeness)
     copy(best, found, m.length)
 
-    for count in range(5 if thorough and m.can_demix else 0):
+    admissions = _MOST_ADMISSIONS if thorough and m.can_demix else 0
+    for count in range(admissions):
         energy = tangent_plane(m, best)
         if not other_liquid(m, best, DOUBTFUL if count == 0 or best[m.second] == 0 else CLEARLY_UNSTABLE):
             break
         unstable = m.distance < CLEARLY_UNSTABLE
         _admit(m, best, found)
-        more = count_phases(m, found) == 7 and count_phases(m, best) != 7
-        if count == 4 or not (found[CONVERGED] > 0 and (more or tangent_plane(m, found) < energy - 1e-14)):
+        more = count_phases(m, found) == _ALL_THREE and count_phases(m, best) != _ALL_THREE
+        if count == admissions - 1 or not (
+            found[CONVERGED] > 0 and (more or tangent_plane(m, found) < energy - 1e-14)
+        ):
             best[DEMIXES] = unstable and best[m.second] > 0
             best[CONVERGED] = best[CONVERGED] > 0 and not (unstable and best[m.second] == 0)
             break
         copy(best, found, m.length)
-    if count_phases(m, best) == 7 and _hides_vapor(m, best):
+    if count_phases(m, best) == _ALL_THREE and _hides_vapor(m, best):
         best[DEMIXES] = 1.0
     best[SOUGHT] = m.conditions[max(m.sought, 0)]

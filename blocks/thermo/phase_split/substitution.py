@@ -42,9 +42,8 @@ def _extrapolation(m: FlashWork, size: int, count: int, error: float, length: fl
     steady = ratio < 1 + lag and abs(ratio - m.last_ratio) < 0.1 * lag
     m.last_ratio = math.nan if steady else ratio
     copy(m.last_change, m.change, size)
-    return (1 - m.damping) * (
-        min(ratio / lag, 0.3 * math.sqrt(length / error)) if steady else 0.0
-    ) - m.damping
+    jump = min(ratio / lag, 0.3 * math.sqrt(length / error)) if steady else 0.0
+    return (1 - m.damping) * jump - m.damping
 
 
 @routine
@@ -141,9 +140,8 @@ def substitute_three(m: FlashWork) -> bool:
         nearest, error = _update(m), 0.0
         for k in range(3):
             own, gap = m.change[k * size :], max(1 - m.sums[k], 0.0) if m.amount[k] == 0 else 0.0
-            if m.alive[k] == 0 or (
-                count > 50 and gap > 0.1
-            ):  # it may never settle, and never come near the plane
+            # A trial phase may never settle, and never come near the plane.
+            if m.alive[k] == 0 or (count > 50 and gap > 0.1):
                 clear(own, size)
             error += dot(own, own, size) * (1e-14 if gap > 1e-2 else 1.0)
         jump = _extrapolation(m, 3 * size, count, dot(m.change, m.change, 3 * size), nearest)

@@ -121,11 +121,8 @@ def run_trials(m: FlashWork, split: Floats, limit: float) -> bool:
         _load(m, first, count)
         _converge(m, split)
         for k in range(count):
-            state, distance, end = (
-                lane(outcomes[0], k),
-                lane(outcomes[1], k),
-                m.lanes[m.x_place * LANES + k :],
-            )
+            state, distance = lane(outcomes[0], k), lane(outcomes[1], k)
+            end = m.lanes[m.x_place * LANES + k :]
             for i in range(size):
                 m.x[i] = end[i * LANES]
             if state == _UNSTABLE:

@@ -20,6 +20,7 @@ BINARY_SMOOTHING, LEAST_SMOOTHING = 1e-7, 1e-11
 NEARLY_BINARY = 1e-5  # the sum of all products of three different mole fractions
 
 LEAST_LOG_DENSITY_RATIO = 2e-3  # between a vapour and a liquid that are not one fluid
+ONE_ROOT = 1e-9  # a fluid with a smaller `log_density_ratio` to itself has one form only
 SURE_LIQUID = 1.3  # the `liquid_likeness` from which a phase cannot pass for the vapour
 
 # The model's functions. SINGLE, PAIR and THREE are the equations for so many phases, each with its Jacobian.
@@ -236,7 +237,10 @@ def start_secant(m: FlashWork, u: float) -> None:
 @routine
 def secant_step(m: FlashWork, u: float, value: float, first_slope: float, reach: float) -> float:
     """The next point to try: a secant step, or bisection once the zero is bracketed and they stop paying."""
-    m.low, m.high = u if value < 0 else m.low, u if value > 0 else m.high
+    if value < 0:
+        m.low = u
+    elif value > 0:
+        m.high = u
     slope = (value - m.value_before) / (u - m.before)
     if not slope > 0:
         slope = first_slope if u == m.before else abs(value) / reach
