@@ -152,9 +152,8 @@ class Cubic(PropertyModel):
         extra, added = self._water_terms(T, P, x)
         A = A + extra
         u, w = d1 + d2, d1 * d2
-        Z = cubic_root(
-            (u - 1) * B - 1, A + ((w - u) * B - u) * B, -(A + w * B * (1 + B)) * B, B, is_liquid(phase)
-        )
+        coefficients = (u - 1) * B - 1, A + ((w - u) * B - u) * B, -(A + w * B * (1 + B)) * B
+        Z = cubic_root(*coefficients, least=B, smallest=is_liquid(phase))
         log_ratio = ceo.log((Z + d1 * B) / (Z + d2 * B)) / ((d1 - d2) * B)
         return _Fluid(Z, A, B, own_B, root_A, pull, added, log_ratio)
 

@@ -135,10 +135,8 @@ class UNIQUAC(FittedLiquid):
             raise InputError(
                 f"{name} is {given!r}, but there are {size} components. Give one for each, or a dict."
             )
-        if hasattr(given, "items"):
-            listed = given
-        else:
-            listed = {} if given is None else dict(enumerate(given))
+        given = {} if given is None else given
+        listed = given if hasattr(given, "items") else dict(enumerate(given))
         values = dict.fromkeys(self.henry, 1.0) | {self.index(key): value for key, value in listed.items()}
         for k, component in enumerate(self.components):
             if k not in values:

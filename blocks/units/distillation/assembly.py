@@ -30,7 +30,7 @@ from blocks.units.distillation.properties import recorded
 from blocks.units.distillation.relaxed_start import start_by_relaxation
 from blocks.units.distillation.stage import specifications, stage
 from blocks.units.distillation.whole_trays import TrayMasks
-from blocks.units.reactors.kinetics import Kinetics
+from blocks.units.reactors.kinetics import ReactionKinetics
 from ceo.aliases import Matrix, Scalar, Vector
 
 
@@ -44,7 +44,7 @@ class Cooling(NamedTuple):
 class Reacting(NamedTuple):
     """The reactions of a column. The `holdups` are for one mole of feed, and 0 where a stage `holds` none."""
 
-    kinetics: Kinetics
+    kinetics: ReactionKinetics
     holdups: Vector
     constants: Vector
     holds: list[bool]

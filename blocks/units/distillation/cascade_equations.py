@@ -14,7 +14,7 @@ from blocks.units.distillation.drum import Drum
 from blocks.units.distillation.mesh import StageData, StageState, mesh
 from blocks.units.distillation.phase_models import Contact, phase_model
 from blocks.units.distillation.reacting import tray_rates
-from blocks.units.reactors.kinetics import Kinetics
+from blocks.units.reactors.kinetics import ReactionKinetics
 from ceo.aliases import Floats, Vector
 from ceo.bytecode.virtual_machine import Caller, run
 from ceo.host.cache import Level, remembered
@@ -66,7 +66,7 @@ class CascadeEquations:
         self,
         thermo: PropertyModel,
         contact: Contact,
-        kinetics: Kinetics | None,
+        kinetics: ReactionKinetics | None,
         constant_shape: tuple[int, ...] | None,
         drum: Drum | None,
     ) -> None:
@@ -117,7 +117,7 @@ class CascadeEquations:
 def cascade_equations(
     thermo: PropertyModel,
     contact: Contact,
-    kinetics: Kinetics | None = None,
+    kinetics: ReactionKinetics | None = None,
     constant_shape: tuple[int, ...] | None = None,
     drum: Drum | None = None,
 ) -> CascadeEquations:

@@ -9,13 +9,19 @@ from blocks.graph.errors import FlowsheetError
 from blocks.graph.ports import PortValues
 from blocks.thermo import PropertyModel
 from blocks.units.distillation.phase_models import OneLiquid, TwoLiquids
-from blocks.units.reactors.kinetics import Basis, Kinetics, RateLaw, read_kinetics
+from blocks.units.reactors.kinetics import Basis, RateLaw, ReactionKinetics, read_kinetics
 from blocks.units.reactors.stoichiometry import ReactionList, Reactions, reacting_constants
 from ceo.aliases import Scalar, Vector
 
 
 def tray_rates(
-    kinetics: Kinetics, model: OneLiquid, T: Scalar, P: Scalar, x: Vector, y: Vector, constants: Vector
+    kinetics: ReactionKinetics,
+    model: OneLiquid,
+    T: Scalar,
+    P: Scalar,
+    x: Vector,
+    y: Vector,
+    constants: Vector,
 ) -> Vector:
     """For one unit of holdup, in the liquid x. The vapour y is at equilibrium with it."""
     thermo = model.thermo
@@ -39,7 +45,7 @@ def kinetics_of(
     holdup: Vector,
     constants: Vector,
     thermo: PropertyModel,
-) -> Kinetics | None:
+) -> ReactionKinetics | None:
     """Check a column's settings for reactions. None if it has no reaction."""
     given = {"reactions": reactions, "rate": rate, "holdup": holdup}
     missing = [name for name, value in given.items() if value is None]

@@ -30,7 +30,7 @@ from blocks.units.distillation.reacting import holdups, kinetics_of
 from blocks.units.distillation.specifications import QUANTITIES, Keys, available, check_specifications
 from blocks.units.distillation.stage import intake, miscibility
 from blocks.units.distillation.whole_trays import TrayChoice
-from blocks.units.reactors.kinetics import Basis, Kinetics, RateLaw
+from blocks.units.reactors.kinetics import Basis, RateLaw, ReactionKinetics
 from blocks.units.reactors.stoichiometry import ReactionList, add_association_check
 from ceo.aliases import Scalar, Vector
 
@@ -206,7 +206,7 @@ def _add_holdups(
     fs: Flowsheet,
     layout: ColumnLayout,
     inputs: Outputs,
-    kinetics: Kinetics,
+    kinetics: ReactionKinetics,
     holdup: Vector,
     existences: list[Scalar],
     constants: Vector,

@@ -30,7 +30,7 @@ from blocks.units.distillation.specifications import (
     Keys,
     distillate_fraction,
 )
-from blocks.units.reactors.kinetics import Kinetics
+from blocks.units.reactors.kinetics import ReactionKinetics
 from blocks.units.reactors.stoichiometry import Reactions
 from ceo.aliases import Floats, Matrix, Scalar, Vector
 
@@ -61,7 +61,7 @@ def stage(
     thermo: PropertyModel,
     ideal: bool,
     contact: Contact,
-    kinetics: Kinetics | None = None,
+    kinetics: ReactionKinetics | None = None,
 ) -> PortValues:
     """A tray, a reboiler or a condenser: what tells them apart is `StageData`, so all share one kernel.
 

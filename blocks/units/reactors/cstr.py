@@ -16,7 +16,7 @@ from blocks.units.common.checks import (
     require_volume,
     unit_operation,
 )
-from blocks.units.reactors.kinetics import Basis, Kinetics, RateLaw, read_kinetics
+from blocks.units.reactors.kinetics import Basis, RateLaw, ReactionKinetics, read_kinetics
 from blocks.units.reactors.single_phase import react_in_one_phase
 from blocks.units.reactors.stoichiometry import ReactionList
 from ceo.aliases import Scalar, Vector
@@ -33,7 +33,7 @@ def _tank(
     constants: Vector = None,
     guess: Scalar = None,
     *,
-    kinetics: Kinetics,
+    kinetics: ReactionKinetics,
     phase: Phase,
     thermo: PropertyModel,
 ) -> PortValues:

@@ -17,7 +17,7 @@ RateLaw: TypeAlias = Callable[..., Vector]  # of T, the amounts on its basis, an
 Basis: TypeAlias = Literal["concentration", "activity", "pressure"]
 
 
-class Kinetics(NamedTuple):
+class ReactionKinetics(NamedTuple):
     """Some reactions, and their rate law."""
 
     reactions: Reactions
@@ -38,7 +38,7 @@ class Kinetics(NamedTuple):
 
 def read_kinetics(
     reactions: ReactionList, rate: RateLaw, basis: Basis, phase: Phase, thermo: PropertyModel
-) -> Kinetics:
+) -> ReactionKinetics:
     """A user's settings, if they make a rate law in this phase."""
     if not callable(rate):
         raise FlowsheetError(f"rate is {rate!r}, but must be a function such as `lambda T, c: 0.1 * c[0]`.")
@@ -49,7 +49,7 @@ def read_kinetics(
             "basis='activity' is for a liquid, but the phase is 'vapor'. Write the rate on partial pressures "
             "in Pa, with basis='pressure'."
         )
-    return Kinetics(read_reactions(reactions, thermo), rate, basis)
+    return ReactionKinetics(read_reactions(reactions, thermo), rate, basis)
 
 
 def on_basis(basis: Basis, thermo: PropertyModel, T: Scalar, P: Scalar, x: Vector, phase: Phase) -> Vector:

@@ -23,7 +23,7 @@ from blocks.units.common.checks import (
     unit_operation,
 )
 from blocks.units.reactors.coolant import counter_flow, wall
-from blocks.units.reactors.kinetics import Basis, Kinetics, RateLaw, read_kinetics
+from blocks.units.reactors.kinetics import Basis, RateLaw, ReactionKinetics, read_kinetics
 from blocks.units.reactors.single_phase import react_in_one_phase
 from blocks.units.reactors.stoichiometry import ReactionList
 from blocks.units.reactors.tube import HOT, RTOL, inspection, tube
@@ -108,7 +108,7 @@ def _contents(
     cooled_at: Scalar = None,
     coolant: Stream | None = None,
     *,
-    kinetics: Kinetics,
+    kinetics: ReactionKinetics,
     phase: Phase,
     thermo: PropertyModel,
     coolant_phase: Phase,

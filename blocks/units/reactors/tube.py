@@ -18,7 +18,7 @@ from blocks.thermo.flash import flash_tp
 from blocks.thermo.model import Phase, is_liquid
 from blocks.units.common.checks import composition
 from blocks.units.common.phase_blocks import check_limits
-from blocks.units.reactors.kinetics import Kinetics
+from blocks.units.reactors.kinetics import ReactionKinetics
 from blocks.units.reactors.single_phase import OTHER_PHASE, check_one_phase, second_liquid
 from ceo.aliases import Scalar, Vector
 from ceo.loops.implicit import linearize
@@ -34,7 +34,7 @@ def _along(
     share: Scalar,
     states: Vector,
     *,
-    kinetics: Kinetics,
+    kinetics: ReactionKinetics,
     phase: Phase,
     thermo: PropertyModel,
     coolant_phase: Phase,
@@ -92,7 +92,7 @@ def _inspected(
     states: Vector,
     total: Scalar,
     *,
-    kinetics: Kinetics,
+    kinetics: ReactionKinetics,
     phase: Phase,
     thermo: PropertyModel,
     coolant_phase: Phase,
