@@ -11,7 +11,7 @@ from blocks.flowsheet import Flowsheet
 from blocks.graph.equipment import REACTORS, Kind
 from blocks.graph.ports import PortValues
 from blocks.graph.stream import NO_FLOW, Stream
-from ceo.aliases import Scalar
+from ceo.aliases import Scalar, Vector
 
 _DOING_NO_WORK = (
     Kind.MIXER, Kind.HEATER, Kind.COOLER, Kind.EXCHANGER, Kind.DRUM, Kind.DECANTER, Kind.COLUMN,
@@ -22,7 +22,8 @@ _TRACE = 1e-3  # a vapour fraction, as of a boiling liquid. Pumping a liquid cos
 
 
 @block
-def _no_free_rise(feed: Stream, vapor_fraction: Scalar, P: Scalar) -> PortValues:
+def _no_free_rise(feed: Stream, vapor_fraction: Scalar, pressures: Vector) -> PortValues:
+    P = pressures.min()
     require(
         (_MOST_RISE * feed.P >= P) | (vapor_fraction < _TRACE) | (feed.total <= NO_FLOW),
         "This inlet has a vapour fraction of {share:.3g}, and goes from {before:.6g} Pa to {P:.6g} Pa with "
@@ -38,10 +39,11 @@ def add_compression_checks(fs: Flowsheet, piece: PlantPiece) -> None:
     """Add the blocks that refuse an inlet with vapour whose pressure rises in the equipment."""
     if piece.declared.kind not in _DOING_NO_WORK or piece.declared.powers or not piece.outlets:
         return
-    has_sides = piece.declared.kind is Kind.EXCHANGER or "exchanges" in piece.declared.details
-    outlets = piece.outlets if has_sides else [piece.outlets[0]] * len(piece.inlets)
-    for (port, feed), out in zip(piece.streams_in.items(), outlets, strict=False):
-        if origin(fs.declared, feed.P) != origin(fs.declared, out.P):
+    for k, (port, feed) in enumerate(piece.streams_in.items()):
+        # A side of our exchangers has its own outlet. Any other inlet may leave by the lowest one.
+        outlets = piece.outlets[k : k + 1] if "exchanges" in piece.declared.details else piece.outlets
+        pressures = [out.P for out in outlets]
+        if pressures and all(origin(fs.declared, P) != origin(fs.declared, feed.P) for P in pressures):
             name = f"{piece.name} {port} pressure"
             share = vapor_fraction_of(fs, name, feed, piece.models.get(port, piece.thermo))
-            fs.add(name, _no_free_rise, feed=feed, vapor_fraction=share, P=out.P)
+            fs.add(name, _no_free_rise, feed=feed, vapor_fraction=share, pressures=pressures)

@@ -267,6 +267,20 @@ def test_a_gas_is_not_compressed_for_nothing(unit):
         model.simulate({"P": 2e5})
 
 
+def test_a_gas_that_passes_beside_a_higher_pressure_is_not_compressed():
+    @Equipment("reactor", cost="price")
+    @block
+    def jacketed(feed, gas):
+        return {"out": feed, "gas_out": Stream(gas.flows, gas.T, 0.9 * gas.P), "price": 1e4}
+
+    fs = Flowsheet()
+    feed = fs.add("pump", units.pump, feed=AROMATICS.stream([1, 1], 300, 1e5), P=30e5, **FLUID).out
+    gas = fs.add("heater", units.heater, feed=AROMATICS.stream([1, 0], 300, 1e5), T=420, **FLUID).out
+    fs.add("own", jacketed, feed=feed, gas=gas)
+    costs(fs)
+    assert rows_of(Model(fs).simulate())["own"]["capital, $"] == 1e4
+
+
 def test_a_constant_of_a_correlation_can_be_a_parameter():
     fs = Flowsheet()
     fs.add("pump", units.pump, feed=AROMATICS.stream([50, 50], 300, 1e5), P=3e5, **FLUID)
