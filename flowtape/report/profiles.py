@@ -20,7 +20,7 @@ MOST_PLOTS = 72
 MOST_LINES = len(COLOURS)  # in one plot
 MOST_TRAJECTORIES = 9  # plots of one block
 TRACE = 1e-4  # a mole fraction that never passes this would lie on the axis
-PINCHED = 0.05  # of the least approach: how close to it another minimum must come to be marked too
+PINCHED = 0.15  # of the least approach: how close another minimum must come, at the points that are plotted
 SIDE_COLOURS = {"hot": RED, "cold": BLUE}
 
 
