@@ -1,54 +1,44 @@
 """The flowsheet: how a user declares a plant."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blocks.declare.black_box import External
-from blocks.declare.parts import REQUIRED, Block, Part, Unit, named_outputs
+from blocks.assembler import Assembler
+from blocks.declare.parts import Block, Part, Unit
 from blocks.declare.samples import side_by_side
 from blocks.declare.scenarios import Scope, checked_request
-from blocks.declare.settings import ReadSettings
-from blocks.declare.tape_check import TypicalValues
 from blocks.display.flowsheet_diagram import FlowsheetDiagram, Scene
 from blocks.display.picture import Picture
 from blocks.display.tables import Table, Tabular
 from blocks.graph.descriptions import CRITERION, Words, described
 from blocks.graph.equipment import Equipment
-from blocks.graph.equipment_wires import wired
 from blocks.graph.errors import FlowsheetError
-from blocks.graph.fluids import Fluids, tells_of_fluids
 from blocks.graph.integers import checked_integer
 from blocks.graph.outputs import Outputs
-from blocks.graph.port_units import BUILT_IN_TYPES
 from blocks.graph.ports import SCALAR, Form, form_of, limits, nodes_of, spread
-from blocks.graph.recording import Recording
 from blocks.graph.scales import on_scale
 from blocks.graph.stream import Fluid, Stream
-from blocks.graph.substances import is_property_model, model_among, model_of_port
 from blocks.graph.wire_units import check_declared_units
-from blocks.graph.wiring import Bounded, Graph, Instance, Recycle, Specification, UnitType, Wires
-from blocks.inlets import Inlets
+from blocks.graph.wiring import Bounded, Graph, Recycle, Specification, Wires
 from ceo import Var
 from ceo.aliases import Floats, Scalar, Vector
 from ceo.arrays.long_array import holds_variables
 from ceo.errors import listing
 from ceo.nodes.side_tape import SideTape
 from ceo.recording import patches
-from ceo.tape import operations as ops
 from ceo.tape.foreign import is_labelled
 from ceo.tape.tape import Tape
-from ceo.tape.variable import as_ndarray, node_on, wrapped
+from ceo.tape.variable import node_on
 
 MOST_BLOCKS = 1_000_000
 MOST_WIRES = 20_000_000  # scalars: all ports, unknowns, constants and glue operations together
 # Shorter arithmetic between blocks takes a node for each scalar. That needs no compiling, and a decomposition
 # can share it out.
 _LONG = 256
-_PLAIN = Var | Stream | int | float | np.ndarray  # what a unit takes as it is, unlike a list or a Series
 _OWNERS: "WeakValueDictionary[int, Flowsheet]" = WeakValueDictionary()  # by the id of the tape
 
 
@@ -67,20 +57,9 @@ class Flowsheet(Tabular):
         tape = self.declared.tape
         tape.most, tape.long, tape.side = MOST_WIRES, _LONG, SideTape(tape)
         self._scope = Scope()
-        self._equipment: Equipment[Vector] | None = None  # what the innermost of those units says it is
-        self._recordings: dict[Hashable, Recording] = {}
-        self._shared: dict[object, Recording] = {}
-        self._settings = ReadSettings()
-        self._inside: dict[Hashable, list[Var]] = {}
+        self._parts = Assembler(self.declared, self._scope)
         self._recycle_at: dict[int, str] = {}
-        self._typical = TypicalValues(self.declared.tape)
-        self._fluids = Fluids(self.declared)
-        self._inlets = Inlets(self.declared, self._fluids, self._add_block)
-        self._in_built_in = False  # whether a built-in unit is adding its own blocks
         _OWNERS[id(tape)] = self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_recordings": {}, "_shared": {}, "_inside": {}, "_settings": ReadSettings()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -118,14 +97,14 @@ class Flowsheet(Tabular):
             raise FlowsheetError(f"The {kind} {name!r} is {value}. Give finite numbers.")
         low, high = (_numbers(side, f"The bounds of {name!r}") for side in limits(form, lower, upper, name))
         wires = tape.inputs(form.size)
-        self._typical.note(wires.start, start)
-        self._inlets.note_setting(wires)
+        self._parts.typical.note(wires.start, start)
+        self._parts.inlets.note_setting(wires)
         entry = on_scale(name, Bounded(form, wires, low, high, start), scale)
         entry = checked_integer(name, entry) if whole else entry
         self._describe(name, form, unit, label)
         getattr(self.declared, kind + "s")[name] = entry
         if form.stream and value.components:
-            self._fluids.mark(wires, Fluid(value.components, value.maker))
+            self._parts.fluids.mark(wires, Fluid(value.components, value.maker))
         return form.variables(tape, wires)
 
     def _note_labels(self, owner: str, /, **values: object) -> None:
@@ -201,9 +180,9 @@ class Flowsheet(Tabular):
         ports, settings = block.bind(name, inputs)
         self._note_labels(name, **ports)
         if isinstance(block, Unit):
-            self._add_unit(name, block, ports, settings)
+            self._parts.add_unit(self, name, block, ports, settings)
         else:
-            self._add_block(name, block, ports, settings)
+            self._parts.add_block(name, block, ports, settings)
         return Outputs(graph, name)
 
     def repeat(
@@ -234,128 +213,6 @@ class Flowsheet(Tabular):
         """While a plant is being repeated: whether a name belongs to another scenario than the present."""
         return self._scope.in_other_scenario(name)
 
-    def _add_block(self, name: str, block: Block, ports: dict[str, Any], settings: dict[str, Any]) -> None:
-        graph = self.declared
-        contents, kept = [], {}
-        for key, setting in settings.items():
-            contents.append(now := self._settings.contents_of(setting))
-            if inside := self._variables_inside(setting, now):
-                ports[key] = inside
-            # External code and reports read a setting later, and must not see a later edit.
-            is_read_later = isinstance(block, External) or hasattr(type(setting), "variables_inside")
-            kept[key] = self._settings.frozen(setting, now) if is_read_later else setting
-        forms, wires = {}, []
-        for port, value in ports.items():
-            if value is None and block.inputs.get(port, REQUIRED) is None:
-                continue  # an optional port that is left open
-            forms[port], nodes = nodes_of(graph.tape, value, f"The input {port!r} of block {name!r}")
-            wires += nodes
-        kind = (block, *forms.items(), *contents)
-        if kind not in self._recordings:
-            recording = block.record(name, forms, kept, lambda: self._typical.on(wires))
-            for labels in recording.labels:
-                graph.labels.compare(labels, f"An array inside block {name!r}")
-            fluids = (*recording.takes.values(), *recording.gives.values())
-            self._recordings[kind] = self._shared.setdefault((recording.structure, *fluids), recording)
-        recording = self._recordings[kind]
-        # Most blocks of a large plant only hand streams on, and those are traced when they are asked for.
-        is_marked = (
-            recording.has_streams and not self._in_built_in and tells_of_fluids(recording, ports, settings)
-        )
-        if is_marked:
-            model = model_among(settings.values())
-            takers = self._fluids.takers(recording, model, block.built_in)
-            for port, feed in self._inlets.handed_over(name, ports, takers).items():
-                wires[recording.inputs[port].span] = nodes_of(graph.tape, feed, port)[1]
-        own = graph.tape.inputs(recording.width - len(wires))
-        self._typical.note(own.start, recording)
-        graph.blocks[name] = Instance(name, recording, wires, own.start, kept)
-        if is_marked:
-            self._fluids.note_block(graph.blocks[name], ports, model, block.built_in)
-        if self._has_known_ports(block):
-            graph.built_in[name] = graph.inputs(name)
-        if block.equipment:
-            try:
-                graph.equipment[name] = wired(graph, name, block.equipment, block.inputs)
-            except FlowsheetError:
-                del graph.blocks[name]
-                raise
-
-    def _has_known_ports(self, part: Part) -> bool:
-        return part.built_in and part.name in BUILT_IN_TYPES and not self._in_built_in
-
-    def _variables_inside(self, setting: Any, contents: Hashable) -> list[Var]:
-        """The variables in a setting such as a property model. They make one more input."""
-        if not hasattr(type(setting), "variables_inside"):
-            return []
-        if contents not in self._inside:
-            self.declared.labels.note_model(setting)
-            self._inside[contents] = setting.variables_inside()
-        return self._inside[contents]
-
-    def _add_unit(self, name: str, unit: Unit, ports: dict[str, Any], settings: dict[str, Any]) -> None:
-        graph, outer = self.declared, (self._scope.prefix, self._equipment, self._in_built_in)
-        wires = {}
-        for port, value in ports.items():
-            if value is not None:
-                wires[port] = Wires(*nodes_of(graph.tape, value, f"The input {port!r} of unit {name!r}"))
-                if not isinstance(value, _PLAIN):
-                    ports[port] = wrapped(as_ndarray(value)[()])
-        if not self._in_built_in:
-            self._inlets.separate_feeds(unit, ports, wires, settings)
-        tables = [table for table in vars(graph).values() if isinstance(table, dict)]
-        sizes = [len(table) for table in tables]
-        earlier_equipment = len(graph.equipment)
-        self._scope.prefix, self._equipment = name + ".", unit.equipment
-        is_marked = unit.built_in and not self._in_built_in
-        models = {
-            key: setting for key, setting in settings.items() if is_marked and is_property_model(setting)
-        }
-        try:
-            takers: dict[str, Fluid] = {}
-            for port, value in ports.items():
-                if isinstance(value, Stream):
-                    takers |= self._fluids.fitting({port: value.flows.size}, model_of_port(models, port))
-            if self._has_known_ports(unit):
-                graph.built_in[name] = dict(wires)
-            feeds = self._inlets.handed_over(name, ports, takers)
-            self._fluids.hold_plain_flows(name, ports, model_of_port(models))
-            self._in_built_in |= bool(models)
-            returned = named_outputs(unit.function(self, **ports | feeds, **settings), unit.name)
-            for port, value in returned.items():
-                # An outlet has wires of its own even if it hands on an inlet, since its price differs.
-                form, nodes = nodes_of(graph.tape, value, f"The output {port!r} of unit {name!r}")
-                wires[port] = Wires(form, [graph.tape.append(ops.COPY, (node,)) for node in nodes])
-            graph.units[name] = wires
-            graph.unit_types[name] = UnitType(
-                unit.name, tuple(returned), unit.built_in, self._stream_models(wires, models)
-            )
-            self._fluids.note_unit(name, returned, models)
-            if self._equipment:
-                while len(graph.equipment) > earlier_equipment:  # it stands for all that is inside it
-                    graph.equipment.popitem()
-                graph.equipment[name] = wired(graph, name, self._equipment, unit.inputs)
-                inlets = graph.equipment[name].inlets
-                inlets |= {port: wires[port] for port in feeds if port in inlets}  # as they arrive
-        except BaseException as error:
-            for table, size in zip(tables, sizes, strict=True):  # leave no half of a unit behind
-                while len(table) > size:
-                    table.popitem()
-            if isinstance(error, FlowsheetError) and not error.located:
-                error.args, error.located = (f"In unit {name!r}: {error}",), True
-            raise
-        finally:
-            self._scope.prefix, self._equipment, self._in_built_in = outer
-
-    def _stream_models(self, ports: dict[str, Wires], models: dict[str, Any]) -> dict[str, object]:
-        """For a unit with several property models, that of each stream, as its blocks have kept it."""
-        if len(models) < 2:
-            return {}
-        kept = {
-            key: self._settings.frozen(each, self._settings.contents_of(each)) for key, each in models.items()
-        }
-        return {port: model_of_port(kept, port) for port, value in ports.items() if value.form.stream}
-
     def declare(self, equipment: Equipment[Vector]) -> None:
         """Inside a `@unit`: say what equipment it is. Variables may stand for ports."""
         if not self._scope.in_unit or not isinstance(equipment, Equipment):
@@ -363,7 +220,7 @@ class Flowsheet(Tabular):
                 "`declare` takes an Equipment, inside the function of a @unit. To declare a block, put "
                 "`@Equipment(...)` on the line above `@block`."
             )
-        self._equipment = equipment
+        self._parts.equipment = equipment
 
     def equipment(self) -> dict[str, Equipment[Vector]]:
         """The declared equipment that has been added so far, by name, with variables for its values."""
@@ -386,8 +243,8 @@ class Flowsheet(Tabular):
         self.declared.recycles[name] = Recycle(form, wires, guesses, low, high, inner=self._scope.in_unit)
         self._recycle_at[wires.start] = name
         if form.stream:
-            self._fluids.open_recycle(name)
-        self._typical.note(wires.start, np.array([tape.constants.get(guess, 1.0) for guess in guesses]))
+            self._parts.fluids.open_recycle(name)
+        self._parts.typical.note(wires.start, np.array([tape.constants.get(guess, 1.0) for guess in guesses]))
         return form.variables(tape, wires)
 
     def connect(self, output: Vector, recycle: Vector) -> None:
@@ -413,7 +270,7 @@ class Flowsheet(Tabular):
                 "Give the recycle a guess of the same form as its source."
             )
         if form.stream and (taker := graph.marks[wires[0]].fluid).components:
-            output = self._inlets.received(output, taker, name, f"The source of recycle {name!r}")
+            output = self._parts.inlets.received(output, taker, name, f"The source of recycle {name!r}")
             source = nodes_of(graph.tape, output, name)[1]
         graph.recycles[name] = entry._replace(source=source)
 

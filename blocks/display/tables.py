@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, Self
 from unicodedata import east_asian_width
 
@@ -20,19 +19,15 @@ import numpy as np
 from blocks.display.amounts import (
     DIGITS,
     Amount,
-    Amounts,
     Phrase,
-    UnitName,
     converted,
-    entries,
     marked_up,
     number_attributes,
     number_text,
-    titled,
 )
 from blocks.display.picture import Picture
+from blocks.display.table_layout import converted_heading, with_arrays_spread, with_units_named
 from blocks.graph.measures import DECLARED, system_name
-from blocks.graph.ports import Form
 from ceo.errors import Error, InputError
 
 if TYPE_CHECKING:
@@ -77,48 +72,11 @@ def _cell_html(tag: str, value: object, digits: int, right: bool) -> str:
     return f"<{tag}{attributes}>{'&emsp;' * text.startswith('  ')}{text.removeprefix('  ')}</{tag}>"
 
 
-def _unit_of(cell: object) -> str | None:
-    """None for a cell that holds no number."""
-    if isinstance(cell, Amount | Amounts):
-        return cell.unit
-    return "" if isinstance(cell, numbers.Number | np.ndarray) else None
-
-
 def _csv_cell(value: object) -> object:
     # A spreadsheet would run such a text as a formula; the apostrophe keeps it text.
     if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
         return "'" + value
     return value
-
-
-def _indexed(name: str, form: Form) -> list[str]:
-    """A name for each entry of an array. In a heading such as "T, K" the index comes before the unit."""
-    stem, *rest = name.parts if isinstance(name, Phrase) else [name]
-    return [Phrase(label, *rest) for label in form.labels(str(stem))] if form.shape else [name]
-
-
-def _heading(text: str, system: str) -> str:
-    """Converted, with its stem still apart from its unit for `_indexed`."""
-    if not isinstance(text, Phrase):
-        return text
-    return Phrase(*(str(converted(Phrase(part), system)) for part in text.parts))
-
-
-def _below_each_other(row: Sequence[object]) -> list[Sequence[object]]:
-    """A row for each entry of the arrays in a row. Its texts are repeated."""
-    arrays = [cell for cell in row if isinstance(cell, np.ndarray) and cell.ndim]
-    if not arrays:
-        return [row]
-    form = Form(max(arrays, key=np.size).shape)
-    columns: list[Sequence[object]] = [
-        entries(cell)
-        if isinstance(cell, np.ndarray)
-        else [cell] * (form.size if isinstance(cell, str) else 1)
-        for cell in row
-    ]
-    if isinstance(row[0], str):
-        columns[0] = _indexed(row[0], form)
-    return list(zip_longest(*columns))
 
 
 @dataclass(frozen=True, repr=False)
@@ -136,29 +94,8 @@ class Table:
         """With those units in sight: each in its column's heading, or else in a further column."""
         if not self.names_units:
             return self
-        headings, columns = list[str](), list[Sequence[object]]()
-        named: list[str | None] = []  # the units in the last column, if that is one of units
-        for k, heading in enumerate(self.columns):
-            cells = [row[k] for row in self.rows]
-            units = [*map(_unit_of, cells)]
-            kinds = {unit for unit in units if unit is not None}
-            has_texts = any(isinstance(cell, str) for cell in cells)
-            if (
-                named
-                and not has_texts
-                and all(unit in (None, last) for unit, last in zip(units, named, strict=True))
-            ):
-                headings.insert(-1, heading)
-                columns.insert(-1, cells)
-            elif len(kinds) > 1:
-                headings += heading, f"unit of {heading}" if "unit" in headings else "unit"
-                columns += cells, [Phrase(UnitName(unit)) if unit else "" for unit in units]
-                named = units
-            else:
-                headings.append(titled(heading, min(kinds, default="")))
-                columns.append(cells)
-                named = []
-        return replace(self, columns=headings, rows=list(zip(*columns, strict=True)), names_units=False)
+        columns, rows = with_units_named(self.columns, self.rows)
+        return replace(self, columns=columns, rows=rows, names_units=False)
 
     def in_units(self, units: str) -> Self:
         """As "SI", "metric" or "US" shows it."""
@@ -167,7 +104,7 @@ class Table:
 
     def _converted(self, system: str) -> Self:
         title, note = (str(converted(text, system)) for text in (self.title, self.note))
-        columns = [_heading(heading, system) for heading in self.columns]
+        columns = [converted_heading(heading, system) for heading in self.columns]
         rows = [tuple(converted(cell, system) for cell in row) for row in self.rows]
         return replace(self, title=title, columns=columns, rows=rows, note=note)
 
@@ -175,27 +112,7 @@ class Table:
         """With a cell for each entry of an array: side by side if every row has a like one, or else below."""
         if not any(isinstance(cell, np.ndarray) for row in self.rows for cell in row):
             return self
-        shapes = [
-            {getattr(row[k], "shape", ()) for row in self.rows if row[k] is not None}
-            for k in range(len(self.columns))
-        ]
-        is_list = len(self.rows) == 1 and isinstance(self.rows[0][0], str)
-        if is_list or any(len(own) > 1 for own in shapes):
-            return replace(self, rows=[line for row in self.rows for line in _below_each_other(row)])
-        forms = [Form(next(iter(own), ())) for own in shapes]
-        columns = [
-            label
-            for heading, form in zip(self.columns, forms, strict=True)
-            for label in _indexed(heading, form)
-        ]
-        rows = [
-            [
-                entry
-                for cell, form in zip(row, forms, strict=True)
-                for entry in (entries(cell) if isinstance(cell, np.ndarray) else [cell] * form.size)
-            ]
-            for row in self.rows
-        ]
+        columns, rows = with_arrays_spread(self.columns, self.rows)
         return replace(self, columns=columns, rows=rows)
 
     def _shown(self, most: int) -> tuple[Sequence[Sequence[object]], list[bool], str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from blocks.display.amounts import Amount, amount
 from blocks.display.tables import Table
-from blocks.graph.wire_units import stream_units
+from blocks.graph.ports import Form
 from blocks.graph.wiring import Wires
 from blocks.process.equipment import Nozzle, Pipe
 from blocks.process.glossary import Glossary, Term, term_table
@@ -54,7 +54,7 @@ class Prices:
 
     def _whole(self, pipe: Pipe) -> Amount:
         flows = self._values[list(pipe.flows)]
-        units = {term.unit for term in self._terms(pipe)[: flows.size]}
+        units = {term.unit for term in self._terms(pipe.name, pipe.value.form)[: flows.size]}
         if len(units) > 1 or not flows.sum() > 0 or (flows < -_ROUNDED_FLOW * flows.sum()).any():
             return Amount(math.nan)
         prices = self.of_pipe(pipe)[: flows.size]
@@ -71,13 +71,14 @@ class Prices:
             pipe: found[pipe] for pipe in sorted(known, key=lambda p: self._glossary.graph.sense * found[p])
         }
 
-    def _terms(self, pipe: Pipe) -> list[Term]:
-        form, named = pipe.value.form, self._glossary.graph.lookup(pipe.name)
-        if named and named.form == form and not form.stream:
-            return self._glossary.terms(pipe.name)
-        titles = self._point.labels(pipe.name, form)
-        units = stream_units(form) if form.stream else map(self._glossary.units.of_wire, pipe.value.wires)
-        return [Term(title, title, "", unit) for title, unit in zip(titles, units, strict=True)]
+    def _terms(self, name: str, form: Form) -> list[Term]:
+        terms = self._glossary.terms_or_plain(name, form)
+        if not form.stream:
+            return terms
+        return [
+            term._replace(title=title)
+            for term, title in zip(terms, self._point.labels(name, form), strict=True)
+        ]
 
     def _table(self, title: str, heading: str, rows: list[tuple[Term, float, float]], note: str) -> Table:
         if self.by_wire is None:
@@ -97,7 +98,10 @@ class Prices:
     def pipe_table(self, pipe: Pipe) -> Table:
         """Each scalar of one stream."""
         rows = zip(
-            self._terms(pipe), self._point.values(pipe).tolist(), self.of_pipe(pipe).tolist(), strict=True
+            self._terms(pipe.name, pipe.value.form),
+            self._point.values(pipe).tolist(),
+            self.of_pipe(pipe).tolist(),
+            strict=True,
         )
         return self._table("Values" if self.by_wire is None else "Shadow prices", "of", list(rows), "")
 
@@ -128,10 +132,7 @@ class Prices:
         rows: list[tuple[Term, float, float]] = []
         prices = np.full(self._values.size, np.nan) if self.by_wire is None else self.by_wire
         for name, (form, wires) in self._ports():
-            terms = self._glossary.terms(name)
-            if form.stream:
-                titles = self._point.labels(name, form)
-                terms = [term._replace(title=title) for term, title in zip(terms, titles, strict=True)]
+            terms = self._terms(name, form)
             rows += zip(terms, self._values[list(wires)].tolist(), prices[list(wires)].tolist(), strict=True)
         note = "A fixed number has no price: make it a parameter to see one."
         return self._table("Ports", "port", rows, note if rows else "")
