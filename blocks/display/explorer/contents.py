@@ -19,6 +19,7 @@ from blocks.display.workings import LOOP_NOTE, Followed, Workings
 from blocks.graph.ports import Port
 from blocks.graph.recording import Recording
 from ceo.aliases import Floats
+from ceo.garbage import collector_paused
 
 MOST_LISTED = 60  # entries of a long array
 # What is worked out for boxes that nobody has named: operations on arrays, and runs of tapes that iterate.
@@ -143,7 +144,7 @@ class Contents:
             for number, (role, port) in enumerate(_roles(within.recording)):
                 if role != "equation" and list(ports[port.name].wires) == within.row[port.span]:
                     units[port.span] = by_port[port.name]
-                    if 1 < port.form.size <= MOST_LISTED:
+                    if 1 < port.form.size <= MOST_LISTED and (port.form.stream or not box.scopes):
                         own = self._titles(f"{box.name}.{port.name}", port.name)
                         titles |= {number: own} if own != port.form.labels(port.name) else {}
         numbers = self._units.numbers(units[column] for column in columns)
@@ -205,6 +206,7 @@ class Contents:
             "paths": [path._asdict() for path in followed.paths],
         }
 
+    @collector_paused()
     def html(self) -> str:
         """The element that holds it all. A page has one, for all its views."""
         network, graph, workings = self._network, self._scene.graph, self._workings
