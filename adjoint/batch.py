@@ -52,7 +52,9 @@ class Batch:
         if not self.errors:
             return self
         (row, error), *others = self.errors.items()
-        numbers = ", ".join(str(number) for number, _ in others[:10]) + ", ..." * (len(others) > 10)
+        numbers = ", ".join(str(number) for number, _ in others[:10])
+        if len(others) > 10:
+            numbers += ", ..."
         also = f" So did {len(others)} more: rows {numbers}." if others else ""
         raise type(error)(
             f"The point in row {row} failed.{also} `model.batch` returns the other rows.\n{error}", error.last

@@ -70,10 +70,8 @@ class FullSpaceProblem(Session):
         them, that one is taken, and `strayed` is set.
         """
         self._at_solution()
-        closed, reached = (
-            self._borrowed,
-            self._space.values[self._borrowed.program.slot_of[: len(self.plant.graph.tape)]],
-        )
+        closed = self._borrowed
+        reached = self._space.values[self._borrowed.program.slot_of[: len(self.plant.graph.tape)]]
 
         def flipped() -> int:
             converge(closed, new_query(NO_SLOTS, NO_SLOTS))

@@ -190,15 +190,16 @@ def guess(run: Integration) -> None:
 def settle(run: Integration) -> int:
     """Solve for the algebraic states at the run's position: from their values, or else from their guesses."""
     status = DONE
-    for attempt in range(2 if run.differential < run.size else 0):
-        if attempt == 1 and run.kind == STATES:
-            guess(run)
-        elif attempt == 1:
-            run.met_infinity = 1
-        status = solve_algebraic(run, True)
-        if status == DONE:
-            run.orientation = orientation(run)
-            break
+    if run.differential < run.size:
+        for attempt in range(2):
+            if attempt == 1 and run.kind == STATES:
+                guess(run)
+            elif attempt == 1:
+                run.met_infinity = 1
+            status = solve_algebraic(run, True)
+            if status == DONE:
+                run.orientation = orientation(run)
+                break
     return status
 
 
@@ -222,7 +223,8 @@ def settle_at_start(run: Integration) -> int:
     for turn in range(MOST_FURTHER + 1):
         solved, flipped = solve_algebraic(run, True) == DONE, 0
         for i in range(count, size):
-            flipped += 1 if _has_flipped(run, i) else 0
+            if _has_flipped(run, i):
+                flipped += 1
         if turn == 0 or (solved and flipped < fewest):
             fewest, run.orientation = flipped if solved else fewest, orientation(run)
             for i in range(count, size):
@@ -250,20 +252,21 @@ def keep_earlier_side(run: Integration, segment: int, t: float) -> None:
 def settle_after_jump(run: Integration) -> int:
     """Follow the root as the equations change gradually from those before a jump to those after it."""
     reached, stride = 0.0, 1.0
-    for _ in range(MOST_STRIDES if run.differential < run.size else 0):
-        run.blend = min(reached + stride, 1.0)
-        for i in range(run.differential, run.size):
-            run.w[i] = run.earlier[i]
-        if solve_algebraic(run, False) == DONE and orientation(run) == run.orientation:
-            reached, stride = run.blend, 2 * stride
-            if reached == 1:
-                return DONE
+    if run.differential < run.size:
+        for _ in range(MOST_STRIDES):
+            run.blend = min(reached + stride, 1.0)
             for i in range(run.differential, run.size):
-                run.earlier[i] = run.w[i]
-        elif stride > LEAST_STRIDE:
-            stride /= 4
-        else:
-            break
+                run.w[i] = run.earlier[i]
+            if solve_algebraic(run, False) == DONE and orientation(run) == run.orientation:
+                reached, stride = run.blend, 2 * stride
+                if reached == 1:
+                    return DONE
+                for i in range(run.differential, run.size):
+                    run.earlier[i] = run.w[i]
+            elif stride > LEAST_STRIDE:
+                stride /= 4
+            else:
+                break
     run.blend = 1.0
     for i in range(run.differential, run.size):
         run.w[i] = run.earlier[i]

@@ -142,7 +142,8 @@ class Equations:
         starts, count, width = function.starts, function.input_count, function.starts[-1]
         given = range(1 + self.size, self.function.input_size)
         reads = [
-            Read(CLOCK if k == 0 else GIVEN if k in given else STATES_AT_POINTS, k) for k in starts[:count]
+            Read(CLOCK, 0),
+            *(Read(GIVEN if k in given else STATES_AT_POINTS, k) for k in starts[1:count]),
         ]
         gaps = bytes(function.input_size) + bytes([not in_order]) * (width - function.input_size)
         plan = Plan(reads, [Write(RESULTS, k) for k in starts[count:-1]], width, gaps=gaps)
@@ -151,7 +152,8 @@ class Equations:
     def _slopes(self, by: Sequence[int], *, with_noise: bool) -> Sparse:
         tape = self.function.tape.copy()
         rows, columns, nodes = jacobian(tape, self.function.outputs, by)
-        nodes += sweeps.magnitudes(tape, nodes) if with_noise else []
+        if with_noise:
+            nodes += sweeps.magnitudes(tape, nodes)
         function = tape.extract(range(self.function.input_count), nodes)
         return Sparse(self.kernel(function), np.column_stack([rows, columns]).astype(np.int32), function)
 

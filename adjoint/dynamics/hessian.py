@@ -61,9 +61,10 @@ def _evaluate(
     """The polynomials of some states at shares of some steps. A step of -1 gives nothing."""
     points, count, first, by_point, by_state = layout[0], layout[1], layout[2], layout[3], layout[4]
     for k in range(points):
-        for i in range(count if steps[k] >= 0 else 0):
-            a = powers[6 * (steps[k] * size + states[i]) :]
-            into[first + k * by_point + i * by_state] = a[0] + rise(a[1:], shares[k])
+        if steps[k] >= 0:
+            for i in range(count):
+                a = powers[6 * (steps[k] * size + states[i]) :]
+                into[first + k * by_point + i * by_state] = a[0] + rise(a[1:], shares[k])
 
 
 def _sample(
@@ -87,17 +88,13 @@ class OdeHessian:
     def __init__(self, equations: Equations) -> None:
         self.equations, function, size = equations, equations.function, equations.size
         tape = function.tape.copy()
-        adjoints, moving = (
-            tape.inputs_like(tape, function.outputs),
-            equations.state_nodes + equations.moving_nodes,
-        )
+        adjoints = tape.inputs_like(tape, function.outputs)
+        moving = equations.state_nodes + equations.moving_nodes
         gradient = sweeps.reverse(tape, function.outputs, adjoints, moving)
         rows, columns, nodes = jacobian(tape, gradient, moving, lower_triangle=True)
         involved, places = np.unique(np.column_stack([rows, columns]), return_inverse=True)
-        self.states, self.given = (
-            involved[involved < size].astype(np.int32),
-            equations.moving[involved[involved >= size] - size],
-        )
+        self.states = involved[involved < size].astype(np.int32)
+        self.given = equations.moving[involved[involved >= size] - size]
         self.places = places.reshape(-1, 2)  # of each entry, among the states and the given values involved
         self.shares = np.where(rows == columns, 0.5, 1.0)
         self.function = tape.extract([*range(function.input_count), *adjoints], nodes)
@@ -118,10 +115,8 @@ class OdeHessian:
             return half
         edges = _panels(equations.stops, [states, *tangents], adjoint)
         widths = np.diff(edges)[:, None]
-        times, weights = (
-            (edges[:-1, None] + widths * (_NODES + 1) / 2).ravel(),
-            (widths * _WEIGHTS / 2).ravel(),
-        )
+        times = (edges[:-1, None] + widths * (_NODES + 1) / 2).ravel()
+        weights = (widths * _WEIGHTS / 2).ravel()
         every = np.arange(equations.size, dtype=np.int32)
         w = _sample([adjoint], times, every, every.size, backward=True)[:, :, 0]
         if (rows := impulses.any(axis=1)).any():

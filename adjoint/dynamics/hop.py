@@ -78,10 +78,11 @@ def _steep_state(run: Integration, length: float) -> int:
 @routine
 def _is_uneventful(run: Integration) -> bool:
     """Whether the hop holds no pulse, and no switch that follows the clock."""
-    for end in range(2 if run.pace_call.kernel != 0 else 0):
-        pace_at(run, float(end))
-        if run.paces[0] * run.attempt.h > CALM:
-            return False
+    if run.pace_call.kernel != 0:
+        for end in range(2):
+            pace_at(run, float(end))
+            if run.paces[0] * run.attempt.h > CALM:
+                return False
     if run.signature_call.kernel == 0:
         return True
     signatures_at(run, run.attempt.h, 0.0)

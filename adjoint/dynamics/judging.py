@@ -90,8 +90,9 @@ def pass_switch(run: Integration, at_hand: bool) -> int:
         a = run.trial[5 * i :]
         moves = i < run.differential or not at_hand
         beyond[i] = run.w[i] + (rise(a, after) if moves else 0.0)
-        for k in range(5 if at_hand else 0):
-            a[k] *= 0.0
+        if at_hand:
+            for k in range(5):
+                a[k] *= 0.0
     accept_part(run, before, last)
     if not at_hand and check_bounds(run) != DONE:
         return OUT_OF_BOUNDS

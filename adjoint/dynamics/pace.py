@@ -46,10 +46,8 @@ def _to_second_knot(x: Var, interval: Interval) -> Var:
 
 def _arguments(tape: Tape, states: Sequence[int], changing: set[int]) -> Iterator[_Argument]:
     """Those to watch. Kinks in time are left out, since the stepper stops at them."""
-    moved, rows = (
-        downstream(tape, states),
-        list(enumerate(zip(tape.operations, tape.arguments, strict=True))),
-    )
+    moved = downstream(tape, states)
+    rows = list(enumerate(zip(tape.operations, tape.arguments, strict=True)))
     folds = [
         node
         for node, (operation, arguments) in rows

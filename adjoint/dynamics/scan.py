@@ -55,13 +55,14 @@ def tighten(run: Integration, pace: float) -> bool:
     """
     narrowness, too_loose = pace * run.longest, False
     resolved = pace * RESOLUTION * run.position < FEW_STEPS
-    for i in range(run.differential if narrowness > NARROW and resolved else 0):
-        state, slope = largest(run.probe[i]), largest(run.probe[run.size + i])
-        nearing = -slope / (pace * state)  # about 1 if it is this state that sets the pace
-        if nearing > 1 / ALIKE and nearing < ALIKE and abs(slope) * run.longest > run.steps.atol[i]:
-            run.floors[i] = min(run.floors[i], max(run.rtol / narrowness, FINEST) * abs(state))
-            error = largest(run.change[i] / run.weights[i])
-            too_loose = too_loose or error > ALIKE * abs(state) * math.sqrt(run.rtol)
+    if narrowness > NARROW and resolved:
+        for i in range(run.differential):
+            state, slope = largest(run.probe[i]), largest(run.probe[run.size + i])
+            nearing = -slope / (pace * state)  # about 1 if it is this state that sets the pace
+            if nearing > 1 / ALIKE and nearing < ALIKE and abs(slope) * run.longest > run.steps.atol[i]:
+                run.floors[i] = min(run.floors[i], max(run.rtol / narrowness, FINEST) * abs(state))
+                error = largest(run.change[i] / run.weights[i])
+                too_loose = too_loose or error > ALIKE * abs(state) * math.sqrt(run.rtol)
     return too_loose
 
 

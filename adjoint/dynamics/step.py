@@ -239,14 +239,10 @@ def correct(run: Integration, h: float) -> float:
     for i in range(size):
         m, g, rate = modes[5 * i :], change[5 * i :], inverse if i < run.differential else 0.0
         g[0] -= GAMMA * rate * m[0]
-        g[1], g[2] = (
-            g[1] - rate * (ALPHA1 * m[1] - BETA1 * m[2]),
-            g[2] - rate * (ALPHA1 * m[2] + BETA1 * m[1]),
-        )
-        g[3], g[4] = (
-            g[3] - rate * (ALPHA2 * m[3] - BETA2 * m[4]),
-            g[4] - rate * (ALPHA2 * m[4] + BETA2 * m[3]),
-        )
+        g[1] = g[1] - rate * (ALPHA1 * m[1] - BETA1 * m[2])
+        g[2] = g[2] - rate * (ALPHA1 * m[2] + BETA1 * m[1])
+        g[3] = g[3] - rate * (ALPHA2 * m[3] - BETA2 * m[4])
+        g[4] = g[4] - rate * (ALPHA2 * m[4] + BETA2 * m[3])
         total += abs(g[0])
     if not math.isfinite(largest(total)):
         return math.nan  # the points stay as they are, for the message

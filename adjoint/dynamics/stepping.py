@@ -170,9 +170,10 @@ def advance(run: Integration, least: float) -> int:
 def give_up(run: Integration) -> int:
     """No step is short enough. If that may be the doing of `tighten`, undo it first."""
     status = run.attempt.failure
-    for i in range(run.differential if run.kind == STATES else 0):
-        if run.floors[i] < SLACK * run.steps.atol[i]:
-            run.floors[i], status = SLACK * run.steps.atol[i], UNDER_WAY
+    if run.kind == STATES:
+        for i in range(run.differential):
+            if run.floors[i] < SLACK * run.steps.atol[i]:
+                run.floors[i], status = SLACK * run.steps.atol[i], UNDER_WAY
     run.h = 2 * run.attempt.h
     return status
 

@@ -56,10 +56,8 @@ class Switches:
         function = equations.part(equations.result_columns, condition) if condition else equations.written
         self.equations, tape, inputs = equations, function.tape.copy(), range(function.input_count)
         found = watched(tape, equations.state_nodes)
-        levels, sizes = (
-            [each.level for each in found],
-            np.array([tape.size(each.outcome) for each in found], int),
-        )
+        levels = [each.level for each in found]
+        sizes = np.array([tape.size(each.outcome) for each in found], int)
         active = sweeps.active_nodes(tape, levels, equations.state_nodes + equations.moving_nodes)[1]
         # Whether each entry may move: a level with no slope may still follow a state in steps.
         self.movable = np.array([each.level in active or not each.timed for each in found], bool).repeat(

@@ -130,7 +130,8 @@ def _gap(run: Integration, i: int) -> float:
     jacobian, terms = run.jacobian, 0.0
     for k in range(jacobian.starts[i], jacobian.starts[i + 1]):
         term = largest(abs(jacobian.values[MIDDLE * jacobian.entries + k] * run.probe[jacobian.columns[k]]))
-        terms += term if math.isfinite(term) else 0.0
+        if math.isfinite(term):
+            terms += term
     gap = largest(abs(run.probed[run.size + i] - run.probed[2 * run.size + i]))
     return 0.0 if gap <= 1e-10 * terms else gap
 

@@ -187,8 +187,10 @@ def find_event(run: Integration, reach: float) -> float:
             return _locate(run, theta, end, finest) + TOGETHER * scale
         _pass_probe(run)
         # Stretches that cannot be made plain grow, or noise would hold the search up.
-        least = finest if plain else 2 * least
-        unresolved += 0 if plain else 1
+        if plain:
+            least = finest
+        else:
+            least, unresolved = 2 * least, unresolved + 1
         theta, pace, width, probes = end, following, 2 * width, probes + 1
         if probes % PROBES_BETWEEN_SIGNALS == 0 and interrupted():
             return -1.0

@@ -239,10 +239,10 @@ class Ode(Block):
         rates = Block(body, wraps_user=bool(self.events) or not is_built_in(rhs)).record(
             label, dict(zip(names, (SCALAR, state), strict=True)) | ports, settings, typical and typical_ports
         )
-        for name in rates.unknowns.keys() & {"y", *forms}:
+        if taken := rates.unknowns.keys() & {"y", *forms}:
             raise FlowsheetError(
-                f"The unknown {name!r} of block {label!r} would be an output, but the block has a port of "
-                "that name already. Give the unknown another name."
+                f"The unknown {min(taken)!r} of block {label!r} would be an output, but the block has a port "
+                "of that name already. Give the unknown another name."
             )
         atol = self.atol
         if atol is not None:

@@ -119,19 +119,19 @@ class Ownership:
         for wire in reversed(self.tape.needed([criterion])):
             if wire not in factors:
                 continue
-            operation, arguments, factor = (
-                self.tape.operations[wire],
-                self.tape.arguments[wire],
-                factors[wire],
-            )
+            operation = self.tape.operations[wire]
+            arguments = self.tape.arguments[wire]
+            factor = factors[wire]
             fixed = [self.owner[argument] == NOBODY for argument in arguments]
             shares: Iterable[tuple[int, float]]
             if self.owner[wire] != SEVERAL:
                 shares = []
             elif operation in _SIGNS:
                 shares = list(zip(arguments, _SIGNS[operation], strict=True))
-            elif operation is ops.MULTIPLY and any(fixed):
-                shares = [(arguments[fixed[0]], values[arguments[not fixed[0]]])]
+            elif operation is ops.MULTIPLY and fixed[0]:
+                shares = [(arguments[1], values[arguments[0]])]
+            elif operation is ops.MULTIPLY and fixed[1]:
+                shares = [(arguments[0], values[arguments[1]])]
             elif operation is ops.DIVIDE and fixed[1]:
                 shares = [(arguments[0], 1 / values[arguments[1]])]
             else:

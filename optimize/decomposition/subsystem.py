@@ -150,11 +150,9 @@ class PricedProblem(NonlinearProgram):
         self.given, self.names = given, subsystem.labels
         self.x0 = subsystem.x0 if given.near is None else given.near.x
         self.consumed, self.kept = len(subsystem.inputs), 1 + len(subsystem.constraints)
-        self.lower, self.upper, self.output_names = (
-            session.lower,
-            session.upper,
-            session.output_names[: self.kept],
-        )
+        self.lower = session.lower
+        self.upper = session.upper
+        self.output_names = session.output_names[: self.kept]
         self.constraint_lower = session.constraint_lower[: self.kept - 1]
         self.constraint_upper = session.constraint_upper[: self.kept - 1]
         self._x: Floats | None = None

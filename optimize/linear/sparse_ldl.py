@@ -68,10 +68,8 @@ class OrderedPattern(NamedTuple):
 
     def find(self, rows: Ints, columns: Ints) -> Ints | None:
         """Where some entries of the old order lie, or None if it lacks one."""
-        own, keys = (
-            self.column.astype(np.int64) * self.place.size + self.row,
-            _keys(rows, columns, self.place),
-        )
+        own = self.column.astype(np.int64) * self.place.size + self.row
+        keys = _keys(rows, columns, self.place)
         places = np.searchsorted(own, keys)
         return places.astype(np.int32) if np.array_equal(own[places], keys) else None
 

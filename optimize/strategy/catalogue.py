@@ -38,7 +38,7 @@ AUTOMATIC = Method(sqp, max_iterations=2000)  # with no method named, the option
 # The methods that gain from smooth forms, and can take the infeasible path.
 NEWTON = (None, "sqp", "interior-point")
 PATHS = ("feasible", "infeasible")
-HESSIANS = ("auto", "bfgs", "limited-memory"), ("auto", "exact", "bfgs", "limited-memory")  # BFGS, SQP
+HESSIANS = ("auto", "exact", "bfgs", "limited-memory")
 COMMON_OPTIONS = ("start", "path", "max_iterations", "time_limit", "callback")
 
 
@@ -77,7 +77,8 @@ def check_options(method: str | None, options: Mapping[str, Any]) -> None:
     if "tol" in options:
         check_tolerance(options["tol"])
     Driver(options.get("max_iterations"), options.get("time_limit"), options.get("callback"))
-    if options.get("hessian", "auto") not in (kinds := HESSIANS[method in NEWTON]):
+    kinds = [kind for kind in HESSIANS if kind != "exact" or method in NEWTON]
+    if options.get("hessian", "auto") not in kinds:
         wrong = options["hessian"]
         raise InputError(
             f"The method {method or 'sqp'!r} has no hessian = {wrong!r}. {suggestion(wrong, kinds)}"

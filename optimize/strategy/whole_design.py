@@ -228,7 +228,7 @@ class _WholeSearch:
             result.gap = shortfall / max(abs(tree.cost), abs(tree.bound)) if shortfall else 0.0
         for k, lower, upper in zip(self._integers, *tree.box, strict=True):
             limit = result.decision_limits[k]
-            side = "lower" if limit.value == lower else "upper" if limit.value == upper else ""
+            side = {upper: "upper", lower: "lower"}.get(limit.value, "")
             result.decision_limits[k] = limit._replace(
                 lower=float(lower), upper=float(upper), active=side, multiplier=None
             )

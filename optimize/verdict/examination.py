@@ -241,10 +241,8 @@ class Examination:
         # it pulls holds.
         split = np.max([abs(each - normals[0]).max(axis=1, initial=0) for each in normals], axis=0) > JUMP
         below, above, pull = rooms[0][n:][near], rooms[1][n:][near], self.multipliers[near]
-        below, above = (
-            np.where(split & (pull > 0), np.inf, below),
-            np.where(split & (pull < 0), np.inf, above),
-        )
+        below = np.where(split & (pull > 0), np.inf, below)
+        above = np.where(split & (pull < 0), np.inf, above)
         cuts = np.array([self.scaled(each.gradient) for each in bundle])
         jump = JUMP * max(1, 1e-2 * abs(cuts).max())
         self.kinked = bool(split.any() or np.ptp(cuts, axis=0).max() > jump)

@@ -42,7 +42,8 @@ def active_bounds(problem: Problem, x: Floats) -> dict[int, str]:
 def decision_limits(problem: Problem, x: Floats, sides: dict[int, str], slope: Floats | None) -> LimitRows:
     """`sides` are the `active_bounds`, and `slope` holds their multipliers."""
     session = problem.session
-    return LimitRows(partial(_decision_rows, session.names, (x, session.lower, session.upper), sides, slope))
+    columns = x.copy(), session.lower.copy(), session.upper.copy()  # they may change before the rows are read
+    return LimitRows(partial(_decision_rows, session.names, columns, sides, slope))
 
 
 def _decision_rows(

@@ -70,11 +70,9 @@ class Penalty:
 
     def stiffen(self, factor: float) -> None:
         """Raise the penalty, and keep the multipliers that the shifts stand for."""
-        self.stiffness, self.shift, self.growth = (
-            self.stiffness * factor,
-            self.shift / factor,
-            self.growth * factor,
-        )
+        self.stiffness = self.stiffness * factor
+        self.shift = self.shift / factor
+        self.growth = self.growth * factor
 
     def run(self) -> Termination:
         """Minimise and tighten by turns, until the true problem's optimality conditions hold."""

@@ -340,16 +340,17 @@ class SQP:
         wanted = point.f + weights @ abs(point.excess) - self.tol * scaling.unit
         # A constraint with no multiplier has next to no weight. Breaking it may lead somewhere, or only back.
         leeway = math.inf if self.saddles < 2 else 1e-2
-        for share in SADDLE_PROBES if d.any() else ():
-            x = within_linear_limits(problem, scaling, self.here, point.x + share * d)
-            trial: Point | None = problem.evaluate(x)
-            for _ in range(3):
-                if (
-                    trial is not None
-                    and trial.f + weights @ abs(trial.excess) < wanted
-                    and top(abs(trial.excess) / scaling.constraints) <= leeway * share**2
-                ):
-                    self.saddles += 1
-                    return problem.differentiate(trial, not self.dense)
-                trial = trial and self.line.corrected(self.here, trial, point.c, direction, abs(share))
+        if d.any():
+            for share in SADDLE_PROBES:
+                x = within_linear_limits(problem, scaling, self.here, point.x + share * d)
+                trial: Point | None = problem.evaluate(x)
+                for _ in range(3):
+                    if (
+                        trial is not None
+                        and trial.f + weights @ abs(trial.excess) < wanted
+                        and top(abs(trial.excess) / scaling.constraints) <= leeway * share**2
+                    ):
+                        self.saddles += 1
+                        return problem.differentiate(trial, not self.dense)
+                    trial = trial and self.line.corrected(self.here, trial, point.c, direction, abs(share))
         return None

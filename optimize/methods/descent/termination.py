@@ -21,8 +21,9 @@ def violated(problem: Problem, point: Point, shares: Floats) -> str:
     texts = []
     for i in worst[:5]:
         lower, upper = problem.constraint_lower[i], problem.constraint_upper[i]
-        wanted = "" if lower == upper else "at most " if point.excess[i] > 0 else "at least "
-        limit = upper if point.excess[i] > 0 else lower
+        wanted, limit = ("at most ", upper) if point.excess[i] > 0 else ("at least ", lower)
+        if lower == upper:
+            wanted = ""
         texts.append(f"{names[i]!r} is {point.c[i]:.9g} but must be {wanted}{limit:.9g}")
     return "; ".join(texts) + (f"; and {len(worst) - 5} more" if len(worst) > 5 else "")
 
