@@ -100,7 +100,7 @@ class PlantFunction:
         """The outputs at the steady state."""
         return self._outputs_at(self._takes.join(np, self._arrays(inputs)))
 
-    def vjp(self, *inputs: Any) -> tuple[Arrays, Callable[[Sequence[Any]], Arrays]]:
+    def vjp(self, *inputs: Any) -> tuple[Arrays, Callable[[Any], Arrays]]:
         """The outputs, and a function that pulls cotangents back to the inputs in one reverse sweep.
 
         That function takes a tuple of weights in the shapes of the outputs. It returns the gradient of the
@@ -110,9 +110,13 @@ class PlantFunction:
         x = self._takes.join(np, arrays)
         batch = x.shape[:-1]
 
-        def pullback(cotangents: Sequence[Any]) -> Arrays:
+        def pullback(cotangents: Any) -> Arrays:
             if not isinstance(cotangents, tuple | list):
-                raise InputError(f"Give a tuple with a cotangent for each output: {listing(self.outputs)}.")
+                if len(self.outputs) > 1:
+                    raise InputError(
+                        f"Give a tuple with a cotangent for each output: {listing(self.outputs)}."
+                    )
+                cotangents = (cotangents,)
             given = [self._gives.numbers(name, value) for name, value in self._gives.paired(cotangents)]
             weights = self._gives.join(np, given)
             if weights.shape[:-1] not in (batch, ()):

@@ -18,21 +18,27 @@ from flowtape.output.terminal import progress
 from optimize import fit
 from optimize.cases.starts import MOST_STARTS
 from optimize.core.result import Interrupted
+from optimize.fitting.experiments import TIME_NAMES
 from optimize.fitting.profile import LikelihoodProfile, interval_table
 
 FLAGS = ("column", "sigma", "profile", "confidence", "starts", "seed")
 FILE_FLAGS = ("decimal", "encoding", "sheet")
 _KEYS = (
-    *("status", "decisions", "names", "stderr", "correlation", "confidence", "intervals", "interval_valid"),
-    *(
-        "undetermined",
-        "active_bounds",
-        "constraint_limits",
-        "dof",
-        "sigma",
-        "sum_of_squares",
-        "log_likelihood",
-    ),
+    "status",
+    "decisions",
+    "names",
+    "stderr",
+    "correlation",
+    "confidence",
+    "intervals",
+    "interval_valid",
+    "undetermined",
+    "active_bounds",
+    "constraint_limits",
+    "dof",
+    "sigma",
+    "sum_of_squares",
+    "log_likelihood",
     "optima",
 )
 
@@ -96,11 +102,15 @@ def _profiled(names: list[str], asked: Sequence[str]) -> list[str]:
 def run_model_fit(arguments: argparse.Namespace, flags_by_file: Sequence[dict[str, Any]]) -> Outcome:
     """Read the tables, fit them, and find the profiles."""
     renamed = {heading: name.strip() for heading, name in arguments.column or ()}
+    model, interrupted = open_model(arguments.model).model(), False
+
+    def is_name(heading: str) -> bool:
+        return heading in TIME_NAMES or model.graph.lookup(heading) is not None
+
     tables = [
-        read_table(file, renamed, *(flags[name] for name in FILE_FLAGS))
+        read_table(file, renamed, is_name, *(flags[name] for name in FILE_FLAGS))
         for file, flags in zip(arguments.files, flags_by_file, strict=True)
     ]
-    model, interrupted = open_model(arguments.model).model(), False
     names = _profiled(model.names, arguments.profile or ())
     start = point(model.graph, arguments)
     try:

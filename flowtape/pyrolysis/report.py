@@ -19,7 +19,7 @@ from flowtape.tga.curve import Curve
 from optimize.core.problem import Termination
 from optimize.core.result import Status
 from optimize.fitting.report import FitResult, rounded
-from optimize.fitting.uncertainty import uncertainty
+from optimize.fitting.uncertainty import quantile, uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -141,7 +141,7 @@ def describe(runs: Runs, outcome: Termination, with_fewer: float | None, rival: 
 
     ends = np.cumsum([curve.time.size for curve in runs.curves])[:-1]
     released = np.split(mixture.shares[:, None] * mixture.converted, ends, axis=1)
-    intervals = errors.intervals(values.ravel(), 0.95)
+    intervals = errors.intervals(values.ravel(), quantile(0.95, max(errors.dof, 1)))
     return PyrolysisFit(
         x=values.ravel(),
         fun=fun,

@@ -65,8 +65,7 @@ def fit(
     check_confidence(confidence)
     check_tolerance(tol)
     limits = Driver(max_iterations, time_limit, callback)
-    base = start if isinstance(start, Mapping) and not isinstance(start, Result) else {}
-    study = Study(model, experiments.gathered(model, observed, weights, sigma), base)
+    study = Study(model, experiments.gathered(model, observed, weights, sigma), _settings(start))
     points = _points(model, _start_vector(model, start, model.x0), starts, seed)
 
     best: tuple[FitEnd, FitResult] | None = None
@@ -105,6 +104,11 @@ def fit(
     return result
 
 
+def _settings(start: FitStart) -> Mapping[str, ArrayLike]:
+    """What a start sets by name."""
+    return start if isinstance(start, Mapping) and not isinstance(start, Result) else {}
+
+
 def _start_vector(model: Model, start: FitStart, otherwise: Floats) -> Floats:
     plant, x0 = model.compiled, otherwise
     if isinstance(start, Mapping) and not isinstance(start, Result):
@@ -123,12 +127,12 @@ def _start_vector(model: Model, start: FitStart, otherwise: Floats) -> Floats:
 def _points(model: Model, first: Floats, starts: object, seed: int) -> list[Floats]:
     if isinstance(starts, numbers.Integral) and int(starts) >= 1:
         check_count(int(starts))
-        return (
-            [first, *next(latin_hypercubes(model, first, int(starts) - 1, seed))] if starts != 1 else [first]
-        )
+        if starts == 1:
+            return [first]
+        return [first, *next(latin_hypercubes(model, first, int(starts) - 1, seed))]
     if isinstance(starts, Iterable) and not isinstance(starts, str | Mapping) and (given := list(starts)):
-        for each in (each for each in given if isinstance(each, Mapping) and not isinstance(each, Result)):
-            for name in (name for name in each if experiments.is_parameter(model.graph, name)):
+        for name in (name for each in given for name in _settings(each)):
+            if experiments.is_parameter(model.graph, name):
                 raise InputError(f"One of `starts` sets the parameter {name!r}. Set it for all, in `start`.")
         return [_start_vector(model, each, first) for each in given]
     raise InputError(f"starts = {starts!r} gives no start. Give a count, such as 20, or a list of starts.")
@@ -206,7 +210,7 @@ def _result(misses: Misses, local: LocalFit, end: FitEnd, x0: Floats, confidence
     # A finite error says nothing if it is wider than the bounds, or far beyond the value and its start.
     reach = np.minimum(upper - lower, np.where(x0 != 0, 100 * np.maximum(abs(x), abs(x0)), math.inf))
     loose = np.isinf(errors.stderr) | (errors.stderr > reach)
-    intervals = errors.intervals(x, confidence, study.is_absolute)
+    intervals = errors.intervals(x, study.reach(x, errors.dof, confidence))
     valid = ~loose & (lower <= intervals[:, 0]) & (intervals[:, 1] <= upper)
     if limits and valid.any():
         valid &= _keeps_inequalities(misses.slopes()[1], limits, errors, intervals[:, 1] - x)
@@ -217,8 +221,11 @@ def _result(misses: Misses, local: LocalFit, end: FitEnd, x0: Floats, confidence
         )
     elif errors.dof <= 0 and not study.is_absolute:
         message += " No observation is left over to estimate the errors from."
-    # With no sigma, the likelihood is that of the best common factor of the variances.
-    misfit = total if study.is_absolute else count * (1 + math.log(total / count) if total else -math.inf)
+    if study.is_absolute:
+        misfit, sigma = total, "fitted" if study.fits_deviations else "known"
+    else:  # the likelihood is that of the best common factor of the variances
+        misfit = count * (1 + math.log(total / count)) if total else -math.inf
+        sigma = None
     states, fitted = misses.outcome(x)
     result = FitResult(
         x=x,
@@ -238,7 +245,7 @@ def _result(misses: Misses, local: LocalFit, end: FitEnd, x0: Floats, confidence
         fitted=fitted,
         sum_of_squares=total,
         log_likelihood=-(misfit + study.normalisation(x)) / 2,
-        sigma="fitted" if study.fits_deviations else "known" if study.is_absolute else None,
+        sigma=sigma,
         violation=end.violation,
         constraint_limits=limits,
         confidence=confidence,

@@ -1,12 +1,12 @@
 """Measurements as users give them, and as plain arrays with one set of conditions each."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from adjoint import Model
 from blocks.graph.wiring import Graph, UnknownName
@@ -15,7 +15,7 @@ from ceo.errors import InputError, suggestion
 from ceo.tape.foreign import in_si
 
 TIME_NAMES = ("t", "time", "times", "Time")  # not T, which is a temperature
-Sigma: TypeAlias = Mapping[str, ArrayLike | str] | float | str | None
+Sigma: TypeAlias = Mapping[str, ArrayLike] | ArrayLike | None
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,11 @@ class Experiment:
 
 
 class ObservedColumn(NamedTuple):
-    """What was measured of one value. `sigma` is a name, or numbers, or None if nothing is known."""
+    """What was measured of one value. `sigma` is a name, an array of names or numbers, or None."""
 
     data: Floats
     weights: Floats
-    sigma: Floats | str | None
+    sigma: NDArray[Any] | str | None
 
     def at_rows(self, port: str, rows: Any) -> "ObservedColumn":
         """Some of its rows."""
@@ -95,24 +95,70 @@ def _as_mapping(table: Any) -> Any:
             "The table's index looks like times, but has no name. Call table.rename_axis('time') to use it, "
             "or table.reset_index(drop=True) to leave it out."
         )
-    for name in table.columns[table.columns.duplicated()]:
+    if table.columns.has_duplicates:
+        name = table.columns[table.columns.duplicated()][0]
         raise InputError(f"The table has two columns named {name!r}. Give replicates as further rows.")
     return {name: table[name] for name in table.columns}
 
 
-def _by_port(what: str, given: object, ports: Sequence[str]) -> Mapping[str, Any]:
-    given = _as_mapping(given)
+def _is_names(given: object) -> bool:
+    return isinstance(given, list | tuple) and bool(given) and all(isinstance(each, str) for each in given)
+
+
+def _by_wire(graph: Graph, what: str, name: str, given: Any) -> dict[int, Any]:
+    """A number, or the name of one, for each entry of a value."""
+    form, wires = graph.find(name)
+    if isinstance(given, str) and (named := graph.lookup(given)):
+        values = np.reshape(named.form.labels(given), named.form.shape)
+    elif isinstance(given, str) or _is_names(given):
+        values = np.array(given)
+    else:
+        values = numbers(f"The {what} of {name!r}", given)
+    return dict(zip(wires, broadcast(what, name, values, form.shape).ravel().tolist(), strict=True))
+
+
+def _of_port(graph: Graph, what: str, port: str, by_wire: Mapping[int, Any]) -> Any:
+    """Those of a port's entries. If all its rows are alike, just one, which suits any times."""
+    form, wires = graph.find(port)
+    entries = [by_wire.get(wire) for wire in wires]
+    if None in entries or len({isinstance(entry, str) for entry in entries}) > 1:
+        raise InputError(
+            f"Only a part of {port!r} has {what}, or some are names and others numbers. Observe each part "
+            "under its own name."
+        )
+    values = np.reshape(entries, form.shape)
+    while values.ndim and (values == values[0]).all():
+        values = values[0]
+    return values.tolist()
+
+
+def _by_port(graph: Graph, what: str, given: object, ports: Sequence[str]) -> dict[str, Any]:
+    """Sigmas or weights by observed name. They may be given for a larger whole, or in parts."""
+    given, ports = _as_mapping(given), list(dict.fromkeys(ports))
     if given is None:
         return {}
-    if what == "sigma" and (
-        isinstance(given, str) or (np.ndim(given) == 0 and not isinstance(given, Mapping))
-    ):
-        return dict.fromkeys(ports, given)
     if not isinstance(given, Mapping):
+        if len(ports) == 1 or (what == "sigma" and np.ndim(given) == 0):  # type: ignore[arg-type]
+            return dict.fromkeys(ports, given)
         raise InputError(f'Give the {what} by port, as {{"block.port": {what}}}.')
-    for port in given.keys() - set(ports):
-        raise InputError(f"{port!r} has {what} but no observations. {suggestion(port, ports)}")
-    return given
+    found = {name: values for name, values in given.items() if name in ports}
+    others = {port: graph.find(port).wires for port in ports if port not in found}
+    by_wire: dict[int, Any] = {}
+    for name in (name for name in given if name not in ports):
+        named = graph.lookup(str(name))
+        wires = list(named.wires) if named else []
+        if same := [port for port in others if list(others[port]) == wires]:  # spelled another way
+            found |= dict.fromkeys(same, given[name])
+        elif all(set(wires).isdisjoint(each) for each in others.values()):
+            raise InputError(f"{name!r} has {what} but no observations. {suggestion(name, ports)}")
+        elif not by_wire.keys().isdisjoint(wires):
+            raise InputError(f"The {what} of {name!r} and of another name overlap. Name each entry once.")
+        else:
+            by_wire |= _by_wire(graph, what, name, given[name])
+    for port in others:
+        if port not in found and not by_wire.keys().isdisjoint(others[port]):
+            found[port] = _of_port(graph, what, port, by_wire)
+    return found
 
 
 def is_parameter(graph: Graph, name: str) -> bool:
@@ -130,7 +176,9 @@ def _time_column(graph: Graph, experiment: Experiment, table: Mapping[str, Any])
                 f"The times are to be the column {name!r}, but there is none. {suggestion(name, table)}"
             )
         return name
-    for name in table if experiment.times is None else ():
+    if experiment.times is not None:
+        return None
+    for name in table:
         is_array_parameter = name in graph.parameters and graph.parameters[name].form.shape
         if name in TIME_NAMES and (is_array_parameter or graph.lookup(name) is None):
             return name
@@ -141,7 +189,8 @@ class _Table(NamedTuple):
     """An experiment's columns, sorted by what they hold."""
 
     observed: dict[str, Floats]
-    conditions: dict[str, Floats]
+    conditions: dict[str, Floats]  # of each row
+    arrays: dict[str, Floats]  # parameters with an entry for each row
     times: Floats | None
 
 
@@ -153,7 +202,7 @@ def _sorted_columns(graph: Graph, experiment: Experiment) -> _Table:
         )
     time_column = _time_column(graph, experiment, given)
     times = experiment.times if time_column is None else given[time_column]
-    table = _Table({}, {}, None if times is None else np.atleast_1d(numbers("The times", times)))
+    table = _Table({}, {}, {}, None if times is None else np.atleast_1d(numbers("The times", times)))
     for name, values in given.items():
         if name == time_column:
             continue
@@ -169,7 +218,14 @@ def _sorted_columns(graph: Graph, experiment: Experiment) -> _Table:
         data = numbers(f"The observations of {name!r}", values)
         if np.isinf(data).any():
             raise InputError(f"An observation of {name!r} is infinite. Give NaN for a gap.")
-        (table.conditions if is_parameter(graph, name) else table.observed)[name] = data
+        if not is_parameter(graph, name):
+            table.observed[name] = data
+        elif name in experiment.at:
+            raise InputError(f"{name!r} is both a column and in `at`. Give it once.")
+        elif times is None and data.size > 1 and data.shape == form.shape:
+            table.arrays[name] = data
+        else:
+            table.conditions[name] = data
     if not table.observed:
         raise InputError('An experiment observes nothing. Give the observations as {"block.port": values}.')
     return table
@@ -190,13 +246,12 @@ def _by_conditions(
                 f"{first!r} has {count} values, but {name!r} has shape {values.shape}. Give each column one "
                 "row for each measurement, and fixed conditions as Experiment(..., at=)."
             )
-    for name in table.conditions.keys() & at.keys():
-        raise InputError(f"{name!r} is both a column and in `at`. Give it once.")
     measured = np.any(
         [np.isfinite(data).any(axis=tuple(range(1, data.ndim))) for data in table.observed.values()], 0
     )
     complete = np.isfinite([*keys.values()]).all(axis=0)
-    for row in np.flatnonzero(measured & ~complete).tolist():
+    if (measured & ~complete).any():
+        row = int(np.argmax(measured & ~complete))
         name = next(name for name, values in keys.items() if not np.isfinite(values[row]))
         raise InputError(
             f"Row {row}, counted from 0, has measurements but no {name!r}. Fill it in, or drop the row."
@@ -214,29 +269,34 @@ def _by_conditions(
 
 def gathered(model: Model, observed: object, weights: object, sigma: Sigma) -> list[Measurements]:
     """What `fit` was given, checked. `weights` and `sigma` serve where an experiment has none of its own."""
-    given: Sequence[Any] = observed if isinstance(observed, list | tuple) else [observed]
+    graph = model.graph
+    given = observed if isinstance(observed, list | tuple | Iterator | ValuesView) else [observed]
     experiments = [one if isinstance(one, Experiment) else Experiment(one) for one in given]
-    tables = [_sorted_columns(model.graph, one) for one in experiments]
+    tables = [_sorted_columns(graph, one) for one in experiments]
     ports = [port for table in tables for port in table.observed]
-    general_weights, general_sigma = _by_port("weights", weights, ports), _by_port("sigma", sigma, ports)
+    general_weights = _by_port(graph, "weights", weights, ports)
+    general_sigma = _by_port(graph, "sigma", sigma, ports)
     found: list[Measurements] = []
     for experiment, table in zip(experiments, tables, strict=True):
-        for name in (name for name in experiment.at if model.graph.setting(name)[0] in model.decisions):
-            raise InputError(
-                f"An experiment sets {name!r}, which is a decision and so is fitted. Declare the conditions "
-                "of an experiment with Flowsheet.parameter, and give starting values as start=."
-            )
-        own_weights = _by_port("weights", experiment.weights, list(table.observed)) or general_weights
-        own_sigma = {**general_sigma, **_by_port("sigma", experiment.sigma, list(table.observed))}
+        for name in experiment.at:
+            if graph.setting(name)[0] in model.decisions:
+                raise InputError(
+                    f"An experiment sets {name!r}, which is a decision and so is fitted. Declare the "
+                    "conditions of an experiment with Flowsheet.parameter, and give starting values as start=."
+                )
+        own_weights = _by_port(graph, "weights", experiment.weights, list(table.observed)) or general_weights
+        own_sigma = {**general_sigma, **_by_port(graph, "sigma", experiment.sigma, list(table.observed))}
         columns = {}
         for port, data in table.observed.items():
             spread = own_sigma.get(port)
-            if not (spread is None or isinstance(spread, str)):
+            if _is_names(spread):
+                spread = np.array(spread)
+            elif not (spread is None or isinstance(spread, str)):
                 spread = numbers(f"The standard deviations of {port!r}", spread)
             columns[port] = ObservedColumn(
                 data, numbers(f"The weights of {port!r}", own_weights.get(port, 1.0)), spread
             )
-        found += _by_conditions(table, columns, experiment.at)
+        found += _by_conditions(table, columns, {**experiment.at, **table.arrays})
     lacking = [port for each in found for port, column in each.columns.items() if column.sigma is None]
     if 0 < len(lacking) < sum(len(each.columns) for each in found):
         raise InputError(

@@ -35,6 +35,7 @@ class Squares(NonlinearProgram):
     output_names = ("sum of squares",)
     # Variables in one unit share one scale. A step would otherwise fling those that hardly matter far away.
     alike: NDArray[np.bool_] | None = None
+    longest_step: Floats | float = math.inf  # of each variable
 
     def __init__(self, x0: Floats, lower: Floats, upper: Floats, names: Sequence[str], data: Floats) -> None:
         self.x0, self.lower, self.upper, self.names = x0, lower, upper, names
@@ -114,7 +115,12 @@ class _Linearisation:
         upper = self._reflectors[:n] * _upper_triangle(n)
         self.R, self.target = upper[:, :n] / scale, upper[:, n]
         self.gradient = self.target @ self.R
-        self.least, self.most = (problem.lower - x) * scale, (problem.upper - x) * scale
+        longest = cast(Squares, problem.session).longest_step
+        self.lower, self.upper = (
+            np.maximum(problem.lower, x - longest),
+            np.minimum(problem.upper, x + longest),
+        )
+        self.least, self.most = (self.lower - x) * scale, (self.upper - x) * scale
         self.whole = _Subproblem(self.R, np.where(self.gradient > 0, self.least, self.most) != 0)
         reachable = self.target @ self.whole.U
         self.promise = float(reachable @ reachable)  # the fall that a Gauss–Newton step predicts
@@ -154,8 +160,8 @@ class _Linearisation:
         """The point at the end of a step."""
         x = self.point.x + step / self.scale
         problem = self.problem
-        x = np.where(step >= self.most, problem.upper, problem.clip(x))
-        return problem.step_to(np.where(step <= self.least, problem.lower, x), self.point)
+        x = np.where(step >= self.most, self.upper, problem.clip(x))
+        return problem.step_to(np.where(step <= self.least, self.lower, x), self.point)
 
 
 def _bent_trial(

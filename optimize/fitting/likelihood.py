@@ -10,6 +10,8 @@ from optimize.fitting.study import Misses
 
 # A logarithm starts at this value. The method's first step is about as long as its variables, so a decade.
 FIRST_LOGARITHM = float(np.log(10))
+# Far from the data, a longer step may gain, yet leap over the minimum onto a plateau with no way back.
+LONGEST_LOGARITHMIC_STEP = float(np.log(10))
 
 
 class WeightedSquares(Squares):
@@ -46,7 +48,7 @@ class LogarithmicSquares(WeightedSquares):
         super().__init__(misses, x, lower, upper)
         marked = misses.study.is_log & (self.lower < self.upper) & (x > 0)
         self._scale = scale = Logarithms(marked, self.lower, self.upper)
-        self.alike = marked
+        self.alike, self.longest_step = marked, np.where(marked, LONGEST_LOGARITHMIC_STEP, np.inf)
         self._shift = np.where(marked, FIRST_LOGARITHM - scale.searched(x), 0.0)
         self.x0, self.lower, self.upper = (
             each + self._shift for each in (scale.searched(x), scale.lower, scale.upper)

@@ -34,7 +34,7 @@ def least_squares(
     tol: float = 1e-8,
     scouting: bool = False,
 ) -> _Found:
-    """MatchedRun the method under a driver, and report how it ended.
+    """Run the method under a driver, and report how it ended.
 
     The end of a `scouting` run is only the start of another, and is not examined.
     """

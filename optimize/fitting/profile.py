@@ -21,7 +21,6 @@ from optimize.fitting.levenberg_marquardt import NOISE
 from optimize.fitting.likelihood import standardised
 from optimize.fitting.stages import FitEnd, LocalFit
 from optimize.fitting.study import Misses
-from optimize.fitting.uncertainty import quantile
 
 # A height is the square root of the deviance over that of the interval's ends, so a parabola becomes a V.
 RISE, TOP = 0.3, 1.15  # in one step, and at the end of a walk
@@ -96,7 +95,7 @@ class LikelihoodProfile(Tabular):
         interval = f"{100 * self.confidence:g} % interval"
         lines.append(Line(np.clip(self.interval, first, last), [self.threshold] * 2, interval, colour=RED))
         low, high = (
-            Phrase(Amount(end, self.unit, 4), f" ({kind})" * (kind != "data"))
+            Phrase(Amount(end, self.unit, 4), "" if kind == "data" else f" ({kind})")
             for end, kind in zip(self.interval, self.ends, strict=True)
         )
         title = Phrase(f"Profile of {self.name}: ", low, " to ", high)
@@ -124,7 +123,7 @@ class ProfileWalk:
         self.best, self.stderr, self.dof, self.confidence = minima[0], stderr, dof, confidence
         self.minima = minima[: 1 + MOST_OTHER_MINIMA]
         study, value = self.study, float(self.best.x[k])
-        self.reach = quantile(confidence, None if study.is_absolute else dof)
+        self.reach = math.sqrt(study.threshold(k, self.best.x, dof, confidence))
         self.is_log = bool(study.is_log[k] or study.is_deviation[k]) and value > 0
         self.bounds = {-1: self._position(study.lower[k]), 1: self._position(study.upper[k])}
         self.centre = self._position(value)
@@ -138,7 +137,8 @@ class ProfileWalk:
         _, of_model, of_log_sigma = standardised(self.misses, self.best.x)
         information = self._deviance(self.best.fun + float(np.sum((of_model + of_log_sigma)[:, self.k] ** 2)))
         felt = information**-0.5 if information > 0 else math.inf  # the error if all else were known
-        step = RISE * self.reach * (self.stderr if self.stderr > 0 else felt)
+        # Data that are met exactly leave an error too small to step by.
+        step = RISE * self.reach * (self.stderr if self.stderr > NOISE * abs(value) else felt)
         if self.is_log:
             return min(step / value, 1.0), math.log(min(FAR * max(felt / value, 1.0), FARTHEST))
         size = max(abs(value), felt if felt < math.inf else 0.0) or 1.0
@@ -227,8 +227,11 @@ class ProfileWalk:
                 step, has_failed = min(step, room) / 2, True
                 continue
             rise = self._height(position) - self._height(last)
-            step *= 1.0 if has_failed else max(RISE / max(rise, RISE / 3), 0.5)
-            step, has_failed = min(step, LONGEST_LOG_STEP) if self.is_log else step, False
+            if not has_failed:
+                step *= max(RISE / max(rise, RISE / 3), 0.5)
+            if self.is_log:
+                step = min(step, LONGEST_LOG_STEP)
+            has_failed = False
         self._edges[side] = self._outwards(side)[-1]
 
     def _smooth(self) -> bool:
@@ -294,7 +297,8 @@ class ProfileWalk:
         for _ in range(MOST_ROUNDS):
             self._walk(-1)
             self._walk(1)
-            if not self._smooth() | self._recentre():
+            has_gained, has_moved = self._smooth(), self._recentre()
+            if not (has_gained or has_moved):
                 break
         found = [self._end(-1), self._end(1)]
         notes = [

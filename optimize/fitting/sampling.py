@@ -40,8 +40,10 @@ def _finer_grid(block: Instance, times: Floats) -> Floats:
     new = np.unique(times[~_nearest(grid, times)[1]])
     new = new[np.diff(new, prepend=-np.inf) > SAME_TIME * (grid[-1] - grid[0]) / 2]
     last = min((table.times[-1] for table in problem.tables.values()), default=math.inf)
-    last = grid[-1] if problem.controls else last
-    for time in new[(new < grid[0]) | (new > last)]:
+    if problem.controls:
+        last = grid[-1]
+    if (outside := new[(new < grid[0]) | (new > last)]).size:
+        time = outside[0]
         reason = f"starts at {grid[0]:g}" if time < grid[0] else f"has controls or tables only up to {last:g}"
         raise InputError(
             f"A measurement is at t = {time:g}, but block {block.name!r} {reason}. Check the unit of time, "
@@ -118,7 +120,8 @@ def _rows_of_derived(graph: Graph, port: str, runs: list[Instance], times: Float
         )
     ((grid, name),) = grids.items()
     rows, found = _nearest(np.array(grid), times)
-    for time in times[~found]:
+    if not found.all():
+        time = times[~found][0]
         raise InputError(
             f"{port!r} is computed at the times of block {name!r}, and t = {time:g} is not one of them. "
             "Declare the block with the times of all experiments, as np.unique gives them, or observe its "

@@ -15,6 +15,7 @@ from ceo.errors import InputError
 from optimize.core.logarithms import on_log_scale
 from optimize.fitting.experiments import Measurements, ObservedColumn, broadcast, is_parameter
 from optimize.fitting.sampling import sampling
+from optimize.fitting.uncertainty import CommonSigma, quantile
 
 Places = NDArray[np.intp]
 KNOWN = -1  # in place of the number of the decision that is a standard deviation
@@ -63,10 +64,8 @@ class MatchedRun:
             if form.shape and self.model.graph.tape.arguments[wires[0]]:
                 # Arithmetic may have no value where nothing was measured, as a selectivity at the start.
                 needed, used = np.unique(used, return_inverse=True)
-                port, size = (
-                    port + str([axis.tolist() for axis in np.unravel_index(needed, form.shape)]),
-                    needed.size,
-                )
+                port += str([axis.tolist() for axis in np.unravel_index(needed, form.shape)])
+                size = needed.size
             parts.append((first + used, data[counts], root[counts], deviation[counts]))
             self.outputs.append(port)
             first += size
@@ -83,6 +82,8 @@ class MatchedRun:
         root, known, sigma = np.sqrt(weights), np.full(data.shape, KNOWN), column.sigma
         if sigma is None:
             return root, known
+        if isinstance(sigma, np.ndarray) and sigma.dtype.kind == "U":
+            return root, broadcast("standard deviations", port, self._each_named(port, sigma), data.shape)
         if isinstance(sigma, str):
             if not is_parameter(self.model.graph, sigma):
                 return root, broadcast(
@@ -112,6 +113,13 @@ class MatchedRun:
             raise InputError(f"{name!r} is a standard deviation, so it needs a positive upper bound.")
         return places
 
+    def _each_named(self, port: str, names: NDArray[np.str_]) -> Places:
+        places = {name: self._decisions_named(port, name) for name in np.unique(names).tolist()}
+        for name, entries in places.items():
+            if entries.size != 1:
+                raise InputError(f"In a list of sigmas each name is one number, but {name!r} is an array.")
+        return np.reshape([places[name].item() for name in names.flat], names.shape)
+
     def fitted(self, state: State) -> dict[str, Floats]:
         """The model's value for each observation."""
         return {port: np.asarray(np.ravel(state[port])[places]) for port, places in self.places.items()}
@@ -137,13 +145,14 @@ class Study:
         self.upper, self.names = plant.upper, plant.names
         # The constraints hold under each set of conditions, but need to be stated only once for each.
         by_conditions: dict[bytes, int] = {}
-        for k, run in enumerate(runs if plant.constraints else ()):
-            by_conditions.setdefault(b"".join(part.tobytes() for part in plant.settings(run.at)), k)
+        if plant.constraints:
+            for k, run in enumerate(runs):
+                by_conditions.setdefault(b"".join(part.tobytes() for part in plant.settings(run.at)), k)
         self.constrained = list(by_conditions.values())
         self.constraint_lower = np.tile(plant.constraint_lower, len(self.constrained))
         self.constraint_upper = np.tile(plant.constraint_upper, len(self.constrained))
         self.constraint_names = [
-            f"{name}, experiment {k + 1}" if self.constrained[1:] else name
+            f"{name}, experiment {k + 1}" if len(self.constrained) > 1 else name
             for k in self.constrained
             for name in plant.output_names[1:]
         ]
@@ -159,6 +168,28 @@ class Study:
     def offset(self, x: Floats) -> float:
         """What a fit minimises, less the weighted sum of squares."""
         return self.normalisation(x) if self.fits_deviations else 0.0
+
+    def _common_sigma(self, x: Floats, dof: int) -> CommonSigma | None:
+        """None, unless all observations share one fitted standard deviation, and no bound holds it."""
+        k = self.deviation[0]
+        if k == KNOWN or (self.deviation != k).any() or not self.lower[k] < x[k] < self.upper[k]:
+            return None
+        return CommonSigma(self.deviation.size, max(dof + 1, 1))  # a result's `dof` counts σ as a constant
+
+    def reach(self, x: Floats, dof: int, confidence: float) -> float:
+        """Half a linearised interval about the optimum `x`, in standard errors."""
+        if common := self._common_sigma(x, dof):
+            return common.reach(confidence)
+        return quantile(confidence, None if self.is_absolute else max(dof, 1))
+
+    def threshold(self, k: int, x: Floats, dof: int, confidence: float) -> float:
+        """The deviance at the ends of the profile interval of the decision `k`."""
+        common = self._common_sigma(x, dof)
+        if common is None:
+            return self.reach(x, dof, confidence) ** 2
+        if self.is_deviation[k]:
+            return common.limit_of_sigma(confidence)
+        return common.limit_of_constant(confidence)
 
     @contextmanager
     def opened(self) -> Iterator["Misses"]:

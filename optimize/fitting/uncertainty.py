@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
-from scipy.special import ndtri, stdtrit
+from scipy.optimize import brentq
+from scipy.special import chdtr, lambertw, ndtri, stdtrit
 
 from ceo.aliases import Floats
 from ceo.errors import InputError
@@ -27,6 +28,35 @@ def quantile(confidence: float, dof: int | None) -> float:
     return float(ndtri((1 + confidence) / 2) if dof is None else stdtrit(dof, (1 + confidence) / 2))
 
 
+class CommonSigma(NamedTuple):
+    """One fitted standard deviation for `count` observations, of which the constants leave `dof` over.
+
+    Its limits are exact for a linear model (Seber and Wild, Nonlinear Regression, 5.3). Those of χ² hold only
+    for many observations: at 95 %, with 12 of them and two constants, they cover 92 % and less.
+    """
+
+    count: int
+    dof: int
+
+    def reach(self, confidence: float) -> float:
+        """Half an interval, in the standard errors of the most likely σ, which is too small."""
+        return quantile(confidence, self.dof) * math.sqrt(self.count / self.dof)
+
+    def limit_of_constant(self, confidence: float) -> float:
+        """The deviance at the ends of a constant's interval."""
+        return self.count * math.log1p(quantile(confidence, self.dof) ** 2 / self.dof)
+
+    def limit_of_sigma(self, confidence: float) -> float:
+        """The same for σ. Its deviance is n (r - 1 - ln r), where n r = n (fitted σ / σ)² follows χ²."""
+
+        def covered(deviance: float) -> float:
+            ratios = -lambertw(-math.exp(-1 - deviance / self.count), [0, -1]).real
+            low, high = chdtr(self.dof, self.count * ratios)
+            return float(high - low)
+
+        return float(brentq(lambda limit: covered(limit) - confidence, 1e-14 * self.count, 700 * self.count))
+
+
 class Uncertainty(NamedTuple):
     """Linearised errors. A parameter held on a bound has NaN; one that can move for nothing has infinity."""
 
@@ -35,9 +65,8 @@ class Uncertainty(NamedTuple):
     correlation: Floats
     dof: int
 
-    def intervals(self, values: Floats, confidence: float, absolute: bool = False) -> Floats:
-        """Each parameter's, as a row of its two ends. They are Student's unless the errors are `absolute`."""
-        reach = quantile(confidence, None if absolute else max(self.dof, 1))
+    def intervals(self, values: Floats, reach: float) -> Floats:
+        """Each parameter's, as a row of its two ends, `reach` standard errors away."""
         return np.asarray(values[:, None] + reach * self.stderr[:, None] * np.array([-1.0, 1.0]))
 
 

@@ -60,9 +60,11 @@ def sensitivities(session: Session, result: Result) -> Sensitivities:
     x, n, parameters, sense = result["x"], result["x"].size, session.plant.parameters, session.sense
     weights = sense * np.append(1.0, -result["dual"])
     jacobian, hessian = session.jacobian(parameters=True), session.hessian(weights, parameters=True)[:n]
-    sizes = np.minimum(
-        np.maximum(abs(x), 1.0), np.diff([row[2:4] for row in result["decision_limits"]])[:, 0]
-    )
+    sizes = np.maximum(abs(x), 1.0)
+    for name, entry in session.plant.decisions.items():
+        if session.plant.graph.decisions[name].log:
+            sizes[entry.span] = x[entry.span]
+    sizes = np.minimum(sizes, np.diff([row[2:4] for row in result["decision_limits"]])[:, 0])
     sizes[sizes == 0] = 1.0
     limits = result["decision_limits"] + result["constraint_limits"]
     whole = np.zeros(len(limits), dtype=bool)

@@ -79,10 +79,61 @@ def test_a_fitted_deviation_and_its_profile_have_closed_forms():
     assert (
         result.fun == pytest.approx(-2 * stats.norm.logpdf(Y, a + b * T, s).sum()) == result.history[-1].fun
     )
-    half = errors[1] * np.sqrt(n * np.expm1(Z**2 / n))
-    np.testing.assert_allclose(result.profile("b").interval, [b - half, b + half], rtol=1e-6)
-    ratios = np.array(result.profile("s").interval) / s
-    np.testing.assert_allclose(n * (ratios**-2 - 1 + 2 * np.log(ratios)), Z**2, rtol=1e-5)
+    half = stats.t.ppf(0.975, n - 2) * stats.linregress(T, Y).stderr
+    np.testing.assert_allclose(
+        [result.profile("b").interval, result.intervals[1]], [[b - half, b + half]] * 2
+    )
+    ratios = (s / np.array(result.profile("s").interval)) ** 2
+    assert np.ptp(ratios - np.log(ratios)) < 1e-5  # both ends are equally likely
+    assert np.ptp(stats.chi2.cdf(n * ratios, n - 2)) == pytest.approx(0.95)
+
+
+def test_a_deviation_on_its_bound_counts_as_known(line):
+    held = fit(curve(straight, a=ONE, b=ONE, s={"value": 2.0, "lower": 1.0}), {"y": Y}, sigma="s")
+    np.testing.assert_allclose(held.intervals[:2], fit(line, {"y": Y}, sigma=1).intervals)
+
+
+@pytest.mark.parametrize(
+    ("observed", "sigma"),
+    [
+        ({"y": Y}, 0.1 + T),
+        ({"y": Y}, {"y[:]": 0.1 + T}),
+        ({"y": Y}, {"y[:2]": 0.1 + T[:2], "y[2:]": 0.1 + T[2:]}),
+        ({"y[::2]": Y[::2], "y[1::2]": Y[1::2]}, {"y": 0.1 + T}),
+        ({"t": T[::-1], "y": Y[::-1]}, {"y": 0.1 + T[::-1]}),
+    ],
+    ids=["bare", "spelled otherwise", "in parts", "for the whole", "by times"],
+)
+def test_deviations_find_their_observations(line, observed, sigma):
+    result = fit(line, iter([observed]), sigma=sigma)
+    values, covariance = np.polyfit(T, Y, 1, w=1 / (0.1 + T), cov="unscaled")
+    np.testing.assert_allclose(result.x, values[::-1])
+    np.testing.assert_allclose(result.stderr**2, covariance.diagonal()[::-1])
+
+
+def test_parts_may_have_their_own_fitted_deviations():
+    model = curve(straight, a=ONE, b=ONE, s={"value": [1.0, 1.0], "scale": "log"})
+    sigma = {"y[::2]": "s[0]", "y[1::2]": "s[1]"}
+    result = fit(model, {"y": Y}, sigma=sigma)
+    misses = (straight(T, *result.x[:2]) - Y).reshape(3, 2)
+    np.testing.assert_allclose(result.x[2:], np.sqrt(np.mean(misses**2, axis=0)), rtol=1e-5)
+
+
+def test_a_column_may_fill_an_array_parameter():
+    fs = Flowsheet()
+    fs.expression("y", fs.decision("b", 1.0) * fs.parameter("x", np.ones(T.size)))
+    assert fit(Model(fs), {"x": T, "y": Y}).x == pytest.approx(T @ Y / (T @ T))
+
+
+def test_data_that_are_met_exactly_have_a_profile(saturating):
+    profile = fit(saturating, {"y": rise(T, 3, 0.5)}).profile("k")
+    assert profile.ends == ("data", "data") and profile.interval == pytest.approx((0.5, 0.5), rel=1e-5)
+
+
+@pytest.mark.parametrize("start", [[1e-3, 1e-4], [1e-3, 1.0], [1e-2, 1e-8]])
+def test_a_logarithm_does_not_leap_onto_a_plateau(saturating, start):
+    values, _ = optimize.curve_fit(rise, T, Y)
+    np.testing.assert_allclose(fit(saturating, {"y": Y}, start=start).x, values, rtol=1e-4)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.5], ids=["apart", "also in the model"])
@@ -225,7 +276,9 @@ def test_a_log_scale_changes_the_way_and_not_the_result(saturating):
         ({"y": Y}, {"y": [1, 2]}, "broadcasts"),
         ({"y": Y}, {"z": 1}, "no observations"),
         ({"y": Y}, "noise", "no free decision"),
-        ({"y": Y}, [0.1] * 6, "by port"),
+        ({"y": Y, "y[0]": 1}, [0.1] * 6, "by port"),
+        ({"y": Y}, {"y[:2]": 1}, "Only a part"),
+        ({"y": Y}, {"y[:4]": 1, "y[3:]": 2}, "overlap"),
         ([Experiment({"y": Y}, sigma=1), {"y": Y}], None, "have none"),
     ],
 )

@@ -75,3 +75,12 @@ def test_a_sweep_has_no_spike_from_a_worse_optimum():
     alone = sweep(model, {"p": values}, optimize=True, neighbours=False)["criterion"]
     assert np.ptp(alone) > 0.5
     np.testing.assert_allclose(sweep(model, {"p": values}, optimize=True)["criterion"], min(alone))
+
+
+def test_sensitivities_hold_for_decisions_many_decades_apart():
+    fs = Flowsheet()
+    k, p = fs.decision("k", [1.0, 1.0, 1.0], scale="log"), fs.parameter("p", [1e-9, 20.0, 1e5])
+    fs.constrain("most", k[2], upper=1e4)
+    fs.minimize((np.log(k / p) ** 2).sum())
+    moves = solve(Model(fs)).sensitivities().decisions["k"]["p"]
+    np.testing.assert_allclose(moves, np.diag([1.0, 1.0, 0.0]), atol=1e-6)
