@@ -99,7 +99,10 @@ class FlatFunction:
     def _not_finite(self, weighted: bool, result: NDArray[Any], order: int) -> BlockError:
         place = tuple(np.argwhere(~np.isfinite(result))[0])
         label = self.plant.layout.label((self._inputs if weighted else self._outputs)[place[-1]])
-        subject = f"A derivative {'by' if weighted else 'of'}" if order else "The value of"
+        if order == 0:
+            subject = "The value of"
+        else:
+            subject = "A derivative by" if weighted else "A derivative of"
         remedy = "Check its equations." if result.dtype == float else "Work in 64 bits, or scale it."
         return BlockError(f"{subject} {label!r} is {result[place]} as {result.dtype}. {remedy}")
 

@@ -129,10 +129,12 @@ def run_model_fit(arguments: argparse.Namespace, flags_by_file: Sequence[dict[st
         result, interrupted = stop.result, True
     except ConvergenceError as error:
         return unsolved(model, error)
+    if not result.success:
+        names = []  # only an optimum has profiles
     profiles: list[LikelihoodProfile] = []
     try:
         with progress("Profiles") as show:
-            for name in names if result.success else ():
+            for name in names:
                 show(name)
                 try:
                     profiles.append(result.profile(name))

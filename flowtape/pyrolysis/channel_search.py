@@ -149,7 +149,8 @@ class _Search:
         def noted(outcome: Termination, monitor: Monitor) -> Termination:
             self.nit += len(monitor.history) - 1
             self.nfev += monitor.problem.nfev
-            self.minima += [outcome] * whole
+            if whole:
+                self.minima.append(outcome)
             return outcome
 
         most, tol = SCOUTING if scouting else SETTLING

@@ -86,7 +86,8 @@ class Mixture(Squares):
     def slopes(self) -> Floats:
         """The Jacobian of the residuals at the last point."""
         rows, count = self.runs.programme.rows, len(self.sessions)
-        columns = np.zeros((count, 4, rows.size + (self.runs.total is not None)))
+        residuals = rows.size if self.runs.total is None else rows.size + 1  # the last holds the total
+        columns = np.zeros((count, 4, residuals))
         for i, session in enumerate(self.sessions):
             np.multiply(session.jacobian().T[:, rows], self.shares[i], out=columns[i, :SHARE, : rows.size])
         columns[:, SHARE, : rows.size] = -self.share_slopes().T @ self.converted

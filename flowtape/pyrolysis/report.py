@@ -11,6 +11,7 @@ from scipy.special import fdtri
 from blocks.display.tables import Precise, Table
 from blocks.thermo.data.standard_state import R
 from ceo.aliases import Floats
+from ceo.errors import plural
 from flowtape.pyrolysis.kinetics import Kinetics
 from flowtape.pyrolysis.mixture import ENERGY, ORDER, RATE, SHARE, Mixture, Runs
 from flowtape.pyrolysis.model_free import ModelFree, has_several_rates, model_free
@@ -181,7 +182,7 @@ def _doubts(loose: np.ndarray, fun: float, dof: int, with_fewer: float | None) -
         return ""
     remedy = "Fit fewer, or add" if count > 1 else "Add"
     return (
-        f"The data do not determine {count} channel{'s' * (count > 1)}: {'; '.join(reasons)}. "
+        f"The data do not determine {count} {plural('channel', count)}: {'; '.join(reasons)}. "
         f"{remedy} curves at other heating rates."
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from blocks.display.tables import Table, Tabular
 from ceo.aliases import Floats
-from ceo.errors import InputError, listing
+from ceo.errors import InputError, listing, plural
 
 QUANTITIES = ("time", "temperature", "mass")
 
@@ -95,4 +95,4 @@ def _line_ranges(lines: list[int], most: int = 6) -> str:
     runs = np.split(lines, np.flatnonzero(np.diff(lines) != 1) + 1)
     texts = [f"{run[0]}" if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs[:most]]
     more = f", ... ({len(lines)} in all)" if len(runs) > most else ""
-    return f"line{'s' * (len(lines) > 1)} {', '.join(texts)}{more}"
+    return f"{plural('line', len(lines))} {', '.join(texts)}{more}"

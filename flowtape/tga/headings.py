@@ -186,10 +186,13 @@ def heading(text: str) -> Heading:
     elif quantity == "mass" and not named and not unspecific and units["mass"] in RELATIVE:
         quantity = None  # per cent of something else, such as oxygen
 
-    rank = 2 * (named or unspecific or (quantity == "temperature" and says(_SAMPLE))) - bool(sense)
+    rank = 2 if named or unspecific or (quantity == "temperature" and says(_SAMPLE)) else 0
+    if sense:
+        rank -= 1
     is_plain = says_only(_UNSPECIFIC, _SAMPLE, _MEASURED, _SECOND_BEST, *_NAMES.values(), *_SENSES.values())
-    if is_plain:  # an unknown word may turn the sample's temperature into its set point
-        rank += says(_SAMPLE) or says(_MEASURED)
+    # An unknown word may turn the sample's temperature into its set point.
+    if is_plain and (says(_SAMPLE) or says(_MEASURED)):
+        rank += 1
     if says(_SET_POINT) or sense == "conversion":
         rank -= 8
     elif says(_SECOND_BEST):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from blocks.display.files import read_at_most
-from ceo.errors import InputError, listing
+from ceo.errors import InputError, listing, plural
 from flowtape.tga.cells import Sheet, sheets_in
 from flowtape.tga.columns import Choices, Readings, TableReader
 from flowtape.tga.curve import QUANTITIES, Curve
@@ -149,7 +149,7 @@ def _joined(steps: list[Readings]) -> Curve:
     names, curves = [step.sheet.name for step in steps], [step.curve for step in steps]
     if any(a.time[-1] > b.time[0] or a.columns != b.columns for a, b in pairwise(curves)):
         raise InputError(f"the sheets {listing(names)} each hold a curve. Choose one with --sheet.")
-    notes = [f"Read from sheet{'s' * (len(names) > 1)} {listing(names)}."]
+    notes = [f"Read from {plural('sheet', len(names))} {listing(names)}."]
     notes += dict.fromkeys(note for curve in curves for note in curve.notes)
     left_out = {
         f"{why} of {name!r}": lines

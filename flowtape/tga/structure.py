@@ -188,11 +188,14 @@ def _set_aside_misfits(sheet: Sheet, layout: TableLayout, tabled: set[int]) -> N
             reason = "another table"
         elif i not in in_table or labelled:
             gappy = any(map(is_number, row)) and all(is_number(c) or _MISSING.fullmatch(c) for c in row[:3])
-            reason = "header" if i < first else "footer" if i > last else "text between the data"
             if i >= first - 1 and _COMMENT.match(sheet.lines[i]):
                 reason = "header" if i < first else "a comment"
             elif i >= first - 1 and gappy:
                 reason = "an empty or error cell"
+            elif i < first:
+                reason = "header"
+            else:
+                reason = "footer" if i > last else "text between the data"
         elif _filled_width(row) > max(width, len(layout.headings)) or (
             sheet.separator == SPACES and len(row) < width
         ):

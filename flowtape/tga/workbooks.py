@@ -26,7 +26,7 @@ def _text(value: object, number_format: str) -> str:
     if "%" in re.sub(r'"[^"]*"|[\\_*].', "", number_format):  # in quotes, the sign is only a label
         return f"{100 * value:.17e}%"
     digits = f"{value:.17e}" if isinstance(value, float) else str(value)
-    return digits + "%" * ("%" in number_format and "_%" not in number_format)
+    return f"{digits}%" if "%" in number_format and "_%" not in number_format else digits
 
 
 def _time_text(days: float, number_format: str) -> str:
@@ -114,9 +114,10 @@ def sheets_of(content: bytes, wanted: str | None) -> dict[str, list[list[str]]]:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
             for name, rows in (_new_sheets if content.startswith(XLSX) else _old_sheets)(content):
                 tables[name] = []
-                for row in rows if wanted in (None, name) else ():
-                    tables[name].append(_cells(row))
-                    _check_rows(count := count + 1)
+                if wanted in (None, name):
+                    for row in rows:
+                        tables[name].append(_cells(row))
+                        _check_rows(count := count + 1)
                 if len(tables) > MOST_SHEETS:
                     raise InputError(
                         f"it has more than the limit of {MOST_SHEETS} sheets. Save the run alone."

@@ -90,16 +90,19 @@ class Sweep(Tabular):
             for term, cells in given + found
         ]
         rows: list[list[object]] = [list(row) for row in zip(*columns, strict=True)]
-        for index, row in enumerate(rows if self.errors else ()):
-            if index in self.errors:
-                row[len(given) :] = [None] * len(found)
-            row.append(self.errors.get(index, "").partition("\n")[0])
-        for index, row in enumerate(rows if self.warnings else ()):
-            row.append(" ".join(self.warnings[index]))
-        note = f"{len(self.errors)} of {count} cases have no result." if self.errors else ""
-        remarks = ["failure"] * bool(self.errors) + ["warnings"] * bool(self.warnings)
-        headings = [term.title for term, _ in given + found]
-        return [Table("Sweep", [*headings, *remarks], rows, f"{note} {self.note}".strip(), names_units=True)]
+        headings, note = [term.title for term, _ in given + found], self.note
+        if self.errors:
+            headings.append("failure")
+            note = f"{len(self.errors)} of {count} cases have no result. {note}".strip()
+            for index, row in enumerate(rows):
+                if index in self.errors:
+                    row[len(given) :] = [None] * len(found)
+                row.append(self.errors.get(index, "").partition("\n")[0])
+        if self.warnings:
+            headings.append("warnings")
+            for index, row in enumerate(rows):
+                row.append(" ".join(self.warnings[index]))
+        return [Table("Sweep", headings, rows, note, names_units=True)]
 
     def _scalars(self, named: Mapping[str, Floats]) -> list[tuple[PlotAxis, Floats]]:
         scalars = [
@@ -182,8 +185,11 @@ def sweep(
     shape, inputs = _cases(columns, values, grid)
     count, graph = math.prod(shape), model.graph
     _check_whole(model, {} if optimize else base, inputs)
-    names = [*["criterion"] * (graph.criterion is not None), *graph.constraints]
-    names += [*(graph.decisions if optimize else ()), *([outputs] if isinstance(outputs, str) else outputs)]
+    names = [] if graph.criterion is None else ["criterion"]
+    names += graph.constraints
+    if optimize:
+        names += graph.decisions
+    names += [outputs] if isinstance(outputs, str) else outputs
     forms = {name: model.compiled.find(name)[0] for name in names if name not in inputs}
     if not forms:
         raise InputError("The flowsheet has no criterion or constraint. Name what to keep with `outputs`.")
@@ -192,7 +198,7 @@ def sweep(
     errors: dict[int, str] = {}
     warnings = ByRow()
     waiting = set(range(count))
-    results: list[Optimum | None] = [None] * (count * optimize)
+    results: list[Optimum | None] = [None] * count if optimize else []
 
     held, shared = columns.decisions_among(inputs), Shared(model)
 
@@ -242,7 +248,8 @@ def sweep(
             yield part, answer.values, answer.errors
 
     def gathered(stop: Stop | None = None) -> Sweep:
-        errors.update(dict.fromkeys(waiting, f"{NOT_RUN} {stop.message}") if stop else {})
+        if stop:
+            errors.update(dict.fromkeys(waiting, f"{NOT_RUN} {stop.message}"))
         ends = np.cumsum([form.size for form in forms.values()])
         kept = {
             name: found[:, end - form.size : end].reshape(*shape, *((-1,) if form.stream else form.shape))

@@ -72,6 +72,9 @@ class LocalFit:
         # A stage that starts elsewhere than the last ended, as at new deviations, has taken a step.
         has_moved = bool(self.history) and left > 0 and not np.allclose(start, self._last_x, SETTLED, 0)
 
+        if has_moved:
+            left -= 1
+
         def log(row: Progress) -> bool:
             if row.iteration or has_moved or not self.history:
                 assert row.x is not None
@@ -92,7 +95,7 @@ class LocalFit:
             return self._asked_to_stop
 
         return {
-            "max_iterations": int(min(most, left - has_moved, sys.maxsize)),
+            "max_iterations": int(min(most, left, sys.maxsize)),
             "time_limit": seconds_until(self.limits.deadline),
             "callback": log,
             "tol": self.tol,
@@ -143,11 +146,9 @@ class LocalFit:
                 )
             was_settled, is_settled = is_settled, np.allclose(x, end.x, rtol=SETTLED, atol=0)
             if is_settled and was_settled:
-                return (
-                    end._replace(message="The likelihood is at its maximum.")
-                    if end.status is Status.CONVERGED
-                    else end
-                )
+                if end.status is Status.CONVERGED:
+                    return end._replace(message="The likelihood is at its maximum.")
+                return end
         return end._replace(status=Status.STALLED, message="The standard deviations do not settle.")
 
     def _whole(self, x: Floats) -> FitEnd:
@@ -202,11 +203,10 @@ class LocalFit:
             end = self._squares(LogarithmicSquares, x, scouting=True)
             x = end.x
         if end is None or end.status not in CUT_SHORT:
-            end = (
-                self._alternate(x)
-                if study.fits_deviations
-                else self._squares(WeightedSquares, x, scouting=False)
-            )
+            if study.fits_deviations:
+                end = self._alternate(x)
+            else:
+                end = self._squares(WeightedSquares, x, scouting=False)
         if study.constrained:
             end = end._replace(violation=self._violation(end.x))
         if self._is_final(end):

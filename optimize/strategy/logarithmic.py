@@ -36,12 +36,8 @@ def _logarithmic_model(model: Model, scale: Logarithms) -> Model:
         if not entry.log:
             graph.decisions[name] = entry
             continue
-        wires, lower, upper, value = (
-            list(entry.wires),
-            entry.lower.copy(),
-            entry.upper.copy(),
-            entry.value.copy(),
-        )
+        wires = list(entry.wires)
+        lower, upper, value = entry.lower.copy(), entry.upper.copy(), entry.value.copy()
         for k, wire in enumerate(entry.wires):
             if wire in place:  # one that a specification has freed is no variable of the search
                 (wires[k],) = tape.inputs(1)
@@ -75,8 +71,9 @@ class _LogSearch:
         slots, numbers = model.compiled.settings(given)
         values[slots] = numbers
         x = values[model.compiled.x_slots]
-        for k in (k for k in held if self.scale.marked[k] and x[k] <= 0):
-            raise InputError(f"{model.names[k]!r} is on a log scale, so it cannot be held at {x[k]:g}.")
+        for k in held:
+            if self.scale.marked[k] and x[k] <= 0:
+                raise InputError(f"{model.names[k]!r} is on a log scale, so it cannot be held at {x[k]:g}.")
         free = self.scale.marked.copy()
         free[list(held)] = False
         values[model.compiled.x_slots] = self.scale.searched(np.where(free, positive_start(model, x), x))
@@ -131,7 +128,9 @@ class _LogSearch:
     def _declare_limits(self, result: Result) -> None:
         plant, limits = self.model.compiled, result.get("decision_limits", [])
         result.x = x = self._declared_x(result.x)
-        for k in np.flatnonzero(self.scale.marked) if limits else ():
+        if not limits:
+            return
+        for k in np.flatnonzero(self.scale.marked):
             limit, value = limits[k], float(x[k])
             bounds = (value, value) if limit.lower == limit.upper else (plant.lower[k], plant.upper[k])
             limits[k] = limit._replace(
