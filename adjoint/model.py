@@ -6,14 +6,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adjoint.batch import Batch, evaluate
+from adjoint.bridges.plant_function import PlantFunction
+from adjoint.bridges.scipy_problem import minimize_keywords
 from adjoint.native.sweeps import SOLVE, SWEEP, WATCH_INLETS
-from adjoint.plant_function import PlantFunction
 from adjoint.runtime.compiled_plant import CompiledPlant, Entry, Point
-from adjoint.scipy_problem import minimize_keywords
 from adjoint.session import Session
 from adjoint.state import State
 from adjoint.steady import derivatives
+from adjoint.steady.batch import Batch, evaluate
 from adjoint.steady.cautions import announce, announce_for_value
 from adjoint.steady.solve import converge
 from blocks import Flowsheet, process

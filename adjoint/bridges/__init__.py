@@ -1,1 +1,1 @@
-"""A function of arrays and its derivatives, as JAX and PyTorch take them. Neither is a dependency."""
+"""A plant as a function of arrays, for SciPy, JAX and PyTorch. The last two are no dependencies."""

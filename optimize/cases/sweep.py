@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from adjoint import Model
-from adjoint.batch import is_shared_out
+from adjoint.steady.batch import is_shared_out
 from adjoint.steady.cautions import ByRow
 from blocks.display.amounts import Phrase, amount, quantity, titled
 from blocks.display.plots import Line, Plot, PlotAxis

@@ -282,7 +282,7 @@ def gathered(model: Model, observed: object, weights: object, sigma: Sigma) -> l
             if graph.setting(name)[0] in model.decisions:
                 raise InputError(
                     f"An experiment sets {name!r}, which is a decision and so is fitted. Declare the "
-                    "conditions of an experiment with Flowsheet.parameter, and give starting values as start=."
+                    "conditions of an experiment with Flowsheet.parameter, and give starts as start=."
                 )
         own_weights = _by_port(graph, "weights", experiment.weights, list(table.observed)) or general_weights
         own_sigma = {**general_sigma, **_by_port(graph, "sigma", experiment.sigma, list(table.observed))}

@@ -6,7 +6,8 @@ import threading
 import numpy as np
 import pytest
 
-from adjoint import ConvergenceError, Model, batch
+from adjoint import ConvergenceError, Model
+from adjoint.steady import batch
 from blocks import Flowsheet, Stream, block, caution, require, units
 from blocks.thermo import PengRobinson
 from ceo.llvm.jit import vector_lanes

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from adjoint import BlockError, ConvergenceError, Model, RangeWarning
-from adjoint.flat_function import FlatFunction
+from adjoint.bridges.flat_function import FlatFunction
 from blocks import Flowsheet, FlowsheetError, Stream, block, caution, external, starter
 from ceo import InputError
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from adjoint.flat_function import FlatFunction
+from adjoint.bridges.flat_function import FlatFunction
 from adjoint.runtime.compiled_plant import CompiledPlant
 from ceo.aliases import Floats
 from ceo.errors import InputError, listing

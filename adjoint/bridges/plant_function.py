@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from adjoint.bridges.flat_function import FlatFunction
 from adjoint.bridges.signature import Signature
-from adjoint.flat_function import FlatFunction
 from adjoint.plan.layout import Indices, indices
 from adjoint.runtime.compiled_plant import Compiled, CompiledPlant
 from blocks.graph.stream import Stream

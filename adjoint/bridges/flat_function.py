@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from adjoint.batch import is_safe_in_threads, run_batch
 from adjoint.bridges.products import check_order
 from adjoint.native.records import Query
 from adjoint.plan.layout import Indices, indices
@@ -15,6 +14,7 @@ from adjoint.runtime.compiled_plant import CompiledPlant
 from adjoint.runtime.errors import BlockError
 from adjoint.runtime.workspace import Workspace, new_query
 from adjoint.steady import derivatives
+from adjoint.steady.batch import is_safe_in_threads, run_batch
 from adjoint.steady.cautions import announce, announce_for_value
 from adjoint.steady.solve import converge
 from ceo import InputError
@@ -99,10 +99,8 @@ class FlatFunction:
     def _not_finite(self, weighted: bool, result: NDArray[Any], order: int) -> BlockError:
         place = tuple(np.argwhere(~np.isfinite(result))[0])
         label = self.plant.layout.label((self._inputs if weighted else self._outputs)[place[-1]])
-        if order == 0:
-            subject = "The value of"
-        else:
-            subject = "A derivative by" if weighted else "A derivative of"
+        derivative = "A derivative by" if weighted else "A derivative of"
+        subject = derivative if order else "The value of"
         remedy = "Check its equations." if result.dtype == float else "Work in 64 bits, or scale it."
         return BlockError(f"{subject} {label!r} is {result[place]} as {result.dtype}. {remedy}")
 
