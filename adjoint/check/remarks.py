@@ -58,16 +58,16 @@ class Explainer:
             f" by {self._names[k]!r}, where the adjoint gives ",
             quantity(exact[k], self._units[k]),
             f"{others}. ",
-            self._cause(method, k, gradient[k]),
+            self._cause(method, k),
         )
 
-    def _cause(self, method: str, k: int, slope: float) -> str:
-        if max(abs(slope), abs(self._exact[k])) * self._methods.scale[k] <= _NEGLIGIBLE * self._size:
-            return "Both are next to zero, so all that shows is the error of rounding or of the step."
+    def _cause(self, method: str, k: int) -> str:
         if k in self._unconfirmed:
             if self._blames_a_block:
                 return "It is the adjoint that is in doubt, since it uses the wrong slope named above."
             return "No step confirms the adjoint here."
+        if abs(self._exact[k]) * self._methods.scale[k] <= _NEGLIGIBLE * self._size:
+            return "That slope is next to zero, as at an optimum, so the column shows only its own error."
         kind, step, closest = self._scan.closest(k)
         confirmation = Phrase(
             f" A {kind} difference of the whole plant, with a step of {step:.0e}, gives ",
@@ -131,6 +131,6 @@ class Explainer:
         return float(effects[worst]), (
             f"Its step of {step:.2g} in {recording.label(column)!r} of "
             f"{space.layout.title(isolated.nodes[node])} {cause}: the slope of "
-            f"{recording.label(int(result_columns[worst]))!r} comes out as {differenced[place]:.6g} "
-            f"in place of {exact[place]:.6g}."
+            f"{recording.label(int(result_columns[worst]))!r} is {exact[place]:.6g}, and comes out "
+            f"{errors.data[worst]:+.3g} off."
         )
