@@ -61,6 +61,8 @@ class ComputationGraph(Picture):
     """What flowtape computes, with the numbers of a state. It is worked out when it is shown or saved."""
 
     def __init__(self, scene: Scene, expand: Iterable[str] = (), follow: str | None = None) -> None:
+        self._overview = scene
+        # Where a search has lifted kinks, the optimum's prices do not follow from the operations as written.
         if isinstance(scene.state, State) and (own := scene.state.unlifted) is not scene.state:
             scene = Scene(scene.graph, own)
         self._scene, self._network, self._svg = scene, BoxesAndLinks(scene.graph), None
@@ -154,7 +156,8 @@ class ComputationGraph(Picture):
     def source(self) -> str:  # type: ignore[override]
         """Its text in the DOT language."""
         followed, workings = self._follow or (None, self.workings() if self._expand else None)
-        return FlowsheetDiagram(self._scene, self._network, self._expand, workings, followed).source()
+        scene = self._overview if workings is None else self._scene
+        return FlowsheetDiagram(scene, self._network, self._expand, workings, followed).source()
 
     def data(self) -> str:
         """The element from which all the views of it on a web page are drawn."""
