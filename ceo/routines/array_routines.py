@@ -55,7 +55,6 @@ class _Method(ctypes.Structure):
 
 
 _METH_VARARGS = 1
-_kept: list[object] = []  # what the built-in functions point to
 
 
 def _kinds(function: Routine) -> list[str]:
@@ -173,7 +172,8 @@ def _built_in(function: Routine, convert: Callable[..., Any]) -> Callable[..., A
             )
         )
     method = _Method(function.__name__.encode(), code.address("from_objects"), _METH_VARARGS, None)
-    _kept.append((method, code))
+    # The function reads its definition even as it is freed. At exit, a list of those could go first.
+    ctypes.PYFUNCTYPE(None, py_object)(("Py_IncRef", ctypes.pythonapi))((method, code))
     new = ctypes.PYFUNCTYPE(py_object, c_void_p, py_object, c_void_p)(("PyCFunction_NewEx", ctypes.pythonapi))
     return cast(Callable[..., Any], new(ctypes.addressof(method), _Known(convert), None))
 

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import math
+import os
 import pickle
+import subprocess
+import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +40,7 @@ def sum_of_products(terms: Terms, weights: Floats, partial_sums: Floats) -> floa
     return total
 
 
+ROOT = Path(__file__).parents[2]
 RANDOM = np.random.default_rng(0)
 VALUES, WEIGHTS = RANDOM.normal(size=(2, 50))
 PLACES = RANDOM.permutation(50).astype(np.int32)
@@ -91,3 +96,22 @@ def test_wrong_arguments_raise(in_machine_code, arguments):
 def test_indices_are_checked(in_machine_code):
     with pytest.raises(IndexOutOfRange):
         in_machine_code(TERMS, WEIGHTS, np.empty(49))
+
+
+def test_a_built_in_function_can_outlive_the_module_that_made_it():
+    """That happens at exit. With these settings glibc spoils freed memory, so that reading it crashes."""
+    program = """
+import gc
+from ceo.routines import array_routines
+from tests.ceo.test_array_routines import sum_of_products
+function = array_routines._built_in(sum_of_products, print)
+vars(array_routines).clear()
+gc.collect()
+assert function.__name__ == "sum_of_products"
+"""
+    spoiling = {
+        "GLIBC_TUNABLES": "glibc.malloc.tcache_count=0",
+        "MALLOC_PERTURB_": "255",
+        "PYTHONMALLOC": "malloc",
+    }
+    subprocess.run([sys.executable, "-c", program], env=os.environ | spoiling, cwd=ROOT, check=True)
