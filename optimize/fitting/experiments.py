@@ -14,7 +14,7 @@ from ceo.aliases import Floats
 from ceo.errors import InputError, suggestion
 from ceo.tape.foreign import in_si
 
-TIME_NAMES = ("t", "time", "times", "Time")  # not T, which is a temperature
+TIME_NAMES = ("t", "time", "times", "Time", "TIME")  # not T, which is a temperature
 Sigma: TypeAlias = Mapping[str, ArrayLike] | ArrayLike | None
 
 
@@ -120,7 +120,7 @@ def _by_wire(graph: Graph, what: str, name: str, given: Any) -> dict[int, Any]:
 def _of_port(graph: Graph, what: str, port: str, by_wire: Mapping[int, Any]) -> Any:
     """Those of a port's entries. If all its rows are alike, just one, which suits any times."""
     form, wires = graph.find(port)
-    entries = [by_wire.get(wire) for wire in wires]
+    entries: list[Any] = [by_wire.get(wire) for wire in wires]
     if None in entries or len({isinstance(entry, str) for entry in entries}) > 1:
         raise InputError(
             f"Only a part of {port!r} has {what}, or some are names and others numbers. Observe each part "
@@ -138,7 +138,7 @@ def _by_port(graph: Graph, what: str, given: object, ports: Sequence[str]) -> di
     if given is None:
         return {}
     if not isinstance(given, Mapping):
-        if len(ports) == 1 or (what == "sigma" and np.ndim(given) == 0):  # type: ignore[arg-type]
+        if len(ports) == 1 or (what == "sigma" and np.ndim(given) == 0):
             return dict.fromkeys(ports, given)
         raise InputError(f'Give the {what} by port, as {{"block.port": {what}}}.')
     found = {name: values for name, values in given.items() if name in ports}

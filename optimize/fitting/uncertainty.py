@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,8 @@ def quantile(confidence: float, dof: int | None) -> float:
     return float(ndtri((1 + confidence) / 2) if dof is None else stdtrit(dof, (1 + confidence) / 2))
 
 
-class CommonSigma(NamedTuple):
+@dataclass(frozen=True)
+class CommonSigma:
     """One fitted standard deviation for `count` observations, of which the constants leave `dof` over.
 
     Its limits are exact for a linear model (Seber and Wild, Nonlinear Regression, 5.3). Those of χ² hold only
