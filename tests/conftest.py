@@ -27,6 +27,12 @@ def pytest_addoption(parser):
     parser.addoption(
         "--trials", type=int, default=1, help="run the tests on random inputs this many times over"
     )
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("slow"):
+        pytest.skip("slow: give --slow")
 
 
 def pytest_generate_tests(metafunc):
@@ -40,6 +46,7 @@ def pytest_configure(config):
     os.environ.setdefault("FLOWTAPE_CHECK_INDICES", "1")
     gc.set_threshold(50_000, 20, 50)  # a long run holds millions of objects, and each search visits them all
     config.addinivalue_line("markers", "seeds(n): run for n seeds")
+    config.addinivalue_line("markers", "slow: run only with --slow")
 
 
 @pytest.fixture

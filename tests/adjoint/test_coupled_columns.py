@@ -50,9 +50,8 @@ def test_the_most_argon_from_air():
     assert best.state["oxygen purity"] >= 0.996 - 1e-7 and best.state["argon purity"] >= 0.97 - 1e-7
 
 
-def test_coupled_columns_on_the_infeasible_path(request):
-    if request.config.getoption("trials") == 1:
-        pytest.skip("it compiles second derivatives of the trays, so it runs only with --trials")
+@pytest.mark.slow  # it compiles second derivatives of the trays
+def test_coupled_columns_on_the_infeasible_path():
     model = Model(dividing_wall())
     best, rescued = solve(model), solve(model, start={"reflux": 0.5})  # where the plant has no steady state
     assert rescued.success and rescued.method == "interior-point"

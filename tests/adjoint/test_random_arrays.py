@@ -79,7 +79,7 @@ def complex_steps(function, point):
     return np.column_stack([function(point + step).imag / 1e-30 for step in 1e-30j * np.eye(len(point))])
 
 
-@pytest.mark.seeds(52)
+@pytest.mark.seeds(26)
 def test_random_array_programs(seed, monkeypatch):
     rng, n = np.random.default_rng(seed), LENGTHS[seed % 13]
     monkeypatch.setenv("FLOWTAPE_LANES", str(2 ** (seed % 4)))

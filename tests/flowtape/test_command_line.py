@@ -213,7 +213,13 @@ def test_a_hidden_neighbour_is_pointed_out(run):
     assert "your own blocks.py, rename it" in run("simulate", "plant.py", status=2)["message"]
 
 
-@pytest.mark.parametrize("example", examples())
+def case_of(example, value):
+    """The largest examples are solved in other files too."""
+    large = ("absorber-desorber", "butanol", "ethylbenzene", "prico", "uncertain-kinetics")
+    return pytest.param(value, marks=[pytest.mark.slow] if example in large else [])
+
+
+@pytest.mark.parametrize("example", [case_of(name, name) for name in examples()])
 def test_every_example_passes_the_check(run, example):
     assert run("check", example)["success"]
 
@@ -321,11 +327,14 @@ def test_progress_shows_on_a_terminal(capsys, monkeypatch):
 
 @pytest.mark.parametrize(
     "words",
-    [words for name, path in (examples() | examples("toml")).items() for words in commands_for(name, path)],
+    [
+        case_of(name, words)
+        for name, path in (examples() | examples("toml")).items()
+        for words in commands_for(name, path)
+    ],
     ids=" ".join,
 )
-def test_every_example_runs_and_writes_its_report(run, words, request):
-    if words[1] == "ethylbenzene" and request.config.getoption("trials") == 1:
-        pytest.skip("its report is slow: give --trials 2")
+def test_every_example_runs_and_writes_its_report(run, words):
     run(*words, "--report", "report.html")
-    assert "<table>" in Path("report.html").read_text("utf-8")
+    page = Path("report.html").read_text("utf-8")
+    assert "<table>" in page and "Gradient check FAILED" not in page

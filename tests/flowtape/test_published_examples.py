@@ -145,9 +145,8 @@ def test_the_report_plots_the_composite_curves(liquefier):
     assert [hot[0], hot[-1], cold[-1]] == close([prico.COLD, prico.WARM, 291.6523702])
 
 
-def test_ethylbenzene(request):
-    if request.config.getoption("trials") == 1:
-        pytest.skip("the search is slow: give --trials 2")
+@pytest.mark.slow
+def test_ethylbenzene():
     model = Model(ethylbenzene.flowsheet())
     declared = model.simulate()
     assert declared["benzene recycle"].total * 3.6 == close(969.4, rel=2e-3)  # the paper's, in kmol/h
