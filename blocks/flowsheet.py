@@ -302,7 +302,12 @@ class Flowsheet(Tabular):
         less_bound = holds_variables([low, high])
         self._describe(name, form, unit, label, less_bound)
         if less_bound:
-            sides = [low] if equals is not None or upper is None else [high] if lower is None else [low, high]
+            if equals is not None or upper is None:
+                sides = [low]
+            elif lower is None:
+                sides = [high]
+            else:
+                sides = [low, high]
             flat = np.concatenate([flat - side for side in sides])
             zeros, free = np.zeros(form.size), np.full(form.size, np.inf)
             if len(sides) == 2:  # a row for each bound

@@ -128,7 +128,9 @@ def _run(words: list[str], cautions: list[str]) -> tuple[Outcome, int]:
     _check_outputs(arguments)
     try:
         outcome = arguments.run(arguments)
-        status = INTERRUPTED if outcome.interrupted else DONE if outcome.success else NO_SOLUTION
+        status = DONE if outcome.success else NO_SOLUTION
+        if outcome.interrupted:
+            status = INTERRUPTED
     except Exception as error:
         outcome, status = _failure(error)
     outcome.units = getattr(arguments, "units", None) or outcome.units
@@ -137,13 +139,12 @@ def _run(words: list[str], cautions: list[str]) -> tuple[Outcome, int]:
         try:
             _write(arguments, words, outcome, cautions)
         except KeyboardInterrupt:  # in either case the result is still worth printing
-            outcome.success, outcome.message, status = (
-                False,
-                "Interrupted; not every file was written.",
-                INTERRUPTED,
-            )
+            outcome.success = False
+            outcome.message = "Interrupted; not every file was written."
+            status = INTERRUPTED
         except Exception as error:
-            outcome.success, (outcome.message, status) = False, explain(error)
+            outcome.success = False
+            outcome.message, status = explain(error)
     return outcome, status
 
 
@@ -165,10 +166,8 @@ def dispatch(words: list[str]) -> int:
         try:
             outcome, status = _run(words, cautions)
         except KeyboardInterrupt:
-            outcome, status = (
-                Outcome("", False, message="Interrupted before there was a result."),
-                INTERRUPTED,
-            )
+            outcome = Outcome("", False, message="Interrupted before there was a result.")
+            status = INTERRUPTED
         except Exception as error:
             outcome, status = _failure(error)
     text = "" if json else "\n\n".join(repr(table.in_units(outcome.units)) for table in outcome.tables)
@@ -182,5 +181,5 @@ def dispatch(words: list[str]) -> int:
     if not outcome.success and not (text and seen and sys.stdout.isatty()):
         show(f"{'' if status == INTERRUPTED else 'error: '}{outcome.message}", sys.stderr)
     elif not json and not seen:
-        show("\n" * bool(text) + outcome.message, sys.stdout)
+        show(f"\n{outcome.message}" if text else outcome.message, sys.stdout)
     return status

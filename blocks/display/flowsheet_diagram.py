@@ -194,11 +194,12 @@ class FlowsheetDiagram:
         for key, group in self._groups.items():
             places = {tuple(name for name in box.scopes if name in self._opened) for box in group}
             diagram = whole
-            for unit in places.pop() if len(places) == 1 else ():
-                if unit not in frames:
-                    frames[unit] = whole.frame(("title", unit), "#f8fafc", unit)
-                    whole.edge(("title", unit), key, style="invis")
-                diagram = frames[unit]
+            if len(places) == 1:
+                for unit in places.pop():
+                    if unit not in frames:
+                        frames[unit] = whole.frame(("title", unit), "#f8fafc", unit)
+                        whole.edge(("title", unit), key, style="invis")
+                    diagram = frames[unit]
             self._box(diagram, key, group)
         for unit in sorted(frames, key=len, reverse=True):  # the innermost first
             frames.get("".join(graph.enclosing(unit)[-1:]), whole).nest(frames[unit])
@@ -290,10 +291,8 @@ class FlowsheetDiagram:
         most = max((abs(total) for ends, total in totals.items() if ends[0] != ends[1]), default=0.0)
         for ends, arrows in bundles.items():
             links = [arrow.link for arrow in arrows]
-            recycled, is_port = (
-                any(link.recycle for link in links),
-                links[0].source.kind in (*PARTS, "outlet"),
-            )
+            recycled = any(link.recycle for link in links)
+            is_port = links[0].source.kind in (*PARTS, "outlet")
             style: dict[str, object] = {"penwidth": 1.4, "weight": 8}
             if links[0].head.kind in readers or not is_port:
                 style = {"color": dot.FAINT}
@@ -303,7 +302,8 @@ class FlowsheetDiagram:
             ports = {link[:2] for link in links}
             is_reader = links[0].head.kind in readers
             repeated = all(port in shown or (is_reader and port in piped) for port in ports)
-            shown |= set() if repeated else ports
+            if not repeated:
+                shown |= ports
             label = []
             if is_port or recycled or links[0].source.kind == "specification":
                 label = self._ports(arrows, figures=is_port and not repeated and not self._followed)
@@ -328,14 +328,15 @@ class FlowsheetDiagram:
             source, arrow = next(iter(sources.items()))
             recycle = arrow.link.recycle
             if len(sources) > 1:
-                lines.append(f"{len(sources):,} × {port}{' (recycles)' * bool(recycle)}")
+                lines.append(f"{len(sources):,} × {port}{' (recycles)' if recycle else ''}")
                 continue
             name = source.label(port) if len(self._groups[self._node[source]]) > 1 else port
             marked = recycle if "recycle" in recycle.lower() else f"recycle {recycle}"
             lines.append(
                 f"{name} ({marked})" if recycle and not self.scene.graph.recycles[recycle].inner else name
             )
-            lines += self.scene.figures(arrow.value) if figures and len(by_port) < MOST_PORTS else []
+            if figures and len(by_port) < MOST_PORTS:
+                lines += self.scene.figures(arrow.value)
         if len(by_port) > MOST_PORTS:
             lines.append(f"and {len(by_port) - MOST_PORTS} more")
         return lines

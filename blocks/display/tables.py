@@ -120,8 +120,10 @@ class Table:
         rows = self.rows[:most]
         numeric = [any(isinstance(row[i], numbers.Number) for row in rows) for i in range(len(self.columns))]
         hidden = len(self.rows) - len(rows)
-        more = f"... and {hidden} more rows." + " " * bool(self.note)
-        return rows, numeric, Phrase(more, self.note) if hidden else self.note
+        if not hidden:
+            return rows, numeric, self.note
+        more = f"... and {hidden} more rows."
+        return rows, numeric, Phrase(more, " ", self.note) if self.note else more
 
     def _texts(self, rows: Sequence[Sequence[object]]) -> list[list[str]]:
         return [[cell_text(value, self.digits) for value in row] for row in rows]

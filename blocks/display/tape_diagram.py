@@ -29,10 +29,23 @@ def operation_name(tape: Tape, node: int) -> str:
     """What to call a node. A route is named for what it does, and a result for its procedure."""
     operation, arguments = tape.operations[node], tape.arguments[node]
     if isinstance(operation, Route):
-        return "sum" if operation.adds else "pick" if len(arguments) == 1 else "join"
+        if operation.adds:
+            return "sum"
+        return "pick" if len(arguments) == 1 else "join"
     if isinstance(operation, Pick):
         return f"result {operation.index + 1} of {tape.operations[arguments[0]].name}"
     return operation.name
+
+
+def _fixed_operand(tape: Tape, node: int) -> str:
+    """How a constant is written in the box that reads it. Any other operand comes by an arrow."""
+    if node in tape.constants:
+        return dot.numbers([tape.constants[node]])
+    return "numbers" if isinstance(tape.operations[node], Numbers) else ""
+
+
+def _operations(count: int) -> str:
+    return "1 operation" if count == 1 else f"{count:,} operations"
 
 
 class TapeDiagram:
@@ -157,12 +170,7 @@ class TapeDiagram:
         """The operation, with its constant arguments written in."""
         tape = self.tape
         name = operation_name(tape, node)
-        terms = [
-            dot.numbers([tape.constants[a]])
-            if a in tape.constants
-            else "numbers" * isinstance(tape.operations[a], Numbers)
-            for a in tape.arguments[node]
-        ]
+        terms = [_fixed_operand(tape, argument) for argument in tape.arguments[node]]
         if isinstance(tape.operations[node], Route):
             return name
         if name in SIGNS and len(terms) == 2:
@@ -173,11 +181,11 @@ class TapeDiagram:
 
     def _line(self, nodes: list[int]) -> list[str]:
         sources = list(dict.fromkeys(filter(None, (self.tape.sources[node] for node in nodes))))
-        count = f"{len(nodes):,} operation{'s' * (len(nodes) > 1)}"
+        count = _operations(len(nodes))
         if not sources:
             return [count]
         text = line_text(sources[0])
-        place = f"{line_name(sources[0])}{' and on' * (len(sources) > 1)}, {count}"
+        place = f"{line_name(sources[0])}{' and on' if len(sources) > 1 else ''}, {count}"
         return [text if len(text) <= 50 else text[:49] + "…", place] if text else [place]
 
     def _add_steps(self, steps: list[int]) -> None:
@@ -225,4 +233,4 @@ class TapeDiagram:
     def title(self, name: str) -> list[str]:
         """The block's name and the size of its tape."""
         manner = "folded by line of source" if self.folded else "a hollow arrow is a second operand"
-        return [f"{name}: {len(self.steps):,} operation{'s' * (len(self.steps) != 1)}", f"({manner})"]
+        return [f"{name}: {_operations(len(self.steps))}", f"({manner})"]

@@ -48,10 +48,8 @@ class Followed:
             notes.append(
                 Phrase("The criterion's own derivative is ", quantity(self.of_criterion, unit), rest)
             )
-        title, rows = (
-            f"Paths of the derivative by {self.name}",
-            [(text, amount(part, unit)) for text, part in parts],
-        )
+        title = f"Paths of the derivative by {self.name}"
+        rows = [(text, amount(part, unit)) for text, part in parts]
         return Table(title, ("path", "contribution"), rows, joined("\n", notes), names_units=True)
 
 

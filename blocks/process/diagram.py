@@ -207,7 +207,8 @@ class ProcessDiagram:
         elif self._point:
             units = map(self._point.units.of_wire, pipe.value.wires)
             figures = [*map(quantity, self._point.values(pipe)[:MOST_ENTRIES], units)]
-            lines.append(joined(", ", [*figures, *["…"] * (len(pipe.value.wires) > MOST_ENTRIES)]))
+            more = ["…"] if len(pipe.value.wires) > MOST_ENTRIES else []
+            lines.append(joined(", ", [*figures, *more]))
         return joined("\n", lines)
 
     def _about_part(self, part: PlantItem) -> str:

@@ -65,7 +65,7 @@ class Pipe:
     @property
     def flows(self) -> Sequence[int]:
         """The wires of its flows."""
-        return self.value.wires[: -2 if self.value.form.stream else None]
+        return self.value.wires[:-2] if self.value.form.stream else self.value.wires
 
     @property
     def components(self) -> Sequence[Component]:

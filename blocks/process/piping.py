@@ -217,7 +217,8 @@ class _Piping:
         while pending:
             if (wire := self._root(pending.pop())[0]) not in seen:
                 seen.add(wire)
-                pending += () if wire in self.made_by else self.graph.tape.arguments[wire]
+                if wire not in self.made_by:
+                    pending += self.graph.tape.arguments[wire]
         return seen
 
     @staticmethod
@@ -229,9 +230,12 @@ class _Piping:
         plain = [part for part in equipment if part.model is None]
         for part in [*plain, *reversed(plain)]:
             beside = [*part.inlets.values(), *part.outlets.values()]
-            for pipe in (pipe for pipe in beside if pipe.model is None):
-                pipe.model = next(filter(None, (self._fitting(other.model, pipe) for other in beside)), None)
+            for pipe in beside:
+                if pipe.model is None:
+                    offered = (self._fitting(other.model, pipe) for other in beside)
+                    pipe.model = next(filter(None, offered), None)
         models = {id(part.model.thermo): part.model for part in self.parts.values() if part.model}
-        for pipe in (pipe for pipe in pipes if pipe.model is None):
-            fitting = [model for model in models.values() if self._fitting(model, pipe)]
-            pipe.model = fitting[0] if len(fitting) == 1 else None
+        for pipe in pipes:
+            if pipe.model is None:
+                fitting = [model for model in models.values() if self._fitting(model, pipe)]
+                pipe.model = fitting[0] if len(fitting) == 1 else None

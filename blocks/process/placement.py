@@ -196,6 +196,13 @@ class _Ordering:
             end.offset, end.slot = slot
 
 
+def _stiffness(hop: _Hop) -> float:
+    """What a jog in it costs. A long pipe should above all stay straight."""
+    if hop.turns:
+        return 0.3
+    return 2 if hop.a.node.width and hop.b.node.width else 8
+
+
 def _set_heights(columns: Sequence[Sequence[Footprint]], hops: Sequence[_Hop]) -> None:
     """The least weighted sum of all rises and falls, which is a linear program."""
     from scipy.optimize import linprog
@@ -211,11 +218,8 @@ def _set_heights(columns: Sequence[Sequence[Footprint]], hops: Sequence[_Hop]) -
         for sign in (1, -1):
             matrix[len(limits), [nodes[a.node], nodes[b.node], len(nodes) + k]] = sign, -sign, -1
             limits.append(sign * (b.offset - a.offset))
-    # A long pipe should above all stay straight. Small differences keep ties from being split into two jogs.
-    weights = [
-        (0.3 if hop.turns else 2 if hop.a.node.width and hop.b.node.width else 8) - k / len(hops) / 10
-        for k, hop in enumerate(hops)
-    ]
+    # Small differences keep ties from being split into two jogs.
+    weights = [_stiffness(hop) - k / len(hops) / 10 for k, hop in enumerate(hops)]
     heights = linprog([0] * len(nodes) + weights, A_ub=matrix, b_ub=limits).x
     for node, k in nodes.items():
         node.y = round(heights[k], 1)
@@ -231,7 +235,8 @@ def _tracks(hops: Sequence[_Hop]) -> dict[_Hop, int]:
         return 100 * on_top + sum(other.span[0] < y < other.span[1] for y, other in reach)
 
     order: list[_Hop] = []
-    for hop in (hop for hop in hops if hop.span[1] - hop.span[0] > 0.5):
+    jogging = [hop for hop in hops if hop.span[1] - hop.span[0] > 0.5]
+    for hop in jogging:
         costs = [
             sum(cost(other, hop) for other in order[:k]) + sum(cost(hop, other) for other in order[k:])
             for k in range(len(order) + 1)

@@ -187,9 +187,10 @@ def _equipment_rows(point: OperatingPoint, part: PlantItem) -> Iterator[Sequence
     ends = _numbers(part.inlets), _numbers(part.outlets)
     yield part.name, part.type.replace("_", " "), *ends, _kilo(duty, "W"), _kilo(power, "W" + SHAFT), details
     on_trays = part.declared.layout.heats if part.declared.layout else {}
-    for title, heat in heats.items() if itemized else ():
-        kind = "heat on a tray" if title in on_trays else title.replace("_", " ")
-        yield f"{part.name}.{title}", kind, "", "", _kilo(heat, "W"), None, ""
+    if itemized:
+        for title, heat in heats.items():
+            kind = "heat on a tray" if title in on_trays else title.replace("_", " ")
+            yield f"{part.name}.{title}", kind, "", "", _kilo(heat, "W"), None, ""
 
 
 def equipment_table(point: OperatingPoint, only: Sequence[PlantItem] = ()) -> Table:
@@ -290,7 +291,8 @@ def balance_table(point: OperatingPoint) -> Table:
         part.name for part in equipment if part.declared.kind == Kind.OTHER and part.type != ARITHMETIC
     }
     undeclared: dict[str, None] = {}  # where a balance is open
-    for name, unit, carried, sources in _balances(point) if pipes else ():
+    balances = _balances(point) if pipes else ()
+    for name, unit, carried, sources in balances:
         if any(pipe not in carried for pipe in pipes):
             notes.append(f"There is no {name} balance: some stream lacks the data for it.")
             continue

@@ -60,7 +60,7 @@ def _body(path: str) -> str:
 
 
 def _lines(path: str, colour: str = "") -> str:
-    return f'<path d="{path}"' + f' stroke="{colour}"' * bool(colour) + "/>"
+    return f'<path d="{path}" stroke="{colour}"/>' if colour else f'<path d="{path}"/>'
 
 
 def _circle(radius: float, x: float = 0, y: float = 0) -> str:
@@ -130,9 +130,12 @@ def _splitter(part: PlantItem, _: float) -> Symbol:
 
 
 def _heater(part: PlantItem, heat: float) -> Symbol:
-    return _in_line(
-        part, _circle(17) + _coil(0, 0, 17, HOT if heat > 0 else COLD if heat < 0 else ""), 17, 17
-    )
+    colour = ""
+    if heat > 0:
+        colour = HOT
+    elif heat < 0:
+        colour = COLD
+    return _in_line(part, _circle(17) + _coil(0, 0, 17, colour), 17, 17)
 
 
 def _exchanger(part: PlantItem, heat: float) -> Symbol:

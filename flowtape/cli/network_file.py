@@ -85,7 +85,9 @@ def _pipes(entries: Any, path: Path) -> tuple[dict[Any, float], list[Any], dict[
             raise InputError(f'{place} needs both ends, as in from = "fresh" and to = "reactor".')
         if not entry.keys() & found.keys():
             raise InputError(f"{place} says nothing. Give it `fraction`, `cost` or `forbidden = true`.")
-        for key in (key for key in found if key in entry):
+        for key in found:
+            if key not in entry:
+                continue
             kinds, what = ((bool,), "true or false") if key == "forbidden" else ((int, float), "a number")
             if type(entry[key]) not in kinds:
                 raise InputError(f"{place} has {key} = {entry[key]!r}. Give {what}, with no quotes.")

@@ -12,7 +12,7 @@ from blocks.display.tables import cell_text
 from blocks.graph.integers import fraction_among
 from blocks.graph.wiring import Graph
 from ceo.aliases import Floats
-from ceo.errors import InputError, listing
+from ceo.errors import InputError, listing, plural
 from flowtape.cli.limits import RESULT_MB, check_nesting, parser_limits
 from flowtape.output.outcome import FORMAT
 
@@ -78,7 +78,9 @@ def point(graph: Graph, arguments: argparse.Namespace) -> dict[str, Any]:
             if len(strangers) == len(saved):
                 raise InputError(f"{missing} Give a result of this model.")
             warnings.warn(f"{missing} They are left out.", stacklevel=1)
-        for name in (name for name in saved if name in settable):
+        for name in saved:
+            if name not in settable:
+                continue
             flat[name] = _flat(saved[name], f"{start}: {name!r}")
             if flat[name].size != settable[name].form.size:
                 raise InputError(
@@ -94,7 +96,7 @@ def point(graph: Graph, arguments: argparse.Namespace) -> dict[str, Any]:
         if np.size(given) != len(entries) and (mixed or np.size(given) != 1):
             hint = "Commas separate entries; write decimals with a point."
             raise InputError(
-                f"--set: {name!r} takes {len(entries)} value{'s' * (len(entries) > 1)}, "
+                f"--set: {name!r} takes {len(entries)} {plural('value', len(entries))}, "
                 f"not {np.size(given)}. {'Give the flows, then T and P.' if mixed else hint}"
             )
         flat.setdefault(owner, settable[owner].value.copy())[entries] = given

@@ -49,8 +49,9 @@ def read_toml(path: Path, keys: Collection[str]) -> dict[str, Any]:
                 'straight quotes "like this", and write numbers like 0.5, with a point.'
             ) from None
     check_nesting(content, path)
-    for garbled in (part for part in repr(content).split("'") if "\ufffd" in part):  # a comment does no harm
-        raise InputError(f"{path}: the text {garbled[:80]!r} is not Unicode. Save the file as UTF-8.")
+    garbled = [part for part in repr(content).split("'") if "\ufffd" in part]  # a comment does no harm
+    if garbled:
+        raise InputError(f"{path}: the text {garbled[0][:80]!r} is not Unicode. Save the file as UTF-8.")
     version = content.pop("version", VERSION)
     if isinstance(version, bool) or version != VERSION:
         raise InputError(f"{path} has version = {version!r}, but this flowtape reads version = {VERSION}.")

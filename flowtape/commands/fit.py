@@ -21,7 +21,7 @@ import numpy as np
 from blocks import Flowsheet
 from blocks.display.files import Output, write_whole
 from blocks.flowsheet import graph_of
-from ceo.errors import InputError, listing
+from ceo.errors import InputError, listing, plural
 from flowtape.cli.arguments import count, positive
 from flowtape.cli.limits import MOST_FILES
 from flowtape.cli.model_fit import FILE_FLAGS, FLAGS, add_model_fit, run_model_fit
@@ -110,7 +110,7 @@ def _flags_by_file(arguments: argparse.Namespace) -> list[dict[str, Any]]:
         given = getattr(arguments, name) or [None]
         if len(set(given)) > 1 and len(given) != size:
             raise InputError(
-                f"--{name.replace('_', '-')} is given {len(given)} times for {size} file{'s' * (size > 1)}. "
+                f"--{name.replace('_', '-')} is given {len(given)} times for {size} {plural('file', size)}. "
                 f"Give it once for all, or once for each in their order, with {SKIP} for one that needs none."
             )
         columns[name] = given if len(given) == size else given[:1] * size
@@ -191,8 +191,9 @@ def _data(result: PyrolysisFit, whole: tuple[Curve, ...]) -> dict[str, Any]:
 
 
 def _refuse(arguments: argparse.Namespace, names: Iterable[str], reason: str) -> None:
-    for name in (name for name in names if getattr(arguments, name) is not None):
-        raise InputError(f"--{name.replace('_', '-')} {reason}")
+    for name in names:
+        if getattr(arguments, name) is not None:
+            raise InputError(f"--{name.replace('_', '-')} {reason}")
 
 
 def run(arguments: argparse.Namespace) -> Outcome:

@@ -68,9 +68,11 @@ def run(arguments: argparse.Namespace) -> Outcome:
             data = data | state_data(state, slopes=not interrupted) | process_data(state)
             data |= design_data(state, slopes=not interrupted)
         save_streams(state, arguments.streams, arguments.units)
-        tables += process_tables(state.operating_point) if arguments.units else []
+        if arguments.units:
+            tables += process_tables(state.operating_point)
         tables += state.design_tables()
-        tables += leading_parameters(state) if result.success else []
+        if result.success:
+            tables += leading_parameters(state)
     if arguments.sensitivities and result.success:
         try:
             found = result.sensitivities()

@@ -67,13 +67,14 @@ def process_data(state: State) -> dict[str, Any]:
         for pipe, found in point.streams.items()
     }
     equipment = {}
-    for part in point.process.equipment if streams else ():
-        heats, power, _ = point.energy(part)
-        equipment[part.name] = {
-            "type": part.type,
-            "duty": sum(heats.values()) if heats else None,
-            "power": power,
-        }
+    if streams:
+        for part in point.process.equipment:
+            heats, power, _ = point.energy(part)
+            equipment[part.name] = {
+                "type": part.type,
+                "duty": sum(heats.values()) if heats else None,
+                "power": power,
+            }
     return {"streams": streams, "equipment": equipment} if streams else {}
 
 

@@ -54,7 +54,9 @@ def page(words: Sequence[str], outcome: Outcome, cautions: Sequence[str] = ()) -
         for k, (title, content) in enumerate(sections)
     )
     command = (subprocess.list2cmdline if sys.platform == "win32" else shlex.join)(["flowtape", *words])
-    verdict = "Interrupted" if outcome.interrupted else "Done" if outcome.success else "Failed"
+    verdict = "Done" if outcome.success else "Failed"
+    if outcome.interrupted:
+        verdict = "Interrupted"
     colour = "failed" if check.failed else verdict.lower()
     criterion = _criterion(outcome)
     switch = UnitSwitch(criterion + body, outcome.units)

@@ -84,7 +84,11 @@ def _trajectories(state: State) -> Iterator[Plot]:
 def _trays(layout: ColumnLayout) -> tuple[Floats, PlotAxis]:
     """The number of each stage, which for a tray is that of the tables, and an axis of them."""
     has_condenser, has_reboiler = layout.heated
-    ends = ["0: condenser"] * has_condenser + [f"{layout.trays + 1}: reboiler"] * has_reboiler
+    ends = []
+    if has_condenser:
+        ends.append("0: condenser")
+    if has_reboiler:
+        ends.append(f"{layout.trays + 1}: reboiler")
     title = f"tray ({', '.join(ends)})" if ends else "tray"
     numbers = np.arange(len(layout.titles), dtype=float) + (0 if has_condenser else 1)
     return numbers, PlotAxis(title, whole=True, downward=True)
@@ -125,7 +129,10 @@ def _other_profiles(state: State) -> Iterator[Plot]:
             )
         )
         for axis, columns in islice(every, MOST_TRAJECTORIES):
-            lines = [Line(np.arange(len(column)) + has_stages, column, label) for label, column in columns]
+            lines = [
+                Line(np.arange(len(column)) + (1 if has_stages else 0), column, label)
+                for label, column in columns
+            ]
             yield Plot(
                 f"Profile in {name}", PlotAxis("stage" if has_stages else "place", whole=True), axis, lines
             )

@@ -36,8 +36,9 @@ class _Flowsheet:
                 raise
             self.scene = scene_of(subject.model)
             self._warning = markup.note(f"Drawn without shadow prices: {error}", "warning")
-        for text in open_balances(self._point) if self._point else ():
-            self._warning += markup.note(text, "warning")
+        if self._point:
+            for text in open_balances(self._point):
+                self._warning += markup.note(text, "warning")
         self.process = self._point.process if self._point else process_of(self.scene.graph)
         self.computation = Computation(self.scene)
 
@@ -61,7 +62,7 @@ def _of_state(state: State) -> dict[str, tuple[list[Table], str]]:
             [table for each in curves for table in each.tables()],
             markup.plots(plot for each in curves for plot in each.plots()),
         ),
-        "Streams": (process_tables(point) + [streams] * bool(streams.rows), ""),
+        "Streams": (process_tables(point) + ([streams] if streams.rows else []), ""),
         "Profiles": (profiles, markup.plots(profile_plots(state))),
         "Ports": ([state.prices.port_table()], ""),
     }

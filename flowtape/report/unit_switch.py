@@ -20,13 +20,15 @@ class UnitSwitch:
             system: {unit: measure(unit, system) for unit in sorted(units)} for system in (DECLARED, *SYSTEMS)
         }
         differing = [system for system in SYSTEMS if self._measures[system] != self._measures[DECLARED]]
-        self._offered = [*[DECLARED] * ("SI" in differing), *SYSTEMS] if differing else []
+        self._offered = list(SYSTEMS) if differing else []
+        if "SI" in differing:
+            self._offered.insert(0, DECLARED)
         self.chosen = chosen if chosen in self._offered else "SI"
 
     def control(self) -> str:
         """The box to choose from, if the choice changes anything, with the factors that the script needs."""
         options = "".join(
-            f'<option value="{name}"{" selected" * (name == self.chosen)}>'
+            f'<option value="{name}"{" selected" if name == self.chosen else ""}>'
             f"{'as declared' if name == DECLARED else name}</option>"
             for name in self._offered
         )

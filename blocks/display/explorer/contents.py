@@ -146,7 +146,8 @@ class Contents:
                     units[port.span] = by_port[port.name]
                     if 1 < port.form.size <= MOST_LISTED and (port.form.stream or not box.scopes):
                         own = self._titles(f"{box.name}.{port.name}", port.name)
-                        titles |= {number: own} if own != port.form.labels(port.name) else {}
+                        if own != port.form.labels(port.name):
+                            titles[number] = own
         numbers = self._units.numbers(units[column] for column in columns)
         return {"units": self._put(numbers if any(numbers) else None), "titles": titles}
 

@@ -100,10 +100,8 @@ class PackedTape:
             return found | {"kind": "input"}
         if node in tape.constants:
             return {"kind": "constant", "value": repr(float(tape.constants[node])).replace("inf", "Infinity")}
-        found["name"], found["args"] = (
-            operation_name(tape, node),
-            [self.number[k] for k in self._arguments(node)],
-        )
+        found["name"] = operation_name(tape, node)
+        found["args"] = [self.number[k] for k in self._arguments(node)]
         if isinstance(operation, LaterUnknown):
             first = tape.arguments[node][1]
             found |= {"kind": "root", "first": self.number[first], "index": operation.index}
