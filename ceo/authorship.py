@@ -89,3 +89,10 @@ def is_built_in_model(file: str) -> bool:
 def is_plumbing(file: str) -> bool:
     """Whether a file only carries an operation to the tape. The line behind it is then further out."""
     return author(file) in (Author.TAPE, Author.ARRAYS)
+
+
+@cache
+def works_for_its_caller(file: str) -> bool:
+    """Whether a file's arithmetic, such as `stream.total`, belongs to the line that asked for it."""
+    shorthands = [("blocks", "flowsheet.py"), ("blocks", "graph", "stream.py")]
+    return is_plumbing(file) or any(file == os.path.join(ROOT, *parts) for parts in shorthands)

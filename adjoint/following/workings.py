@@ -26,6 +26,7 @@ PATH_WORK = 10_000_000  # operations in all those sweeps
 MOST_INSTANTS = 21  # of an `ode` block
 MOST_INTEGRATIONS = 50  # `ode` blocks that nobody has named
 AGREEMENT = 1e-6  # of the forward and the reverse sweep, beside the most that a link carries
+ROUNDING = 1e-14  # of a slope's terms, which at an optimum cancel inside a block
 NO_SUM = (
     "its forward and its reverse sweep do not agree here. That is so where it would open an empty stream, "
     "and at the zero of a root or of an `abs`. Its derivative is then a limit, which has no paths"
@@ -103,11 +104,17 @@ class _Follower:
             for k, each in enumerate(space.layout.types)
             if each.black_box and not each.starter
         )
-        self._agreement = max([AGREEMENT, *(1e4 * runner.precision for runner in runners)])
+        precision = max([ROUNDING, *(runner.precision for runner in runners)])
+        self._agreement = max(AGREEMENT, 1e4 * precision)
+        assert network.graph.criterion is not None
+        self._noise = 100 * precision * abs(space.values[network.graph.criterion])
 
     def adds_up(self, followed: Followed, total: float) -> bool:
         """Whether a sum of contributions is the derivative."""
-        return bool(abs(total - followed.slope) <= self._agreement * np.abs(followed.carried).max(initial=0))
+        assert followed.box.value is not None
+        size = abs(self._space.values[followed.box.value.wires[followed.entry]]) or 1.0
+        allowed = self._agreement * np.abs(followed.carried).max(initial=0) + self._noise / size
+        return bool(abs(total - followed.slope) <= allowed)
 
     def follow(self, scalar: _Scalar) -> Followed | None:
         """None if the sweeps do not agree."""

@@ -196,6 +196,15 @@ class BoxesAndLinks:
                 return before[: depth + 1]
         return scopes
 
+    def _recorded_in(self, epoch: int) -> Scopes:
+        """The unit that was being added at that time, after those round it."""
+        if not 0 < epoch < len(self._markers):
+            return ()
+        scopes = _common(self._markers[epoch - 1].scopes, self._markers[epoch].scopes)
+        while scopes and scopes[-1] not in self.graph.units:
+            scopes = scopes[:-1]
+        return scopes
+
     def _operations(self) -> dict[int, Scopes]:
         """The arithmetic that is used, from last to first. Each lies in the unit that all its readers do."""
         graph, arguments = self.graph, self.graph.tape.arguments
@@ -224,12 +233,15 @@ class BoxesAndLinks:
             if (scopes := places.get(wire)) is not None:
                 epoch = self._epoch(wire)
                 scopes = self._in_scenario(scopes, epoch)
-                outside = [
-                    depth
-                    for depth, scope in enumerate(scopes)
-                    if scope in entering.get(wire, ()) or epoch < first_epoch.get(scope, 0)
-                ]
-                scopes = scopes[: min(outside, default=None)]  # an argument, or what was there before
+                source = graph.tape.sources[wire]
+                is_ours = source is not None and is_built_in_model(source[0])
+                for depth, scope in enumerate(scopes):
+                    is_earlier = epoch < first_epoch.get(scope, 0)
+                    if scope in entering.get(wire, ()) or (is_earlier and not is_ours):
+                        scopes = scopes[:depth]
+                        break
+                if is_ours:  # `costs` hands its results out past its outlets
+                    scopes = max(scopes, self._recorded_in(epoch), key=len)
                 if self.copied[wire] == wire:
                     found[wire] = scopes
                 for argument in arguments[wire]:

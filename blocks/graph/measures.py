@@ -10,6 +10,7 @@ DECLARED = "declared"  # in place of a system: every number keeps the unit that 
 SYSTEMS = ("SI", "metric", "US")
 DIFFERENCE = "Δ"  # before a temperature or a pressure that is not measured from zero
 SHAFT = " (shaft)"  # after a power that is work and not heat, which US practice gives in hp
+KELVIN_OF_EITHER = "K (or ΔK)"  # a temperature or a difference: only in K are they the same number
 
 # By definition, in kg, J, m, Pa and s. The Btu is that of the International Table.
 POUND, BTU, FOOT, ATMOSPHERE, HOUR = 0.45359237, 1055.05585262, 0.3048, 101325.0, 3600
@@ -22,6 +23,7 @@ _WATTS = {"kW": 1e3, "W": 1.0, "MW": 1e6}
 _QUANTITIES: dict[str, tuple[dict[str, float], ...]] = {
     "temperature": ({"K": 1.0}, {"°C": 1.0}, {"°F": RANKINE, "°R": RANKINE}),
     "temperature difference": ({"ΔK": 1.0}, {"ΔK": 1.0, "Δ°C": 1.0}, {"Δ°F": RANKINE, "Δ°R": RANKINE}),
+    "temperature or difference": ({KELVIN_OF_EITHER: 1.0}, {KELVIN_OF_EITHER: 1.0}),
     "pressure": (
         {"kPa": 1e3, "Pa": 1.0, "MPa": 1e6},
         {"bar": 1e5, "mbar": 1e2, "barg": 1e5, "atm": ATMOSPHERE},
@@ -52,6 +54,8 @@ _QUANTITIES: dict[str, tuple[dict[str, float], ...]] = {
     "energy": ({"GJ": 1e9, "MJ": 1e6, "kJ": 1e3, "J": 1.0}, {"MMBtu": 1e6 * BTU, "Btu": BTU}),
     "molar enthalpy": ({"kJ/mol": 1e3, "J/mol": 1.0}, {"kJ/kmol": 1.0}, {"Btu/lbmol": BTU / POUND_MOLE}),
     "specific enthalpy": ({"kJ/kg": 1e3, "J/kg": 1.0}, {"Btu/lb": BTU / POUND}),
+    "specific heat": ({"kJ/(kg K)": 1e3, "J/(kg K)": 1.0}, {"Btu/(lb °F)": BTU / POUND / RANKINE}),
+    "molar heat": ({"J/(mol K)": 1.0, "kJ/(kmol K)": 1.0}, {"Btu/(lbmol °F)": BTU / POUND_MOLE / RANKINE}),
     "conductance": ({"kW/K": 1e3, "W/K": 1.0}, {"Btu/(h °F)": BTU / HOUR / RANKINE}),
     "heat transfer": ({"W/(m² K)": 1.0}, {"Btu/(h ft² °F)": BTU / HOUR / FOOT**2 / RANKINE}),
     "amount": ({"mol": 1.0, "kmol": 1e3}, {"kmol": 1e3}, {"lbmol": POUND_MOLE}),
@@ -65,7 +69,8 @@ _QUANTITIES: dict[str, tuple[dict[str, float], ...]] = {
 }
 # What a scale reads at absolute zero, or in a vacuum.
 _AT_ZERO = {"°C": -273.15, "°F": -459.67, "barg": -ATMOSPHERE / 1e5, "psig": -ATMOSPHERE / PSI}
-_DIFFERENCES = {"barg": "Δbar", "psia": "Δpsi", "psig": "Δpsi"}  # those that take more than the sign
+# Those that take more than the sign.
+_DIFFERENCES = {"barg": "Δbar", "psia": "Δpsi", "psig": "Δpsi", KELVIN_OF_EITHER: "ΔK"}
 _SPELLINGS = {"kelvin": "K", "C": "°C", "F": "°F", "degC": "°C", "degF": "°F", "degR": "°R", "bara": "bar"}
 _SPELLINGS |= {"W/m²/K": "W/(m² K)", "W/m²K": "W/(m² K)"}
 _SIGNS = {"**": "", "^": "", "m2": "m²", "m3": "m³", "ft2": "ft²", "ft3": "ft³", "/hr": "/h", "º": "°"}
@@ -123,6 +128,8 @@ def per(unit: str, other: str) -> str:
 
 
 def _label(unit: str) -> str:
+    if unit == KELVIN_OF_EITHER:
+        return "K"
     return unit.removeprefix(DIFFERENCE).removesuffix(SHAFT) if unit in _KNOWN else unit
 
 

@@ -3,13 +3,22 @@
 A product has none, since `power / 1e6` is in MW and `0.5 * flow` is still in mol/s.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from blocks.graph.descriptions import CRITERION, Description
 from blocks.graph.errors import FlowsheetError
-from blocks.graph.measures import DECLARED, DIFFERENCE, SHAFT, difference, measure, needs_converting
+from blocks.graph.measures import (
+    DECLARED,
+    DIFFERENCE,
+    KELVIN_OF_EITHER,
+    SHAFT,
+    difference,
+    measure,
+    needs_converting,
+)
 from blocks.graph.port_units import built_in_unit
 from blocks.graph.ports import Form
 from blocks.graph.rewiring import handed_on
@@ -18,6 +27,8 @@ from ceo.tape import operations as ops
 
 # The details of any equipment that have a meaning of their own, to its table or to its costs.
 _DETAILS = {"volume": "m³", "UA": "W/K", "approach": "ΔK", "exchanges": "W", "cost": "$"}
+# Engineers write an approach or a superheat in "K" too. Below this, that is as likely as a temperature.
+_SURELY_A_TEMPERATURE = 200.0  # K
 
 
 def stream_units(form: Form) -> list[str]:
@@ -67,9 +78,14 @@ class WireUnits:
         self._certain = dict(self._found)
         # A goal that is declared in K may turn out to be a difference of two declared temperatures.
         goals = {CRITERION, *graph.constraints, *graph.specifications}
-        self._spread(pair for name in sorted(described - goals) for pair in self._declared(name))
+        of_values = [pair for name in sorted(described - goals) for pair in self._declared(name)]
+        of_goals = [pair for name in sorted(described & goals) for pair in self._declared(name)]
+        self._spread(pair for pair in of_values if pair[1] != KELVIN_OF_EITHER)
+        doubtful = [wire for wire, unit in of_values if unit == KELVIN_OF_EITHER]
+        while rises := [wire for wire in doubtful if wire not in self._found and self._is_a_rise(wire)]:
+            self._spread((wire, "ΔK") for wire in rises)
         self._sums.clear()  # a goal's terms may hide a weight of 1, as in `volume + 0.1 * duty` for dollars
-        self._spread(pair for name in sorted(described & goals) for pair in self._declared(name))
+        self._spread([*of_goals, *((wire, KELVIN_OF_EITHER) for wire in doubtful)])
 
     def _fixed(self, owner: str, ports: Mapping[str, Wires]) -> dict[str, list[str]]:
         """The units of the ports whose kind or role leaves no choice."""
@@ -113,8 +129,28 @@ class WireUnits:
         description = self.graph.descriptions[name]
         if any(description.units) and not description.less_bound:
             for entry, wire in enumerate(described_wires(self.graph, name).wires):
-                if description.unit(entry):
-                    yield wire, description.unit(entry)
+                if unit := self._declared_unit(name, entry):
+                    yield wire, unit
+
+    def _declared_unit(self, name: str, entry: int) -> str:
+        """The user's own, but for a number in K that is small enough to be a difference."""
+        graph = self.graph
+        unit = graph.descriptions.get(name, Description()).unit(entry)
+        if unit != "K":
+            return unit
+        if setting := graph.decisions.get(name) or graph.parameters.get(name):
+            figures = [setting.value[entry]]
+        elif limit := graph.constraints.get(name):
+            figures = [limit.lower[entry], limit.upper[entry]]
+        else:
+            return unit
+        return unit if any(_SURELY_A_TEMPERATURE <= each < math.inf for each in figures) else KELVIN_OF_EITHER
+
+    def _is_a_rise(self, wire: int) -> bool:
+        """Whether it is added to a temperature. What is subtracted from one may well be another."""
+        additions = [terms for terms in self._sums.get(wire, ()) if terms.total == max(terms) != wire]
+        added = {self.of_wire(term) for terms in additions for term in (terms.first, terms.second)}
+        return not added.isdisjoint({"K", "°C"})
 
     def _link(self) -> None:
         graph, tape = self.graph, self.graph.tape
@@ -222,14 +258,17 @@ class WireUnits:
         description = self.graph.descriptions.get(name, Description())
         if value.form.stream and not description.less_bound:
             return stream_units(value.form)
-        return [self._chosen(wire, description, entry) for entry, wire in enumerate(value.wires)]
+        units = [self._chosen(wire, self._declared_unit(name, k)) for k, wire in enumerate(value.wires)]
+        return [*map(difference, units)] if description.less_bound else units
 
-    def _chosen(self, wire: int, description: Description, entry: int) -> str:
-        declared, found = description.unit(entry), self.of_wire(wire)
+    def _chosen(self, wire: int, declared: str) -> str:
+        found = self.of_wire(wire)
+        if declared in ("", KELVIN_OF_EITHER):
+            return found or declared
         # What was found may be more exact: a difference, or work and not heat.
-        if wire in self._certain or found in (difference(declared), declared + SHAFT) or not declared:
-            declared = found
-        return difference(declared) if description.less_bound else declared
+        if wire in self._certain or found in (difference(declared), declared + SHAFT):
+            return found
+        return declared
 
     @property
     def criterion(self) -> str:

@@ -95,12 +95,12 @@ class Glossary:
         names = titles = form.labels(name)
         units = self.units.of_name(name)
         label = labels[0] if len(labels) == 1 else ""
+        if self._description(name).less_bound:
+            label = f"{label or 'value'} less its bound"
         if len(labels) > 1:
-            rows = (
-                [name]
-                if len(form.shape) == 1
-                else [f"{own.rpartition(',')[0]}]" for own in names[:: len(labels)]]
-            )
+            rows = [name]
+            if len(form.shape) > 1:
+                rows = [f"{own.rpartition(',')[0]}]" for own in names[:: len(labels)]]
             titles = [f"{row}: {own}" for row in rows for own in labels]
         elif len(form.shape) == 1 and (own := self._components.get(self._roots(wires[: form.shape[0]]))):
             titles = [*(f"{name}: {component}" for component in own), *names[len(own) :]]

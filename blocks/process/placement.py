@@ -293,7 +293,7 @@ def place(nodes: Sequence[Footprint], routes: Sequence[PipeRoute]) -> tuple[floa
                 tracks = _tracks(ordering.channels[k])
         x += width + (LEAVING if leaves else TRACK)
         upright |= {hop: x + TRACK * track for hop, track in tracks.items()}
-        x += TRACK * max(tracks.values(), default=0) + ARRIVING * bool(tracks)
+        x += TRACK * max(tracks.values(), default=0) + (ARRIVING if tracks else 0)
     for route, its in hops.items():
         route.corners = [(upright[hop], end.y) for hop in its if hop in upright for end in (hop.a, hop.b)]
     return x, max(node.y + node.bottom for column in columns for node in column) + SPACING

@@ -6,7 +6,7 @@ from bisect import bisect_right
 from types import CodeType, FrameType
 from typing import NamedTuple
 
-from ceo.authorship import OURS, Author, author_of, is_plumbing
+from ceo.authorship import OURS, Author, author_of, works_for_its_caller
 
 Source = tuple[str, int]  # file and line
 
@@ -41,7 +41,7 @@ def caller() -> Source:
     """The user's nearest line on the call stack."""
     frame = inspect.currentframe()
     while frame is not None:
-        if not is_plumbing(frame.f_code.co_filename):
+        if not works_for_its_caller(frame.f_code.co_filename):
             return frame.f_code.co_filename, _line_of(frame)
         frame = frame.f_back
     return "", 0
@@ -50,7 +50,7 @@ def caller() -> Source:
 def called_by_user() -> bool:
     """Whether the line that `caller` gives is not one of a built-in unit or property model."""
     frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    nearest = next((frame for frame in frames if not is_plumbing(frame.f_code.co_filename)), None)
+    nearest = next((frame for frame in frames if not works_for_its_caller(frame.f_code.co_filename)), None)
     return nearest is None or author_of(nearest) not in OURS
 
 

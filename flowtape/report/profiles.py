@@ -20,6 +20,7 @@ MOST_PLOTS = 72
 MOST_LINES = len(COLOURS)  # in one plot
 MOST_TRAJECTORIES = 9  # plots of one block
 TRACE = 1e-4  # a mole fraction that never passes this would lie on the axis
+SAME_GAP = 1e-4  # K
 PINCHED = 0.15  # of the least approach: how close another minimum must come, at the points that are plotted
 SIDE_COLOURS = {"hot": RED, "cold": BLUE}
 
@@ -118,6 +119,7 @@ def _other_profiles(state: State) -> Iterator[Plot]:
         if part.declared.layout:
             continue
         has_stages = part.declared.kind is Kind.EXTRACTOR and name in state.graph.built_in
+        along, first = ("stage", 1) if has_stages else ("place", 0)
         every = (
             series
             for title, values in point.profiles(part).items()
@@ -129,20 +131,19 @@ def _other_profiles(state: State) -> Iterator[Plot]:
             )
         )
         for axis, columns in islice(every, MOST_TRAJECTORIES):
-            lines = [
-                Line(np.arange(len(column)) + (1 if has_stages else 0), column, label)
-                for label, column in columns
-            ]
-            yield Plot(
-                f"Profile in {name}", PlotAxis("stage" if has_stages else "place", whole=True), axis, lines
-            )
+            lines = [Line(first + np.arange(len(column)), column, label) for label, column in columns]
+            yield Plot(f"Profile in {name}", PlotAxis(along, whole=True), axis, lines)
 
 
-def _pinches(gap: Floats) -> NDArray[np.bool_]:
+def _pinches(gaps: Floats) -> NDArray[np.intp]:
+    """The places of the least differences. Points repeat where no phase changes, and count only once."""
+    places = np.flatnonzero(abs(np.diff(gaps, prepend=np.inf)) > SAME_GAP)
+    gap = gaps[places]
     around = np.pad(gap, 1, constant_values=np.inf)
     is_minimum = (gap <= around[:-2]) & (gap <= around[2:])
-    is_near: NDArray[np.bool_] = gap <= gap.min() + PINCHED * abs(gap.min())
-    return is_minimum & is_near
+    is_near = gap <= gap.min() + PINCHED * abs(gap.min())
+    pinched: NDArray[np.intp] = places[is_minimum & is_near]
+    return pinched
 
 
 def _heat_curves(state: State) -> Iterator[Plot]:
@@ -158,7 +159,7 @@ def _heat_curves(state: State) -> Iterator[Plot]:
             gap = warmer - colder
             pinched = _pinches(gap)
             least = np.min(equipment.details.get("approach", gap))  # it may lie between the curves' points
-            label = Phrase("pinch, ", quantity(least, "ΔK", 4))
+            label = Phrase("pinch, ΔT ", quantity(least, "ΔK", 4))
             lines.append(Line(heat[pinched], (colder + gap / 2)[pinched], label, "points", BLACK))
             yield Plot(f"Temperatures in {name}", along, PlotAxis("T", "K"), lines)
             gaps = [Line(heat, gap), Line(heat[pinched], gap[pinched], label, "points", BLACK)]

@@ -1,6 +1,7 @@
 // Tables: fitted to the room that they have, searched, copied and saved.
 const SCREENFUL = 30; // rows of a table that are shown at first
 const SHORT = 20; // characters of a text that is kept on one line
+const LONGEST = 45; // the same for a row's name
 
 function make(tag, properties) {
   return Object.assign(document.createElement(tag), properties);
@@ -101,7 +102,7 @@ function addTools(frame) {
   const whole = frame.querySelector("table");
   const rows = [...whole.tBodies[0].rows];
   for (const cell of whole.querySelectorAll("td:not([data-value])")) {
-    if (cell.textContent.length > SHORT) cell.className = "long";
+    if (cell.textContent.length > (cell.cellIndex === 0 ? LONGEST : SHORT)) cell.className = "long";
   }
   const holder = make("div", {});
   const search = make("input", { type: "search", placeholder: "Find rows", ariaLabel: "Find rows" });

@@ -124,3 +124,14 @@ def test_what_cannot_be_followed_is_named(name, words):
         draw(probed_plant.model(True).simulate(), follow=name)
     with pytest.raises(ceo.InputError, match="draw a state"):
         draw(probed_plant.model(True), follow=name)
+
+
+def test_a_slope_that_cancels_inside_an_integration_is_still_followed():
+    def batch(t, c, k):
+        return [-k * c[0], k * c[0] - k * k * c[1]]
+
+    fs = Flowsheet()
+    run = ode(batch, times=np.linspace(0, 1, 5), controls=["k"])
+    fs.maximize(fs.add("run", run, y0=[1, 0], k=fs.decision("k", np.ones(4), 0, 20)).y[-1, 1])
+    _, found = workings(solve(Model(fs), tol=1e-10).state)
+    assert len(found.followed) == 4 and not found.refusals

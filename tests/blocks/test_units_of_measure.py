@@ -19,6 +19,7 @@ from blocks.display.tables import Table, save_workbook
 from blocks.flowsheet import graph_of
 from blocks.graph import measures
 from blocks.graph.measures import SYSTEMS, measure, per, spelt
+from blocks.graph.port_units import BUILT_IN_TYPES
 from blocks.process.glossary import Glossary
 from blocks.process.piping import process_of
 from blocks.thermo import Raoult
@@ -97,6 +98,36 @@ def test_units_come_from_ports_and_never_from_names(alkanes):
     )
     assert found == levels | differences | {"total": "mol/s", "cost": "$"}
     assert glossary.criterion.unit == glossary.terms("own.duty")[0].unit == ""
+
+
+def test_a_small_number_in_kelvin_is_a_temperature_only_if_a_port_says_so(alkanes):
+    fs = Flowsheet()
+    given = {"superheat": 5, "margin": 3, "approach": 10, "bath": 77, "ambient": 298, "cold": 190}
+    superheat, margin, approach, bath, ambient, cold = (
+        fs.parameter(*pair, unit="K") for pair in given.items()
+    )
+    warm = fs.add("warm", units.heater, feed=Stream([1, 1, 1], cold, 2e5), T=320, thermo=alkanes)
+    T = warm.out.T
+    own = fs.add("own", block(lambda x: {"gap": x.sum()}), x=[T + superheat + margin, T - approach, T - bath])
+    fs.constrain("gap", own.gap, lower=20, unit="K")
+    fs.constrain("moving", T, lower=ambient)
+    glossary = Glossary(graph_of(fs))
+    shown = {name: measure(glossary.term(name).unit, "US") for name in [*given, "gap"]}
+    assert {name: (round(shown[name].of(value), 2), shown[name].label) for name, value in given.items()} == {
+        "superheat": (9, "°F"),
+        "margin": (5.4, "°F"),
+        "approach": (10, "K"),
+        "bath": (77, "K"),
+        "ambient": (76.73, "°F"),
+        "cold": (-117.67, "°F"),
+    }
+    assert (shown["gap"].of(20), shown["gap"].label) == (20, "K")
+    assert glossary.term("moving")[2:] == ("value less its bound", "ΔK")
+
+
+def test_the_ports_of_every_built_in_unit_are_known():
+    any_flows = {"splitter", "separator"}  # these divide plain arrays too, in whatever unit they have
+    assert {getattr(units, name).name for name in units.__all__} - BUILT_IN_TYPES == any_flows
 
 
 def test_a_unit_that_contradicts_its_port_is_refused(alkanes):

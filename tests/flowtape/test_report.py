@@ -8,11 +8,14 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import openpyxl
 import pytest
 
 from adjoint import Model
 from blocks import Flowsheet, Stream, block, unit, units
+from blocks.design import costs
+from blocks.display.boxes import BoxesAndLinks
 from blocks.display.tables import cell_text
 from blocks.thermo import Component, Raoult
 from blocks.units.distillation.arrangement import layout_of
@@ -20,7 +23,7 @@ from flowtape.__main__ import main
 from flowtape.output.outcome import Outcome
 from flowtape.output.ranking import parameter_ranking
 from flowtape.report.page import write_report
-from flowtape.report.profiles import _trays
+from flowtape.report.profiles import _pinches, _trays
 from optimize import solve
 
 ODD = '</script></template><img src=x onerror="window.ran=1"> & \\N "Δ" <g id="n0"'
@@ -177,7 +180,7 @@ def test_back_shows_the_same_view(browser, hda):
     browser.value("window.addEventListener('unload', () => {})")  # so that the page is not kept alive
     browser.open(hda.parent)
     browser.events.clear()
-    browser.value("history.back()")
+    browser.value("setTimeout(() => history.back(), 50)")  # or it may leave before it has answered
     while not browser.seen("Page.loadEventFired"):
         browser.receive()
     browser.settle()
@@ -315,3 +318,26 @@ def test_a_plot_numbers_trays_as_the_table_does(has_condenser):
     layout = layout_of(5, "total" if has_condenser else None, "partial", 1, None, None, {"feed": [1, 1]})
     numbers, axis = _trays(layout)
     assert numbers[layout.titles.index("tray 4")] == 4 and "6: reboiler" in axis.title
+
+
+def test_the_widest_gap_is_no_pinch_though_its_point_is_repeated():
+    assert _pinches(np.array([60.0, 60, 62, 64, 64, 64])).tolist() == [0]
+    assert _pinches(np.array([9.0, 3, 3, 8, 3.01, 7])).tolist() == [1, 4]
+
+
+def test_a_long_name_wraps_and_leaves_its_table_in_one_piece(browser, tmp_path):
+    fs = Flowsheet()
+    fs.minimize(fs.decision("a name that goes on and on " * 6 + "and ends", 300.0, unit="K") ** 2)
+    browser.open(report(fs, tmp_path / "long.html"))
+    assert "continued" not in browser.value("document.body.innerText")
+
+
+def test_the_top_of_the_graph_has_none_of_our_own_lines():
+    thermo = Raoult(["benzene", "toluene"])
+    fs = Flowsheet()
+    T = fs.decision("T", 330)
+    warm = fs.add("warm", units.heater, feed=thermo.stream([4, 6], 300, 2e5), T=T, thermo=thermo)
+    fs.constrain("flow", warm.out.total, upper=fs.parameter("most", 20))
+    fs.minimize(2 * costs(fs).annual)
+    top = [box for box in BoxesAndLinks(fs.declared).boxes if box.kind == "formula" and not box.scopes]
+    assert [box.type.partition("(")[0] for box in top] == ["fs.constrain", "fs.minimize"]

@@ -119,7 +119,8 @@ class Contents:
             rows = rows[len(rows) // (2 * MOST_ARRAY_INSTANTS) :: -(-len(rows) // MOST_ARRAY_INSTANTS)]
             work = len(rows) * (len(tape.function.tape) + tape.function.offsets[-1] / ENTRIES_PER_OPERATION)
             is_affordable = self._array_operations + work <= MOST_ARRAY_OPERATIONS
-            self._array_operations += work * is_affordable
+            if is_affordable:
+                self._array_operations += work
         if not is_affordable and box.name not in self._named:
             return []
         points = []
@@ -198,6 +199,7 @@ class Contents:
     def _followed(self, followed: Followed, numbers: dict[Box, int]) -> Outline:
         return {
             "name": followed.name,
+            "title": self._naming.terms(followed.box.name)[followed.entry].title,
             "box": numbers[followed.box],
             "unit": self._unit_of[followed.box][followed.entry],
             "slope": followed.slope,

@@ -47,8 +47,8 @@ class ComputationGraph extends HTMLElement {
 
   toolbar(trail) {
     const { data } = this;
-    const names = [...data.followed.map((each) => each.name), ...data.refusals.map(([name]) => name)];
-    const options = names.map((name) => built("option", { value: name }, name));
+    const offered = [...data.followed, ...data.refusals.map(([name]) => ({ name, title: name }))];
+    const options = offered.map(({ name, title }) => built("option", { value: name }, title));
     this.choice = built(
       "select",
       { onchange: () => this.render() },

@@ -141,7 +141,7 @@ function neighbourTables(item, followed, goTo) {
       `cg-${end}`,
     );
   });
-  return [...tables, remark(carried && !most && `Nothing of the derivative by ${followed.name} passes through here.`)];
+  return [...tables, remark(carried && !most && `Nothing of the derivative by ${followed.title} passes through here.`)];
 }
 
 const KIND_NOTES = {
@@ -173,7 +173,7 @@ function gradientOf(data, follow) {
   const rows = data.followed.slice(0, LISTED_SLOPES).map((each) => {
     const slopes = data.constrained ? [each.ofCriterion, each.slope] : [each.slope];
     return [
-      linkTo(each.name, () => follow(each.name)),
+      linkTo(each.title, () => follow(each.name)),
       ...slopes.map((slope) => amountCell(slope, each.unit, "adjoint")),
     ];
   });
@@ -206,7 +206,7 @@ function pathsOf(data, followed, stress) {
   const rest = followed.slope - followed.ofCriterion;
   const constrained = `Paths to constraints, each weighted by its multiplier, add ${contribution(rest, followed, 6)}.`;
   return [
-    built("h4", {}, `The criterion's derivative by ${followed.name} is ${slope} ${unit}`),
+    built("h4", {}, `The criterion's derivative by ${followed.title} is ${slope} ${unit}`),
     rows.length ? contributionTable("path", rows, followed, "cg-paths") : remark("No path carries any of it."),
     remark(
       Math.abs(rest) > 1e-6 * most &&
