@@ -1,5 +1,6 @@
 """Reading the plant that a flowsheet holds so far, and adding calculations beside it."""
 
+import dataclasses
 from collections.abc import Callable
 from itertools import count
 from typing import NamedTuple, TypeVar
@@ -142,5 +143,9 @@ def analysis(
     names = (name if k == 1 else f"{name} {k}" for k in count(1))
     gather.__name__ = name
     unit = Equipment[Vector](Kind.ANALYZER, inlets=(), outlets=())(Unit(gather, skip=1))
-    fs.add(next(each for each in names if each not in taken), unit)
-    return results[0]
+    added, result = fs.add(next(each for each in names if each not in taken), unit), results[0]
+    if outputs and dataclasses.is_dataclass(result) and not isinstance(result, type):
+        # What is read from a port gives that port its shadow price.
+        ports = {port: getattr(added, port) for port in outputs(result) if port in vars(result)}
+        return dataclasses.replace(result, **ports)
+    return result

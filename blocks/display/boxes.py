@@ -240,7 +240,7 @@ class BoxesAndLinks:
                     if scope in entering.get(wire, ()) or (is_earlier and not is_ours):
                         scopes = scopes[:depth]
                         break
-                if is_ours:  # `costs` hands its results out past its outlets
+                if is_ours:  # an analysis, such as `pinch`, is also read past its outlets
                     scopes = max(scopes, self._recorded_in(epoch), key=len)
                 if self.copied[wire] == wire:
                     found[wire] = scopes

@@ -341,3 +341,4 @@ def test_the_top_of_the_graph_has_none_of_our_own_lines():
     fs.minimize(2 * costs(fs).annual)
     top = [box for box in BoxesAndLinks(fs.declared).boxes if box.kind == "formula" and not box.scopes]
     assert [box.type.partition("(")[0] for box in top] == ["fs.constrain", "fs.minimize"]
+    assert Model(fs).simulate().adjoint("costs.annual") == 2

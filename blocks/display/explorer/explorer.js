@@ -74,7 +74,7 @@ class ComputationGraph extends HTMLElement {
     const tools = built(
       "div",
       { className: "cg-tools" },
-      names.length && built("label", {}, "Follow ", this.choice),
+      offered.length && built("label", {}, "Follow ", this.choice),
       search,
       zoom,
     );

@@ -243,7 +243,8 @@ function plantOf(data) {
     let parent = plant;
     for (const name of box.scopes) {
       parent = scopes.get(name) ?? scopeItem(name, parent, rank);
-      if (SOURCES.includes(parent.children.at(-1)?.kind)) parent.rank = rank; // settings come first of all
+      if (!parent.hasBlocks) parent.rank = rank; // it stands where its first block does: settings come much earlier
+      if (box.kind === "block") parent.hasBlocks = true;
     }
     put(item, parent);
     return item;
