@@ -32,7 +32,7 @@ class Explainer:
     ) -> None:
         self._scan, self._methods, self._exact = scan, scan.methods, scan.exact
         self._names, self._units = zip(*terms, strict=True)
-        self._size = size
+        self._is_flat = np.abs(scan.exact) * scan.methods.scale <= _NEGLIGIBLE * size
         self._unconfirmed, self._blames_a_block = unconfirmed, blames_a_block
 
     def remark(self, method: str, gradient: Floats) -> str:
@@ -50,7 +50,9 @@ class Explainer:
         differing = np.flatnonzero(gaps > _VISIBLE * np.abs(exact))
         if not len(differing):
             return ""
-        k = int(differing[np.argmax((gaps * self._methods.scale)[differing])])
+        telling = differing[~self._is_flat[differing]]
+        shown = telling if len(telling) else differing
+        k = int(shown[np.argmax((gaps * self._methods.scale)[shown])])
         others = f" ({len(differing)} of its slopes differ)" if len(differing) > 1 else ""
         return Phrase(
             f"{method} gives ",
@@ -66,7 +68,7 @@ class Explainer:
             if self._blames_a_block:
                 return "It is the adjoint that is in doubt, since it uses the wrong slope named above."
             return "No step confirms the adjoint here."
-        if abs(self._exact[k]) * self._methods.scale[k] <= _NEGLIGIBLE * self._size:
+        if self._is_flat[k]:
             return "That slope is next to zero, as at an optimum, so the column shows only its own error."
         kind, step, closest = self._scan.closest(k)
         confirmation = Phrase(

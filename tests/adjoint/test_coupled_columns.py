@@ -42,6 +42,7 @@ def test_a_prefractionator_that_has_neither_reflux_nor_vapour_yet():
     assert longer.simulate(start=state).criterion == pytest.approx(longer.simulate().criterion, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_most_argon_from_air():
     model = Model(air_separation())
     check_slope(model, model.simulate())

@@ -330,6 +330,7 @@ def resident_megabytes():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's account of memory")
+@pytest.mark.slow
 def test_leak():
     model = Model(williams_otto.flowsheet())
     points = [model.x0, 1.01 * model.x0]

@@ -199,6 +199,7 @@ def on_a_fine_grid(thermo, flows, P, T_in, T_out):
     return list(zip(T[:-1], T[1:], np.diff(H), strict=True))
 
 
+@pytest.mark.slow
 def test_a_plant_is_followed_along_its_real_curves(hydrocarbons):
     """A vapour that condenses over a wide range heats a liquid that starts to boil."""
     hot, cold = ([10, 10, 20], 12e5, 470, 320), ([0, 15, 25], 6e5, 310, 440)

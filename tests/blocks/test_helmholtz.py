@@ -91,6 +91,7 @@ def test_peng_robinson_from_its_energy_flashes_as_the_cubic_with_up_to_three_pha
     assert ours[0] == pytest.approx(T) and ours[1].any()
 
 
+@pytest.mark.slow
 def test_a_column_has_an_exact_gradient_by_a_constant_of_the_equation():
     fs = Flowsheet()
     thermo = OwnPengRobinson(["propane", "butane"], kij=fs.decision("kij", 0.01))

@@ -88,6 +88,7 @@ print(Model(fs).value_and_gradient([320]), installed.contents.cache_info().currs
 """
 
 
+@pytest.mark.slow
 def test_a_second_run_gives_the_same_numbers_and_an_edit_is_seen(folder):
     def run(k, **settings):
         command = [sys.executable, "-c", PLANT, k]

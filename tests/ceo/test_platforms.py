@@ -120,6 +120,7 @@ def unknown(names, triple):
 
 
 @pytest.mark.parametrize("triple", PLATFORMS)
+@pytest.mark.slow
 def test_code_needs_only_what_the_platform_has(modules, triple):
     plain, recent, _ = PLATFORMS[triple]
     found = {name: needs(*module, triple, plain) for name, module in modules.items()}

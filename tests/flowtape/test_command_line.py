@@ -213,10 +213,13 @@ def test_a_hidden_neighbour_is_pointed_out(run):
     assert "your own blocks.py, rename it" in run("simulate", "plant.py", status=2)["message"]
 
 
+# These are optimised in other files, and `.ci/installs` writes their reports.
+LARGE = {"absorber-desorber", "butanol", "ethylbenzene", "prico", "uncertain-kinetics"}
+SLOW = LARGE | {"batch-still", "ethanol-drying", "methyl-acetate", "ngl"}
+
+
 def case_of(example, value):
-    """The largest examples are solved in other files too."""
-    large = ("absorber-desorber", "butanol", "ethylbenzene", "prico", "uncertain-kinetics")
-    return pytest.param(value, marks=[pytest.mark.slow] if example in large else [])
+    return pytest.param(value, marks=[pytest.mark.slow] if example in SLOW else [])
 
 
 @pytest.mark.parametrize("example", [case_of(name, name) for name in examples()])
@@ -266,6 +269,7 @@ def test_a_name_in_a_plot_is_not_a_formula(run):
     assert ">$_{ or $</text>" in Path("r.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_running_dask_scheduler_is_used(run):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 1, "processes": True, "host": "127.0.0.1", "dashboard_address": None}
@@ -285,6 +289,7 @@ def test_limits_end_a_search_with_status_one(run):
 @pytest.mark.parametrize(
     "flags", [["--workers", "2"], ["--dask", "--workers", "2"]], ids=["processes", "dask"]
 )
+@pytest.mark.slow
 def test_many_starts_on_workers_give_the_serial_result(run, flags, monkeypatch):
     if "--dask" in flags:
         pytest.importorskip("distributed")
@@ -330,6 +335,7 @@ def test_progress_shows_on_a_terminal(capsys, monkeypatch):
     [
         case_of(name, words)
         for name, path in (examples() | examples("toml")).items()
+        if name not in LARGE
         for words in commands_for(name, path)
     ],
     ids=" ".join,

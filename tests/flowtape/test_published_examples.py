@@ -75,6 +75,7 @@ def test_turbo_expander_matches_sim42():
     assert check_gradient(model).passed
 
 
+@pytest.mark.slow
 def test_butanol():
     model, thermo = Model(butanol.flowsheet()), UNIQUAC(["water", "1-butanol"])
     state, names = model.simulate(), ("water stripper", "1-butanol stripper")
@@ -125,6 +126,7 @@ def test_prico_at_a_point(liquefier, point, expected, approach, UA):
     assert state["cold box.UA"] == close(UA, 0.03)
 
 
+@pytest.mark.slow
 def test_prico_optimum(liquefier):
     result = solve(liquefier)
     assert result.success

@@ -135,6 +135,7 @@ def test_a_process_pool_gives_the_serial_result(wells):
         assert same_runs(multistart(wells, 6, executor=pool), multistart(wells, 6))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_result(wells):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "processes": True, "threads_per_worker": 1}

@@ -152,6 +152,7 @@ fs.minimize(fs.add("bowl", external(bowl, {"y": ()}), x=fs.decision("x", 2, lowe
 """
 
 
+@pytest.mark.slow
 def test_the_command_line_survives_starts_that_it_spreads_over_a_crash(tmp_path):
     (tmp_path / "plant.py").write_text(PLANT)
     words = ["optimize", "plant.py", "--starts", "5", "--workers", "2", "--json"]
