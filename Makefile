@@ -13,7 +13,7 @@ demo: $(VENV)/.has-base
 
 # One thread for each test process, or the linear algebra of one starves the others.
 test: $(VENV)/.has-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n auto --maxprocesses 8 --dist worksteal $(OPTIONS)
 
 check: $(VENV)/.has-check
 	$(RUN) -m ruff check .

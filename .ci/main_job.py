@@ -35,5 +35,6 @@ if "--examples" in sys.argv:
     for name, path in (examples() | examples("toml")).items():
         for words in commands_for(name, path):
             flowtape(*words, "--report", f"{name}.html")
-            assert Path(f"{name}.html").stat().st_size > 1000
+            page = Path(f"{name}.html").read_text(encoding="utf-8")
+            assert "<table>" in page and "Gradient check FAILED" not in page
             print("flowtape", *words)

@@ -213,16 +213,16 @@ def test_a_hidden_neighbour_is_pointed_out(run):
     assert "your own blocks.py, rename it" in run("simulate", "plant.py", status=2)["message"]
 
 
-# These are optimised in other files, and `.ci/installs` writes their reports.
+# These are optimised in other files, and `.ci/installs` writes their reports, with the gradient check.
 LARGE = {"absorber-desorber", "butanol", "ethylbenzene", "prico", "uncertain-kinetics"}
-SLOW = LARGE | {"batch-still", "ethanol-drying", "methyl-acetate", "ngl"}
+SLOW = {"batch-still", "ethanol-drying", "methyl-acetate", "ngl"}
 
 
 def case_of(example, value):
     return pytest.param(value, marks=[pytest.mark.slow] if example in SLOW else [])
 
 
-@pytest.mark.parametrize("example", [case_of(name, name) for name in examples()])
+@pytest.mark.parametrize("example", [case_of(name, name) for name in examples() if name not in LARGE])
 def test_every_example_passes_the_check(run, example):
     assert run("check", example)["success"]
 

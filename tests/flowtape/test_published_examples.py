@@ -141,7 +141,7 @@ def test_the_report_plots_the_composite_curves(liquefier):
     (box,) = (row for row in state.equipment_table().rows if row[0] == "cold box")
     assert box[4] == pytest.approx(state["cold box.duty"] / 1e3)
     pinch = gaps.lines[1]
-    assert pinch.label == f"pinch, {state['cold box.approach']:.4g} K" and min(pinch.y) == min(
+    assert pinch.label == f"pinch, ΔT {state['cold box.approach']:.4g} K" and min(pinch.y) == min(
         gaps.lines[0].y
     )
     assert [hot[0], hot[-1], cold[-1]] == close([prico.COLD, prico.WARM, 291.6523702])
