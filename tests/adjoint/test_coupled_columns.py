@@ -54,9 +54,11 @@ def test_the_most_argon_from_air():
 @pytest.mark.slow  # it compiles second derivatives of the trays
 def test_coupled_columns_on_the_infeasible_path():
     model = Model(dividing_wall())
-    best, rescued = solve(model), solve(model, start={"reflux": 0.5})  # where the plant has no steady state
+    best, together = solve(model), solve(model, "interior-point", path="infeasible")
+    assert together.success and together.method == "interior-point"
+    rescued = solve(model, start={"reflux": 0.5})  # where the plant has no steady state
     assert rescued.success
-    assert rescued.fun == pytest.approx(best.fun, rel=1e-7)
+    assert [together.fun, rescued.fun] == pytest.approx([best.fun] * 2, rel=1e-7)
 
 
 def test_a_stripper_whose_cold_feed_condenses_most_of_its_vapour():
