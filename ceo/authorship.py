@@ -32,15 +32,16 @@ OURS = (Author.TAPE, Author.BUILT_IN)
 
 @cache
 def _folders() -> list[tuple[str, Author]]:
-    """The first that holds a file decides: packages may be installed inside the standard library's folder."""
+    """The innermost first: packages may lie inside the standard library, and on Windows it lies inside them."""
     installed = [_SITE, *site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("scripts")]
-    return [
+    folders = [
         (os.path.join(ROOT, "ceo"), Author.TAPE),
         *((os.path.join(ROOT, package), Author.BUILT_IN) for package in OWN_PACKAGES),
         *((os.path.join(_SITE, name), Author.ARRAYS) for name in ("numpy", "scipy", "pandas", "pint")),
         *((folder, Author.LIBRARY) for folder in (os.path.join(ROOT, "flowtape"), *installed)),
-        (os.path.dirname(os.__file__), Author.PYTHON),
+        (os.path.dirname(inspect.__file__), Author.PYTHON),
     ]
+    return sorted(folders, key=lambda entry: -len(entry[0]))
 
 
 @cache

@@ -51,7 +51,6 @@ def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
     assert [bool(cache.load(recipe)) for recipe in "abc"] == [True, False, True]
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
 def test_a_function_of_an_algorithm_that_calls_python_stays_off_the_disk(folder):
     function = record(lambda x: special.lambertw(x).real, [(1,)])[0]  # SciPy has no real form to link to
     row = np.array([np.e, 0.0])
@@ -59,6 +58,7 @@ def test_a_function_of_an_algorithm_that_calls_python_stays_off_the_disk(folder)
     assert row[1] == pytest.approx(1)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
 def test_a_folder_that_others_can_write_is_not_used(folder):
     cache.store("a", b"code")
     folder.chmod(0o777)
