@@ -32,7 +32,7 @@ OURS = (Author.TAPE, Author.BUILT_IN)
 
 @cache
 def _folders() -> list[tuple[str, Author]]:
-    """The innermost first: packages may lie inside the standard library, and on Windows it lies inside them."""
+    """The innermost first: packages may lie inside the standard library or, on Windows, around it."""
     installed = [_SITE, *site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("scripts")]
     folders = [
         (os.path.join(ROOT, "ceo"), Author.TAPE),
